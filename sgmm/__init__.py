@@ -1,0 +1,20 @@
+"""Compact speech recognisers built on subspace Gaussian mixtures."""
+
+from typing import TYPE_CHECKING, Any
+
+from sgmm.errors import InputError
+
+if TYPE_CHECKING:
+    from sgmm.recognizer import Recognizer
+
+__version__ = "0.1.0"
+__all__ = ["InputError", "Recognizer"]
+
+
+def __getattr__(name: str) -> Any:
+    # Importing torch takes seconds, and `sgmm --help` must not wait for it.
+    if name == "Recognizer":
+        from sgmm.recognizer import Recognizer
+
+        return Recognizer
+    raise AttributeError(f"module 'sgmm' has no attribute {name!r}")

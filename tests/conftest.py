@@ -1,0 +1,21 @@
+import os
+from pathlib import Path
+
+import pytest
+
+
+def _folder_from(variable, holds):
+    folder = os.environ.get(variable)
+    if not folder or not Path(folder).is_dir():
+        pytest.skip(f"set {variable} to the folder that holds {holds}")
+    return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def corpora():
+    return _folder_from("SGMM_DATA", "an4/ and librispeech/")
+
+
+@pytest.fixture(scope="session")
+def kaldi_reference():
+    return _folder_from("SGMM_KALDI_REFERENCE", "Kaldi's reference outputs")
