@@ -1,0 +1,37 @@
+"""A key for cached results that changes whenever an input does."""
+
+import hashlib
+import os
+import shlex
+from collections.abc import Iterable
+from functools import cache
+from pathlib import Path
+
+from sgmm.corpus.types import FeatureEntry, Pipe, Utterance
+
+
+def fingerprint(utterances: Iterable[Utterance]) -> str:
+    """A hash of ids, speakers, words, segments, and each source's path, size and time of change."""
+    digest = hashlib.sha256()
+    identity = cache(source_identity)
+    for each in utterances:
+        record = (each.id, each.speaker, each.words, each.start, each.end, identity(each.source))
+        digest.update(ascii(record).encode())
+    return digest.hexdigest()
+
+
+def source_identity(source: Path | Pipe | FeatureEntry) -> tuple[object, ...]:
+    if isinstance(source, FeatureEntry):
+        return source_identity(source.path), source.offset, source.rows, source.columns
+    if isinstance(source, Pipe):
+        try:
+            arguments = shlex.split(source.command)
+        except ValueError:
+            arguments = source.command.split()
+        files = [Path(argument) for argument in arguments if os.path.isfile(argument)]
+        return source.command, *map(source_identity, files)
+    try:
+        status = os.stat(source)
+    except OSError:  # whoever reads the file reports it
+        return (os.path.abspath(source),)
+    return os.path.realpath(source), status.st_size, status.st_mtime_ns

@@ -1,0 +1,1 @@
+"""From waveforms to the frames that models score."""
