@@ -1,0 +1,1 @@
+"""The decoding graph, search over it, and error rates."""

@@ -1,0 +1,1 @@
+"""Topology, state tying, state graphs and forced alignment."""

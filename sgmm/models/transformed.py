@@ -1,0 +1,49 @@
+"""A model behind an affine map of its frames: CMLLR, or a learned feature transform."""
+
+import torch
+from torch import Tensor, nn
+
+from sgmm.models.base import AcousticModel, derived
+
+
+def affine(frames: Tensor, transform: Tensor) -> Tensor:
+    """A x + b for frames [T, D] and a transform [A b] of shape [D', D + 1]."""
+    return torch.addmm(transform[:, -1], frames, transform[:, :-1].T)
+
+
+class Transformed(AcousticModel, kind="transformed"):
+    """Scores p(A x + b) |det A|. A projection has no determinant, and adds nothing."""
+
+    def __init__(self, model: AcousticModel, transform: Tensor) -> None:
+        super().__init__()
+        self.model = model
+        self.transform = nn.Parameter(transform)
+
+    @property
+    def num_states(self) -> int:
+        return self.model.num_states
+
+    @property
+    def dim(self) -> int:
+        return self.transform.shape[1] - 1
+
+    @property
+    def num_gaussians(self) -> int:
+        return self.model.num_gaussians
+
+    @property
+    def num_parameters(self) -> int:
+        return self.model.num_parameters + self.transform.numel()
+
+    @derived
+    def log_determinant(self) -> Tensor:
+        if self.dim != self.model.dim:
+            return self.transform.new_zeros(())
+        return torch.linalg.slogdet(self.transform[:, :-1]).logabsdet
+
+    def forward(self, frames: Tensor) -> Tensor:
+        return self.model(affine(frames, self.transform)) + self.log_determinant()
+
+    def score_states(self, frames: Tensor, states: Tensor) -> Tensor:
+        scores = self.model.score_states(affine(frames, self.transform), states)
+        return scores + self.log_determinant()

@@ -1,0 +1,1 @@
+"""Stages and their cache; the only package that knows Hydra and TensorBoard."""

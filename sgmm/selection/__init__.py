@@ -1,0 +1,1 @@
+"""Gaussian selection: scoring only the Gaussians that matter for a frame."""

@@ -1,0 +1,1 @@
+"""Statistics, the updates made from them, and gradient training."""

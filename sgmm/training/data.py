@@ -1,0 +1,111 @@
+"""Training data: frames with the state that each is aligned to."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sgmm.features.feature_set import FeatureSet
+from sgmm.models.base import AcousticModel
+from sgmm.parallel import Summed, sum_over
+
+BATCH_FRAMES = 1 << 17
+
+
+class Batch(NamedTuple):
+    frames: Tensor  # [T, D]
+    states: Tensor  # [T]
+
+
+@dataclass(frozen=True)
+class Aligned:
+    """One array of states [T] for each utterance; it is empty where alignment failed."""
+
+    features: FeatureSet
+    states: Sequence[np.ndarray]
+
+    def subset(self, indices: Sequence[int]) -> "Aligned":
+        return Aligned(self.features.subset(indices), [self.states[index] for index in indices])
+
+    def groups(self, frames: int = BATCH_FRAMES) -> list[list[int]]:
+        """The aligned utterances, in runs of about `frames` frames."""
+        groups: list[list[int]] = []
+        filled = frames
+        for index, states in enumerate(self.states):
+            if len(states) == 0:
+                continue
+            if filled >= frames:
+                groups.append([])
+                filled = 0
+            groups[-1].append(index)
+            filled += len(states)
+        return groups
+
+    def batch(self, indices: Sequence[int]) -> Batch:
+        frames = self.features.joined(indices)
+        states = np.concatenate([self.states[index] for index in indices], dtype=np.int64)
+        return Batch(frames, torch.from_numpy(states).to(frames.device, non_blocking=True))
+
+    def sum(self, accumulate: Callable[[Batch], Summed], frames: int = BATCH_FRAMES) -> Summed:
+        """One pass over the data, shared among threads and ranks."""
+        return sum_over(lambda group: accumulate(self.batch(group)), self.groups(frames))
+
+    def state_counts(self, num_states: int) -> np.ndarray:
+        counts = np.zeros(num_states)
+        for states in self.states:
+            counts += np.bincount(states, minlength=num_states)
+        return counts
+
+
+# Aligns the same utterances again, with a better model.
+Realign = Callable[[AcousticModel], Aligned]
+
+
+class Step(NamedTuple):
+    """Where an iterative training stands after an iteration: enough to go on from."""
+
+    done: int  # iterations
+    model: AcousticModel
+    data: Aligned
+    log_likelihood: float  # for each frame, before the last update
+
+
+class Observer(Protocol):
+    """Follows a training, to log it and to save it."""
+
+    def resume(self, start: Step) -> Step:
+        """The last step that an interrupted run saved, or else `start`."""
+
+    def __call__(self, step: Step) -> None: ...
+
+
+class Unobserved:
+    def resume(self, start: Step) -> Step:
+        return start
+
+    def __call__(self, step: Step) -> None:
+        """Nothing is kept."""
+
+
+def iterate(
+    model: AcousticModel,
+    data: Aligned,
+    iterations: int,
+    advance: Callable[[Step], tuple[AcousticModel, Aligned, float]],
+    observer: Observer | None = None,
+) -> Step:
+    """Run `advance` until `iterations` are done.
+
+    So that a resumed run ends as an unbroken one does, `advance` must depend on its step alone:
+    seed any generator from `step.done`.
+    """
+    observer = observer or Unobserved()
+    step = observer.resume(Step(0, model, data, 0.0))
+    while step.done < iterations:
+        with torch.no_grad():
+            step = Step(step.done + 1, *advance(step))
+        observer(step)
+    return step

@@ -1,0 +1,87 @@
+"""Zeroth, first and second order statistics of diagonal mixtures."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from sgmm.models.kernels import accumulate_aligned
+from sgmm.models.mixtures import Mixtures, as_array, expand_frames, fits_kernel
+from sgmm.models.ragged import offsets_of, row_sums
+from sgmm.parallel import Statistics
+from sgmm.training.data import Batch
+
+TILE_FRAMES = 64
+
+
+@dataclass
+class GaussianStatistics(Statistics):
+    sums: Tensor  # [G, 2 D + 1]: posterior × (x, x², 1)
+    log_likelihood: Tensor  # []
+
+    @property
+    def counts(self) -> Tensor:
+        return self.sums[:, -1]
+
+    @property
+    def first(self) -> Tensor:
+        return self.sums[:, : self.sums.shape[1] // 2]
+
+    @property
+    def second(self) -> Tensor:
+        return self.sums[:, self.sums.shape[1] // 2 : -1]
+
+    @property
+    def mean_log_likelihood(self) -> float:
+        return float(self.log_likelihood / self.counts.sum())
+
+    def pooled_variance(self) -> Tensor:
+        """The variance [D] of all frames, kept positive for a constant feature."""
+        frames = self.counts.sum()
+        square = self.second.sum(0) / frames
+        variance = square - (self.first.sum(0) / frames).square()
+        # Scoring expands (x - μ)² in float32, which cannot resolve less than this.
+        return torch.maximum(variance, 1e-2 * square).clamp(min=1e-4)
+
+
+@torch.no_grad()
+def accumulate(mixtures: Mixtures, batch: Batch) -> GaussianStatistics:
+    """Statistics of each frame under the mixture of the state that it is aligned to."""
+    if not fits_kernel(batch.frames, mixtures.coefficients):
+        return accumulate_by_torch(mixtures, batch)
+    arrays = map(as_array, (batch.frames, batch.states, mixtures.coefficients, mixtures.offsets))
+    sums, log_likelihood = accumulate_aligned(*arrays)
+    total = torch.from_numpy(sums)
+    return GaussianStatistics(total, total.new_tensor(log_likelihood))
+
+
+def tile_by_label(labels: Tensor, count: int, size: int = TILE_FRAMES) -> tuple[Tensor, Tensor]:
+    """Deal T positions into B tiles that each hold one label, for a batched product.
+
+    Returns each position's slot [T] in the flattened [B, size], and each tile's label [B]. B is
+    an upper bound, so no shape depends on the data and CUDA need not synchronise.
+    """
+    sizes = row_sums(torch.ones_like(labels), labels, count)
+    first_tiles = offsets_of((sizes + size - 1) // size)
+    places = labels.argsort(stable=True).argsort() - offsets_of(sizes)[labels]
+    slots = first_tiles[labels] * size + places
+    tiles = labels.new_zeros(len(labels) // size + min(count, len(labels)))
+    return slots, tiles.scatter(0, slots // size, labels)
+
+
+def accumulate_by_torch(mixtures: Mixtures, batch: Batch) -> GaussianStatistics:
+    slots, states = tile_by_label(batch.states, mixtures.num_states)
+    terms = expand_frames(batch.frames)
+    tiles = terms.new_zeros(len(states) * TILE_FRAMES, terms.shape[1]).index_copy(0, slots, terms)
+    tiles = tiles.view(len(states), TILE_FRAMES, -1)
+    members = torch.arange(mixtures.largest, device=states.device)
+    gaussians = mixtures.offsets[states, None] + members
+    absent = gaussians >= mixtures.offsets[states + 1, None]
+    gaussians = gaussians.masked_fill(absent, 0)
+    scores = (tiles @ mixtures.coefficients[gaussians].mT).masked_fill(absent[:, None], -torch.inf)
+    # An empty slot is all zeros, so it adds nothing to the sums.
+    sums = (scores.softmax(2).mT @ tiles).flatten(0, 1).double()
+    log_likelihood = scores.logsumexp(2).flatten()[slots].double().sum()
+    return GaussianStatistics(
+        row_sums(sums, gaussians.flatten(), len(mixtures.means)), log_likelihood
+    )
