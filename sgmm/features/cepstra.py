@@ -31,7 +31,7 @@ def mfcc(frames: Tensor, tables: Tables) -> Tensor:
 
 
 def plp(frames: Tensor, tables: Tables) -> Tensor:
-    """Frames [T, samples] to perceptual linear prediction cepstra [T, cepstra] (Hermansky, 1990)."""
+    """Frames [T, samples] to perceptual linear prediction cepstra [T, cepstra]."""
     loudness = (_mel_energies(frames, tables) * tables.loudness) ** (1 / 3)
     lags = loudness.double() @ tables.autocorrelation.double()
     return prediction_cepstra(lags).to(frames.dtype) * tables.lifter
