@@ -11,7 +11,7 @@ from typing import BinaryIO
 import numpy as np
 import soundfile
 
-from sgmm.corpus.containers import inspect_container, mp3_states_length
+from sgmm.corpus.containers import inspect_container
 from sgmm.corpus.matrices import read_matrix
 from sgmm.corpus.pipes import pipe_output
 from sgmm.corpus.types import FeatureEntry, Pipe, Utterance
@@ -22,6 +22,7 @@ MAX_CHANNELS = 64
 MAX_HOURS = 24
 MAX_SAMPLES_AT_ONCE = 2**29  # 2 GiB as float32; audio_blocks reads longer recordings
 BLOCK = 2**18
+LEAD_IN_SECONDS = 1  # after a jump, a lossy decoder needs earlier frames to be right
 UNKNOWN_LENGTH = 2**62  # libsndfile gives a larger count where a header has none
 
 Source = str | os.PathLike[str] | Pipe
@@ -63,7 +64,7 @@ def audio_seconds(path: Source) -> float:
         if not recording.exact:
             blocks = iter(lambda: len(recording.read(BLOCK)), 0)
             return sum(blocks) / recording.rate
-        if sound.format in ("FLAC", "MP3") and sound.frames:
+        if sound.format == "FLAC" and sound.frames:
             recording.seek(sound.frames - 1)
             recording.read(1)
         return sound.frames / recording.rate
@@ -88,8 +89,10 @@ class _Recording:
         return int(self.sound.samplerate)
 
     def seek(self, position: int) -> None:
-        if position != self.position:
-            self.position = self.sound.seek(position)
+        lead_in = LEAD_IN_SECONDS * self.rate if self.sound.format in ("MP3", "OGG") else 0
+        if position > lead_in:
+            self.position = self.sound.seek(position - lead_in)
+        self.read(position - self.position)
 
     def read_span(self, start: float, end: float | None) -> np.ndarray:
         first = round(start * self.rate)
@@ -147,14 +150,13 @@ def _open(source: Source) -> Iterator[_Recording]:
     try:
         with _open_bytes(source) as file:
             mended = inspect_container(file, name)
-            tagged = mp3_states_length(file)
             file.seek(0)
             # A descriptor hides the file's name, from which soundfile would guess a format.
             # libsndfile closes it, even when it fails.
             with _Stream(
                 mended or (file if isinstance(source, Pipe) else os.dup(file.fileno()))
             ) as sound:
-                exact = sound.frames < UNKNOWN_LENGTH and (sound.format != "MP3" or tagged)
+                exact = sound.frames < UNKNOWN_LENGTH and not (sound.format == "MP3" and mended)
                 _limit_header(sound, exact, name)
                 yield _Recording(sound, name, exact)
     except soundfile.LibsndfileError as error:

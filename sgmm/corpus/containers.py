@@ -11,24 +11,31 @@ from sgmm.errors import InputError
 PLACEHOLDER_RANGES = ((0x7FFF0000, 0x80000100), (0xFFFF0000, 0xFFFFFFFF))
 MAX_CHUNKS = 1000
 MAX_OGG_PAGE = 65_307
+MP3_FRAME = re.compile(rb"\xff[\xe2-\xff]")
+MP3_BIT_RATE_RATIO = 20  # of the highest to the lowest that one stream can use
+ID3V1_BYTES = 128
 
 
 class Patched(io.RawIOBase):
-    """A file that reads as if a few of its bytes were others."""
+    """A file that reads as if a few of its bytes were others, and may claim to be longer."""
 
-    def __init__(self, file: BinaryIO, offset: int, patch: bytes) -> None:
-        self.file, self.offset, self.patch = file, offset, patch
+    def __init__(self, file: BinaryIO, size: int, offset: int, patch: bytes) -> None:
+        self.file, self.size, self.offset, self.patch = file, size, offset, patch
+        self.position = 0
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        return self.file.seek(offset, whence)
+        self.position = max(0, offset + (0, self.position, self.size)[whence])
+        return self.position
 
     def readinto(self, buffer: memoryview) -> int:  # type: ignore[override]
-        start = self.file.tell()
+        self.file.seek(min(self.position, self.size))
         data = bytearray(self.file.read(len(buffer)))
-        for position, byte in enumerate(self.patch, self.offset - start):
-            if 0 <= position < len(data):
-                data[position] = byte
+        start = self.offset - self.position
+        for index, byte in enumerate(self.patch, start):
+            if 0 <= index <= len(data) and index < len(buffer):
+                data[index : index + 1] = [byte]
         buffer[: len(data)] = data
+        self.position += len(data)
         return len(data)
 
 
@@ -41,6 +48,8 @@ def inspect_container(file: BinaryIO, name: str) -> Patched | None:
         raise InputError("the audio file is empty", name)
     if head[:4] == b"RIFF" and head[8:12] == b"WAVE":
         return _inspect_wav(file, size, name)
+    if head[:3] == b"ID3" or MP3_FRAME.match(head):
+        return _inspect_mp3(file, head, size, name)
     if head[:4] == b"FORM":
         _require(int.from_bytes(head[4:8], "big") + 7, size, name)  # less a byte of padding
     elif head[:4] == b"RF64":
@@ -54,15 +63,6 @@ def inspect_container(file: BinaryIO, name: str) -> Patched | None:
     elif head.startswith(b"version https://git-lfs"):
         raise InputError("this is a Git LFS pointer, not audio: run git lfs pull", name)
     return None
-
-
-def mp3_states_length(file: BinaryIO) -> bool:
-    """Whether an MP3 has the tag that gives its length. Without it, decoders estimate."""
-    file.seek(0)
-    head = file.read(10)
-    skipped = sum(byte << 7 * place for place, byte in enumerate(reversed(head[6:10])))
-    file.seek(10 + skipped if head[:3] == b"ID3" else 0)
-    return re.search(b"Xing|Info", file.read(64)) is not None
 
 
 def _require(claimed: int, present: int, name: str) -> None:
@@ -85,7 +85,7 @@ def _inspect_wav(file: BinaryIO, size: int, name: str) -> Patched | None:
             unwritten = length == 0 and whole != size
             if unwritten or any(low <= length <= high for low, high in PLACEHOLDER_RANGES):
                 actual = min(size - position, 0xFFFFFFFF)
-                return Patched(file, position - 4, struct.pack("<I", actual))
+                return Patched(file, size, position - 4, struct.pack("<I", actual))
             _require(length, size - position, name)
             return None
         position += length + length % 2
@@ -115,3 +115,20 @@ def _inspect_ogg(file: BinaryIO, size: int, name: str) -> None:
         if body + sum(tail[page.end() : body]) <= len(tail):
             return
     raise InputError("truncated audio: the Ogg stream has no last page", name)
+
+
+def _inspect_mp3(file: BinaryIO, head: bytes, size: int, name: str) -> Patched | None:
+    start = 0
+    if head[:3] == b"ID3":
+        start = 10 + sum(byte << 7 * place for place, byte in enumerate(reversed(head[6:10])))
+    file.seek(start)
+    frame = file.read(64)
+    if frame[:4] == b"fLaC":
+        return None
+    if tag := re.search(rb"(?:Xing|Info)\0\0\0[\3\7\13\17].{4}(.{4})", frame, re.DOTALL):
+        _require(int.from_bytes(tag[1], "big"), size, name)
+        return None
+    # Without that tag libsndfile guesses the length from the first frame, and stops there.
+    # So claim a size that makes the guess too long. The decoder reads the last bytes, for a title.
+    claimed = size * MP3_BIT_RATE_RATIO + ID3V1_BYTES
+    return Patched(file, claimed, claimed - ID3V1_BYTES, bytes(ID3V1_BYTES))

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from sgmm.corpus.findings import Findings
 from sgmm.corpus.settings import DataSettings
-from sgmm.corpus.text import fields, read_lines
+from sgmm.corpus.text import INVISIBLE, fields, read_lines
 from sgmm.corpus.types import Utterance
 from sgmm.errors import InputError
 
@@ -43,8 +43,8 @@ class Request:
                 cause = f"duplicate id {key!r}, first on line {rows[key][0]}"
                 self.findings.refuse(InputError(cause, path, number))
             else:
-                parts = line.replace("\u200b", " ").strip().split(maxsplit=1)
-                rows[key] = number, "".join(parts[1:])
+                # Not from the fields: a path must keep its own spaces and Unicode form.
+                rows[key] = number, "".join(line.translate(INVISIBLE).split(maxsplit=1)[1:]).strip()
         return rows
 
     def set_folders(self) -> dict[str, Path]:
@@ -113,11 +113,11 @@ def locate(written: str, folder: Path) -> Path:
     if len(written) > 1 and written[0] == written[-1] and written[0] in "\"'":
         written = written[1:-1]
     spellings = [written, *(unicodedata.normalize(form, written) for form in ("NFC", "NFD"))]
-    spellings.append(written.replace("\\", "/"))
+    spellings += [spelling.replace("\\", "/") for spelling in spellings]
     if os.path.exists(written):
         return user_path(written)
     for base in (Path(), folder, *folder.parents):
         for spelling in spellings:
             if os.path.exists(path := base / os.path.expanduser(spelling)):
-                return path.absolute()
+                return path.resolve()
     return user_path(written)

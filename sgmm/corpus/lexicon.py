@@ -2,9 +2,11 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import takewhile
 from pathlib import Path
 
 from sgmm.corpus.findings import Findings
@@ -15,6 +17,7 @@ NOT_WORDS = {"<s>", "</s>", "<eps>"}
 VARIANT = re.compile(r"(?<=.)\(\d+\)$")
 COMMENT_MARKS = (";;", "#", "//")
 DECIMAL = re.compile(r"[-+]?(\d*[.,]\d+(e[-+]?\d+)?|\d+e-\d+)", re.IGNORECASE)
+NUMBER = re.compile(rf"\d+|{DECIMAL.pattern}", re.IGNORECASE)
 TAG = re.compile(r"<.+>|\[.+\]|\{.+\}")
 
 
@@ -38,8 +41,8 @@ class Lexicon:
         word = normalize_word(word)
         if word in self.pronunciations:
             return word
-        turkish = word.replace("I", "ı").replace("İ", "i")
-        return self._by_folded.get(_fold(word)) or self._by_folded.get(_fold(turkish))
+        turkish = word.replace("I", "ı").replace("İ", "i"), word.replace("i", "İ").upper()
+        return next(filter(None, (self._by_folded.get(_fold(w)) for w in (word, *turkish))), None)
 
     def spell(self, word: str) -> str:
         """The lexicon's spelling of a word, without the punctuation around it.
@@ -95,7 +98,9 @@ def read_lexicon(
 ) -> Lexicon:
     """Read lines of `WORD [probability] PHONE...`. The order of the lines does not matter."""
     findings = findings or Findings()
-    rows = _entry_rows(read_lines(path, encoding, findings))
+    lines = dict(read_lines(path, encoding, findings))
+    rows = _entry_rows(lines.items())
+    uses = Counter(phone for _, row in rows for phone in row[1:])
     # A bare 1 is a phone in SAMPA: it is a probability only where every line has one.
     weighted = all(row[1] == "1" or DECIMAL.fullmatch(row[1]) for _, row in rows if row[1:])
     entries: dict[str, dict[tuple[str, ...], float]] = {}
@@ -104,11 +109,16 @@ def read_lexicon(
         if word.lower() in NOT_WORDS:
             continue
         probability = 1.0
-        if phones and (weighted or DECIMAL.fullmatch(phones[0])):
-            probability = parse_number(phones.pop(0)) or 0.0
-            while phones and DECIMAL.fullmatch(phones[0]):  # silence probabilities
-                phones.pop(0)
-        if not phones:
+        # The Montreal Forced Aligner adds three numbers about silence, which are skipped.
+        numbers = [*takewhile(NUMBER.fullmatch, phones[:4])]
+        count = 4 if len(numbers) == 4 and any(map(DECIMAL.fullmatch, numbers)) else 1
+        if phones and (weighted or count == 4 or DECIMAL.fullmatch(phones[0])):
+            probability, phones = parse_number(phones[0]) or 0.0, phones[count:]
+        head, tab, _ = lines[line].partition("\t")
+        if tab and len(head.split()) > 1 and phones and uses[phones[0]] == 1:
+            cause = f"the word {head!r} has a space: join its parts with _ or make them two words"
+            findings.refuse(InputError(cause, path, line))
+        elif not phones:
             findings.refuse(InputError(f"the word {word!r} has no phones", path, line))
         elif not 0 < probability <= 1:
             cause = f"the probability of {word!r} is {probability:g}, not above 0 and at most 1"

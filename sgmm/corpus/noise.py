@@ -31,13 +31,14 @@ def add_noise(
 def _noise(kind: str, length: int, random: np.random.Generator) -> np.ndarray:
     if kind == "white":
         return random.standard_normal(length)
-    padded = 1 << length.bit_length()  # the FFT is slow at lengths with large prime factors
+    padded = 4096 * (length // 4096 + 1)  # the FFT is slow at lengths with large prime factors
     frequency = np.fft.rfftfreq(padded)
     if kind == "rumble":
         gain = 1 / (1 + (frequency / RUMBLE_CORNER) ** 2)
     else:
         gain = 1 / np.sqrt(np.maximum(frequency, PINK_CORNER))
-    noise = np.fft.irfft(np.fft.rfft(random.standard_normal(padded)) * gain)[:length]
+    spectrum = random.standard_normal(2 * len(gain)).view(np.complex128)
+    noise = np.fft.irfft(spectrum * gain)[:length]
     if kind == "modulated":
         cycles = random.uniform(*MODULATION) * np.arange(length) + random.uniform()
         noise *= 1 + 0.8 * np.sin(2 * np.pi * cycles)

@@ -74,10 +74,10 @@ def _record(synthesizer: Synthesizer, sentence: str, random: np.random.Generator
     speed, pitch = int(random.integers(*WORDS_A_MINUTE)), int(random.integers(35, 65))
     speech = synthesizer.speak(sentence, speed, pitch)
     before, after = (random.uniform(0.1, 0.3, 2) * synthesizer.rate).astype(int)
-    # A whole number of tenths of a second resamples exactly, by cutting the spectrum.
-    tenths = math.ceil((before + len(speech) + after) * 10 / synthesizer.rate)
-    spectrum = np.fft.rfft(np.pad(speech, (before, 0)), tenths * synthesizer.rate // 10)
-    speech = np.fft.irfft(spectrum, tenths * RATE // 10)
+    # Padded to whole seconds, it resamples exactly by cutting the spectrum.
+    seconds = (before + len(speech) + after) / synthesizer.rate
+    spectrum = np.fft.rfft(np.pad(speech, (before, 0)), math.ceil(seconds) * synthesizer.rate)
+    speech = np.fft.irfft(spectrum, math.ceil(seconds) * RATE)[: round(seconds * RATE)]
     return speech * random.uniform(0.2, 0.6) / np.abs(speech).max()
 
 

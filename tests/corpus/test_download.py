@@ -1,0 +1,160 @@
+import errno
+import io
+import tarfile
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from http.server import BaseHTTPRequestHandler, HTTPServer
+from urllib.error import URLError
+
+import pytest
+
+from sgmm.corpus import download, named
+from sgmm.corpus.loading import load_corpus
+from sgmm.corpus.settings import DataSettings
+from sgmm.errors import InputError
+
+
+def archive(files):
+    buffer = io.BytesIO()
+    with tarfile.open(fileobj=buffer, mode="w:gz") as tar:
+        for name, content in files.items():
+            member = tarfile.TarInfo(name)
+            if content is None:
+                member.type, member.linkname = tarfile.SYMTYPE, ".."
+            member.size = len(content or b"")
+            tar.addfile(member, io.BytesIO(content or b""))
+    return buffer.getvalue()
+
+
+@pytest.fixture
+def server(monkeypatch):
+    class Handler(BaseHTTPRequestHandler):
+        def do_GET(self):
+            host.requests.append(self.path)
+            if self.path not in host.files:
+                return self.send_error(404)
+            self.send_response(200)
+            self.send_header("Content-Length", len(host.files[self.path]) + host.withheld)
+            self.end_headers()
+            return self.wfile.write(host.files[self.path])
+
+    with HTTPServer(("127.0.0.1", 0), Handler) as host:
+        host.files, host.requests, host.withheld = {}, [], 0
+        threading.Thread(target=host.serve_forever, args=(0.01,), daemon=True).start()
+        monkeypatch.setattr(named, "AN4_URL", f"http://127.0.0.1:{host.server_port}/an4.tar.gz")
+        monkeypatch.setattr(named, "OPENSLR_URL", f"http://127.0.0.1:{host.server_port}")
+        monkeypatch.delenv("SGMM_DATA", raising=False)
+        yield host
+        host.shutdown()
+
+
+@pytest.fixture
+def an4(write):
+    audio = write("clip.wav").read_bytes()
+    return {
+        "an4-main/etc/an4.dic": b"GO G OW\nGO(2) G AH\n",
+        "an4-main/etc/an4_train.transcription": b"<s> GO(2) </s> (a-fa-b)\n<s> GO </s> (a-mb-b)\n",
+        "an4-main/etc/an4_test.transcription": b"GO GO (a-mc-b)\n",
+        **{f"an4-main/wav/set/{who}/a-{who}-b.wav": audio for who in ("fa", "mb", "mc")},
+    }
+
+
+def test_parallel_jobs_download_once(server, an4, tmp_path, capsys):
+    server.files["/an4.tar.gz"] = archive(an4)
+    with ThreadPoolExecutor(3) as pool:
+        jobs = [pool.submit(load_corpus, DataSettings("an4"), cache_dir=tmp_path) for _ in range(3)]
+    corpus = jobs[0].result()
+    assert all(job.result() == corpus for job in jobs) and server.requests == ["/an4.tar.gz"]
+    assert [found[0].words for found in corpus.sets.values()] == [("GO",), ("GO",), ("GO", "GO")]
+    assert corpus.genders == {"fa": "f", "mb": "m", "mc": "m"}
+    assert "100%" in capsys.readouterr().err
+
+
+@pytest.fixture
+def librispeech(write):
+    def subset(name, speaker):
+        stem = f"LibriSpeech/{name}/{speaker}/7/{speaker}-7"
+        return {
+            "LibriSpeech/SPEAKERS.TXT": b";ID |SEX\n1 | F | x | 1 | |A|B\n3 | M | x | 1 | \xe9\n",
+            f"{stem}.trans.txt": f"{speaker}-7-0000 GO\n".encode(),
+            f"{stem}-0000.flac": write("clip.flac").read_bytes(),
+        }
+
+    names = ("train-clean-5", "dev-clean", "test-clean", "train-clean-100")
+    return {name: subset(name, speaker) for speaker, name in enumerate(names, 1)}
+
+
+def test_librispeech_comes_with_its_lexicon_and_language_model(server, librispeech, tmp_path):
+    for name, files in librispeech.items():
+        server.files[f"/{31 if name.endswith('-5') else 12}/{name}.tar.gz"] = archive(files)
+    server.files["/11/librispeech-lexicon.txt"] = b"GO G OW1\n"
+    server.files["/11/3-gram.pruned.3e-7.arpa.gz"] = b"model"
+    settings = DataSettings("librispeech", train="train-clean-5+train-clean-100")
+    corpus = load_corpus(settings, cache_dir=tmp_path)
+    assert [[u.speaker for u in found] for found in corpus.sets.values()] == [
+        ["1", "4"],
+        ["2"],
+        ["3"],
+    ]
+    assert corpus.genders == {"1": "f", "3": "m"} and corpus.lexicon.phones == ["G", "OW1"]
+    assert corpus.language_model.read_bytes() == b"model"
+    assert load_corpus(settings, cache_dir=tmp_path) == corpus and len(server.requests) == 6
+
+
+def test_the_official_layout_on_disk_needs_no_download(server, librispeech, write, tmp_path):
+    for name in ("train-clean-100", "dev-clean", "test-clean"):
+        for path, content in librispeech[name].items():
+            write(path, content)
+    write("librispeech-lexicon.txt", "GO G OW1\n"), write("3-gram.arpa.gz", "model")
+    corpus = load_corpus(DataSettings("librispeech", root=str(tmp_path)))
+    assert [found[0].speaker for found in corpus.sets.values()] == ["4", "2", "3"]
+    with pytest.raises(InputError, match="no LibriSpeech subset 'dev-claen'"):
+        load_corpus(DataSettings("librispeech", root=str(tmp_path), dev="dev-claen"))
+    with pytest.raises(InputError, match="no AN4 here"):
+        load_corpus(DataSettings("an4", root=str(tmp_path)))
+    assert not server.requests
+
+
+def refused(tmp_path, cause, **keys):
+    with pytest.raises(InputError, match=cause):
+        load_corpus(DataSettings("an4", **keys), cache_dir=tmp_path / "cache")
+    assert not [path for path in tmp_path.glob("cache/*/*") if path.suffix != ".lock"]
+
+
+def test_offline_the_message_says_where_to_put_it(server, tmp_path, monkeypatch):
+    def offline(url, timeout):
+        raise URLError("no route")
+
+    refused(tmp_path, "data.download is false.*SGMM_DATA", download=False)
+    assert not server.requests
+    refused(tmp_path, "Not Found.*SGMM_DATA")
+    monkeypatch.setattr("urllib.request.urlopen", offline)
+    refused(tmp_path, "no route.*as an4/ in the folder that SGMM_DATA")
+
+
+def test_broken_downloads_leave_nothing(server, an4, tmp_path, monkeypatch):
+    whole = archive(an4)
+    for broken in (whole[:-200], whole[:-8] + bytes(8), b"<html>"):
+        server.files["/an4.tar.gz"] = broken
+        refused(tmp_path, "truncated or corrupt archive")
+    server.files["/an4.tar.gz"], server.withheld = whole, 5
+    refused(tmp_path, "broke off")
+    server.withheld = 0
+    monkeypatch.setattr(download, "MAX_EXTRACTED_BYTES", 1000)
+    refused(tmp_path, "past the limit")
+
+
+def test_archives_cannot_write_outside_their_folder(server, tmp_path):
+    for files in ({"../../../out": b"x"}, {f"{tmp_path}/cache/out": b"x"}, {"link": None}):
+        server.files["/an4.tar.gz"] = archive(files)
+        refused(tmp_path, "unsafe entry")
+        assert not (tmp_path / "cache/out").exists()
+
+
+def test_a_full_disk_is_named(server, an4, tmp_path, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    server.files["/an4.tar.gz"] = archive(an4)
+    monkeypatch.setattr(download.shutil, "copyfileobj", full)
+    refused(tmp_path, "an4: cannot write: No space left")

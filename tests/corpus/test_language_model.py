@@ -1,0 +1,103 @@
+import gzip
+import itertools
+import math
+
+import numpy as np
+import pytest
+
+from sgmm.corpus.arpa import read_arpa
+from sgmm.corpus.language_model import estimate_ngrams
+from sgmm.corpus.lexicon import Lexicon, Pronunciation
+from sgmm.errors import InputError
+
+LEXICON = Lexicon({word: [Pronunciation(("x",))] for word in ("GO", "DON'T")})
+ARPA = """\\data\\
+ngram 1=4
+ngram 2=2
+
+\\1-grams:
+-99\t<s>\t-0.3
+-0.5\t</s>
+-0.4\tGO\t-0.2
+-0.6\tDON'T
+
+\\2-grams:
+-0.1\t<s> GO
+-0.7\tGO </s>
+
+\\end\\
+"""
+NGRAMS = [
+    {("<s>",): (-99, -0.3), ("</s>",): (-0.5, 0), ("GO",): (-0.4, -0.2), ("DON'T",): (-0.6, 0)},
+    {("<s>", "GO"): (-0.1, 0), ("GO", "</s>"): (-0.7, 0)},
+]
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        ARPA,
+        gzip.compress(ARPA.encode(), mtime=0),
+        "It starts at the \\data\\ mark:\nngram 1=nr\n\\1-grams:\n\\end\\\n" + ARPA + "the end",
+        ARPA.replace("\n\n", "\n").replace("\t", " "),
+        ARPA.replace("2=2", "2 =  2\nngram 3=0").replace("\\end", "\\3-grams:\n\\end"),
+        ARPA.replace("2=2", "2=2\nngram 3=0"),
+        ARPA.lower().replace("'", "’"),
+        ARPA.replace("-99", "-inf").replace("-0.5", "-5e-1"),
+    ],
+)
+def test_arpa_as_tools_write_it(write, saved):
+    model = read_arpa(write("lm", saved), LEXICON)
+    assert (model.ngrams, model.dropped_words) == (NGRAMS, 0)
+    assert model.log_probability("DON'T", ["<s>", "GO"]) == pytest.approx(-0.8)
+
+
+def test_words_that_the_lexicon_lacks_are_dropped_and_counted(write):
+    saved = ARPA.replace("1=4", "1=6").replace("2=2", "2=3")
+    saved = saved.replace("-0.6", "-1 <unk>\n-1 STOP\n-0.6").replace("-0.7", "-1 STOP GO\n-0.7")
+    model = read_arpa(write("lm", saved), LEXICON)
+    assert (model.ngrams, model.dropped_words) == (NGRAMS, 2)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ("\\data\\", "", "not an ARPA"),
+        ("\\end\\", "", "truncated"),
+        ("1=4", "1=5", "declares 5 1-grams, but 4 follow"),
+        ("1=4", "1=4000000000", "lm:2: past the limit"),
+        ("ngram 2=2", "", "lm:11: the header does not declare 2-grams"),
+        ("-0.4", "nan", "lm:8: expected a log probability"),
+        ("-0.4", "0.4", "lm:8: .* above zero"),
+        ("<s> GO", "GO", "lm:12: expected a log probability, 2 word"),
+        ("O", "X", "no word of the lexicon"),
+        ("</s>", "END", "has no </s>"),
+    ],
+)
+def test_arpa_refusals(write, old, new, cause):
+    with pytest.raises(InputError, match=cause):
+        read_arpa(write("lm", ARPA.replace(old, new)), LEXICON)
+
+
+@pytest.mark.parametrize("order", [1, 2, 3, 4])
+@pytest.mark.parametrize("count", [1, 40])
+def test_estimates_sum_to_one_after_every_history(order, count):
+    random = np.random.default_rng(order)
+    sentences = [random.choice([*"abcd"], random.integers(5)).tolist() for _ in range(count)]
+    model = estimate_ngrams(sentences, order)
+    words = sorted({word for sentence in sentences for word in sentence} | {"</s>"})
+    for history in itertools.product(["<s>", *"abcd"], repeat=order - 1):
+        assert sum(10 ** model.log_probability(w, history) for w in words) == pytest.approx(1)
+
+
+def test_kneser_ney_worked_example():
+    model = estimate_ngrams([["a", "b"], ["a", "b"], ["b"]], order=2)
+    # Bigrams: <s> a twice, a b twice, <s> b once, b </s> three times. So the discount is 1 / 5,
+    # and b follows two distinct words in four distinct bigrams.
+    expected = (2 - 0.2) / 2 + 0.2 / 2 * (2 / 4)
+    assert model.log_probability("b", ["a"]) == pytest.approx(math.log10(expected))
+
+
+def test_no_text_is_refused():
+    with pytest.raises(InputError, match="no text"):
+        estimate_ngrams([])

@@ -1,0 +1,100 @@
+import gzip
+import unicodedata
+
+import pytest
+
+from sgmm.corpus import text
+from sgmm.corpus.findings import Findings
+from sgmm.corpus.text import fields, read_lines
+from sgmm.errors import InputError
+
+CLEAN = "a café crème\nb 東京 Привет\n"
+RUSSIAN = """Вчера вечером мы долго гуляли по старому городу и говорили о том, как быстро
+проходит время. На площади играли дети, а возле реки сидели рыбаки. Потом начался сильный дождь,
+и нам пришлось вернуться домой раньше, чем мы хотели. Утром погода снова стала хорошей."""
+
+
+def rows(path, *options):
+    return [fields(line) for _, line in read_lines(path, *options)]
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        *(
+            CLEAN.encode(name)
+            for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+        ),
+        ("\ufeff" + CLEAN).encode("utf-16-be"),
+        *(CLEAN.replace("\n", end) for end in ("\r\n", "\r", "\r\r\n", " \n\n\t\n", "\n\ufeff")),
+        *(
+            CLEAN.replace(" ", space)
+            for space in ("\t", "  ", "\xa0", "\u3000", "\u2009", "\u200b")
+        ),
+        unicodedata.normalize("NFD", CLEAN),
+        CLEAN.replace("caf", "\u200eca\xadf") + "\u200b\n\x1a",
+        CLEAN.rstrip(),
+        gzip.compress(CLEAN.encode(), mtime=0),
+    ],
+)
+def test_files_as_people_save_them(write, saved):
+    assert rows(write("text", saved)) == [["a", "café", "crème"], ["b", "東京", "Привет"]]
+
+
+def test_line_numbers_count_blank_lines(write):
+    assert list(read_lines(write("text", "a\r\n\r\nb"))) == [(1, "a"), (3, "b")]
+
+
+@pytest.mark.parametrize(
+    ("content", "code_page"),
+    [
+        ("schöne Grüße", "cp1252"),
+        ("le garçon a déjà mangé à la fête", "cp1252"),
+        ("don’t stop", "cp1252"),
+        ("zażółć gęślą jaźń", "cp1250"),
+        ("příliš žluťoučký kůň", "cp1250"),
+        (RUSSIAN, "cp1251"),
+        (RUSSIAN, "koi8_r"),
+    ],
+)
+def test_a_clear_code_page_is_read_and_noted(write, content, code_page):
+    findings = Findings()
+    path = write("text", content.encode(code_page))
+    assert sum(rows(path, None, findings), []) == content.split()
+    assert f"read as {code_page}" in findings.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("content", "code_page"),
+    [("crème", "cp1252"), ("да", "cp1251"), ("schön", "mac_roman"), ("東京", "cp932")],
+)
+def test_an_unclear_code_page_needs_its_key(write, content, code_page):
+    path = write("text", f"first\nu {content}\n".encode(code_page))
+    with pytest.raises(InputError, match=r"text:2: not UTF-8.*data\.encoding="):
+        rows(path)
+    assert rows(path, code_page)[1] == ["u", content]
+
+
+def test_the_key_does_not_spoil_unicode_files(write):
+    assert rows(write("text", "crème"), "cp1252") == [["crème"]]
+
+
+@pytest.mark.parametrize(
+    ("content", "encoding", "cause"),
+    [
+        (b"caf\xe8", "latin-99", "not a known text encoding"),
+        (b"a\nb\x81", "cp1252", "text:2: not valid cp1252"),
+        ("ab\ncd".encode("utf-16")[:-1], None, "text:2: not valid utf-16"),
+        (b"some words\nthen\0\0\0\0", None, "text:2: not a text file"),
+        (gzip.compress(b"words " * 99, mtime=0)[:-9], None, "truncated or corrupt gzip"),
+    ],
+)
+def test_refusals(write, content, encoding, cause):
+    with pytest.raises(InputError, match=cause):
+        rows(write("text", content), encoding)
+
+
+def test_the_size_limit_holds_after_decompression(write, monkeypatch):
+    monkeypatch.setattr(text, "MAX_TEXT_BYTES", 1000)
+    with pytest.raises(InputError, match="past the limit of 1,000 bytes"):
+        rows(write("text", gzip.compress(b"a" * 1001)))
