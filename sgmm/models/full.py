@@ -140,8 +140,12 @@ class FullSGMM(AcousticModel, kind="full"):
 
     @derived
     def substates(self) -> Substates:
+        return self.substates_at(self.vectors)
+
+    def substates_at(self, moved: Tensor) -> Substates:
+        """The substates, were their vectors `moved` [V, R]."""
         whiten, subspace = self.whitened()
-        vectors, grams = self.vectors.double(), subspace.mT @ subspace
+        vectors, grams = moved.double(), subspace.mT @ subspace
         halved = grams - 0.5 * grams.diagonal(dim1=1, dim2=2).diag_embed()
         normalisers = (vectors @ self.weight_subspace.double().T).log_softmax(1)
         normalisers = normalisers + log_normalisers(whiten)
@@ -149,7 +153,7 @@ class FullSGMM(AcousticModel, kind="full"):
         rows = torch.arange(len(vectors), device=self.device) if self.ties is None else self.ties
         log_weights = row_log_softmax(self.log_weights, self.offsets)
         normalisers = normalisers.to(self.vectors.dtype)
-        return Substates(self.vectors, normalisers, log_weights, rows, self.offsets)
+        return Substates(moved, normalisers, log_weights, rows, self.offsets)
 
     def select(self, frames: Tensor) -> Tensor:
         """The Gaussians [T, top] that each frame is scored with."""
