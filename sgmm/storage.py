@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import uuid
+import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,6 +12,7 @@ from typing import Any
 
 import safetensors
 import safetensors.torch
+import torch
 from torch import Tensor
 
 from sgmm.errors import InputError
@@ -40,8 +42,6 @@ def atomic(path: Path) -> Iterator[Path]:
         else:
             os.replace(scratch, path)
     except OSError as error:
-        if error.filename is not None and scratch.name not in str(error.filename):
-            raise
         raise InputError(f"cannot write: {error.strerror or error}", path) from error
     finally:
         if scratch.exists():
@@ -70,11 +70,9 @@ def write_tensors(
     path: Path, tensors: Mapping[str, Tensor], header: Mapping[str, Any] | None = None
 ) -> None:
     """A safetensors file whose metadata holds `header` and the format version."""
-    stamped = {"format_version": FORMAT_VERSION, **(header or {})}
-    content = safetensors.torch.save(
-        {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()},
-        {"sgmm": json.dumps(stamped, separators=(",", ":"))},
-    )
+    copies = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
+    stamped = {"format_version": FORMAT_VERSION, "crc32": _checksum(copies), **(header or {})}
+    content = safetensors.torch.save(copies, {"sgmm": json.dumps(stamped, separators=(",", ":"))})
     with atomic(path) as scratch:
         scratch.write_bytes(content)
 
@@ -82,13 +80,37 @@ def write_tensors(
 def read_tensors(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
     """The tensors, memory-mapped on the CPU, and the header of a file from `write_tensors`."""
     try:
-        with safetensors.safe_open(path, framework="pt") as file:
+        with torch.device("cpu"), safetensors.safe_open(path, framework="pt") as file:
             header = _parse((file.metadata() or {}).get("sgmm", "{}"), path)
-            return {name: file.get_tensor(name) for name in file.keys()}, header  # noqa: SIM118
+            tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
     except FileNotFoundError as error:
         raise InputError("no such file", path) from error
     except (OSError, safetensors.SafetensorError) as error:
         raise InputError(f"truncated or corrupt: {error}", path) from error
+    # Kernels index by what is in these files, unchecked.
+    if header.pop("crc32", None) != _checksum(tensors):
+        raise InputError("corrupt: its checksum does not match its content", path)
+    return tensors, header
+
+
+def tensor_bytes(tensor: Tensor) -> memoryview:
+    flat = tensor.detach().cpu().reshape(-1)
+    return flat.view(torch.uint8).numpy().data if len(flat) else memoryview(b"")
+
+
+def _checksum(tensors: Mapping[str, Tensor]) -> int:
+    checksum = 0
+    for name in sorted(tensors):
+        checksum = zlib.crc32(tensor_bytes(tensors[name]), checksum)
+    return checksum
+
+
+def link_or_copy(source: Path, target: Path) -> None:
+    """A hard link costs no space, and outlives its source."""
+    try:
+        os.link(source, target)
+    except OSError:
+        shutil.copyfile(source, target)
 
 
 def _parse(text: str | bytes, path: Path) -> dict[str, Any]:

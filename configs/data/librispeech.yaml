@@ -1,0 +1,5 @@
+# @package _global_
+data:
+  name: librispeech
+search:
+  beam: 11.0

@@ -1,0 +1,5 @@
+defaults:
+  - evaluate_schema
+  - common
+  - _self_
+  - data: demo

@@ -1,0 +1,2 @@
+defaults:
+  - gmm_schema

@@ -1,0 +1,2 @@
+defaults:
+  - semicontinuous_schema

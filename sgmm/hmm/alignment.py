@@ -1,0 +1,105 @@
+"""Forced alignment of transcripts to frames."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sgmm.hmm.beam_search import BestPath, SearchSettings, search, transition_costs
+from sgmm.hmm.graph import COST, LABEL, NO_PHONE, PhoneGraph, StateGraph, expand
+from sgmm.hmm.topology import POSITIONS, SILENCE, SILENCE_COST, Vocabulary
+from sgmm.hmm.tree import Tree
+
+# Frames [T, D] and states [K] to log-likelihoods [T, K].
+StateScorer = Callable[[Tensor, Tensor], Tensor]
+
+NARROW = SearchSettings(lm_weight=10.0, beam=12.0, min_active=20, max_active=500)
+WIDE = replace(NARROW, beam=200.0, max_active=5000)
+_PAUSE = 1  # In a transcript's graph each phone has a label: this, or 2 + its word's place.
+
+
+@dataclass(frozen=True)
+class HMM:
+    """All that turns words into sequences of tied states."""
+
+    vocabulary: Vocabulary
+    tree: Tree
+    stay_probabilities: np.ndarray  # [S] float32
+
+    @classmethod
+    def untrained(cls, vocabulary: Vocabulary, tree: Tree) -> "HMM":
+        return cls(vocabulary, tree, np.full(tree.num_states, 0.75, np.float32))
+
+    @cached_property
+    def transitions(self) -> np.ndarray:
+        return transition_costs(self.stay_probabilities)
+
+    def reestimated(self, alignments: Sequence[np.ndarray]) -> "HMM":
+        """With each state's self-loop probability counted from alignments."""
+        size = self.tree.num_states
+        frames, stays = np.full(size, 4.0), np.full(size, 3.0)  # for states with few frames
+        for states in alignments:
+            frames += np.bincount(states, minlength=size)
+            stays += np.bincount(states[1:][states[1:] == states[:-1]], minlength=size)
+        return replace(self, stay_probabilities=np.clip(stays / frames, 0.01, 0.99).astype("f4"))
+
+
+def transcript_graph(words: Sequence[str], vocabulary: Vocabulary) -> PhoneGraph:
+    """The words in order, by any of their pronunciations, with optional pauses."""
+    # Node 2 k comes before the pause ahead of word k, and node 2 k + 1 after it.
+    rows: list[tuple[int, int, int, int, float]] = []
+    for place in range(len(words) + 1):
+        rows.append((2 * place, 2 * place + 1, SILENCE, _PAUSE, SILENCE_COST))
+        rows.append((2 * place, 2 * place + 1, NO_PHONE, 0, SILENCE_COST))
+    count = 2 * len(words) + 2
+    for place, word in enumerate(words):
+        for phones, cost in vocabulary.spellings(word):
+            path = [2 * place + 1, *range(count, count + len(phones) - 1), 2 * place + 2]
+            count += len(phones) - 1
+            for step, phone in enumerate(phones):
+                rows.append((path[step], path[step + 1], phone, place + 2, cost * (step == 0)))
+    table = np.array(sorted(rows))
+    arcs = np.ascontiguousarray(table[:, 1:], np.int32)
+    arcs.view(np.float32)[:, COST] = table[:, -1]
+    final_costs = np.full(count, np.inf, np.float32)
+    final_costs[2 * len(words) + 1] = 0
+    offsets = np.searchsorted(table[:, 0], np.arange(count + 1)).astype(np.int32)
+    return PhoneGraph(offsets, arcs, final_costs, 0)
+
+
+def align(hmm: HMM, score: StateScorer, frames: Tensor, words: Sequence[str]) -> BestPath:
+    """The best path through a transcript, scoring only the states that it can use."""
+    graph = expand(transcript_graph(words, hmm.vocabulary), hmm.tree)
+    arcs, emits = graph.arcs, graph.arcs[:, LABEL] >= 0
+    used, arcs[emits, LABEL] = np.unique(arcs[emits, LABEL], return_inverse=True)
+    states = torch.from_numpy(used).long().to(frames.device)
+    local, transitions = StateGraph(graph.offsets, arcs), hmm.transitions[:, used].copy()
+    for settings in (NARROW, WIDE):
+        lattice = search(local, transitions, lambda block: score(block, states), frames, settings)
+        if lattice.is_complete:
+            break
+    path = lattice.best_path(settings)
+    return path._replace(states=used[path.states])
+
+
+def word_spans(path: BestPath, tree: Tree) -> list[tuple[int, int]]:
+    """The first frame and the end of each word of a complete path from `align`."""
+    bounds = np.append(np.flatnonzero(tree.phone_starts(path.states)), len(path.states))
+    spans: dict[int, tuple[int, int]] = {}
+    for label, start, end in zip(path.words, bounds[:-1], bounds[1:], strict=True):
+        if label != _PAUSE:
+            spans[label] = (spans.get(label, (int(start),))[0], int(end))
+    return list(spans.values())
+
+
+def align_evenly(vocabulary: Vocabulary, num_frames: int, words: Sequence[str]) -> np.ndarray:
+    """A flat start in monophone states: equal time for each, with a pause at both ends."""
+    spoken = [phone for word in words for phone in vocabulary.spellings(word)[0][0]]
+    phones = np.array([SILENCE, *spoken, SILENCE], np.int32)
+    states = (POSITIONS * phones[:, None] + np.arange(POSITIONS, dtype=np.int32)).ravel()
+    if num_frames < len(states):
+        return states[:0]
+    return states[np.arange(num_frames) * len(states) // num_frames]

@@ -1,0 +1,66 @@
+"""HMMs and graphs in files."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+
+from sgmm.corpus.lexicon import Lexicon, Pronunciation
+from sgmm.hmm.alignment import HMM
+from sgmm.hmm.graph import StateGraph
+from sgmm.hmm.topology import Vocabulary
+from sgmm.hmm.tree import Tree
+from sgmm.storage import read_json, read_tensors, write_json, write_tensors
+
+
+@dataclass(frozen=True)
+class StoredGraph(StateGraph):
+    """A decoding graph, memory-mapped from a file that many recognizers may share."""
+
+    words: list[str]  # Label k stands for words[k - 1].
+    identity: str
+    path: Path
+
+
+def write_graph(path: Path, graph: StateGraph, words: list[str], identity: str) -> None:
+    tensors = {"offsets": torch.from_numpy(graph.offsets), "arcs": torch.from_numpy(graph.arcs)}
+    write_tensors(path, tensors, {"words": words, "identity": identity})
+
+
+def read_graph(path: Path) -> StoredGraph:
+    tensors, header = read_tensors(path)
+    offsets, arcs = tensors["offsets"].numpy(), tensors["arcs"].numpy()
+    return StoredGraph(offsets, arcs, header["words"], header["identity"], path.absolute())
+
+
+def write_hmm(path: Path, hmm: HMM) -> None:
+    arrays = {"nodes": hmm.tree.nodes, "questions": hmm.tree.questions}
+    arrays["stay_probabilities"] = hmm.stay_probabilities
+    tensors = {name: torch.from_numpy(array) for name, array in arrays.items()}
+    write_tensors(path, tensors, {"phones": hmm.vocabulary.phones})
+
+
+def read_hmm(path: Path, vocabulary: Vocabulary) -> HMM:
+    arrays = {name: tensor.numpy().copy() for name, tensor in read_tensors(path)[0].items()}
+    return HMM(vocabulary, Tree(arrays["nodes"], arrays["questions"]), arrays["stay_probabilities"])
+
+
+def lexicon_rows(vocabulary: Vocabulary) -> list[str]:
+    """Lines of `WORD probability PHONE...`."""
+    return [
+        " ".join([word, repr(each.probability), *each.phones])
+        for word, entries in vocabulary.lexicon.pronunciations.items()
+        for each in entries
+    ]
+
+
+def write_vocabulary(path: Path, vocabulary: Vocabulary) -> None:
+    write_json(path, {"pronunciations": lexicon_rows(vocabulary)})
+
+
+def read_vocabulary(path: Path) -> Vocabulary:
+    entries: dict[str, list[Pronunciation]] = {}
+    for row in read_json(path)["pronunciations"]:
+        word, probability, *phones = row.split(" ")
+        entries.setdefault(word, []).append(Pronunciation(tuple(phones), float(probability)))
+    return Vocabulary(Lexicon(entries))

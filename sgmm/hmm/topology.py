@@ -1,0 +1,35 @@
+"""Phones and words as numbers. Every phone is three states from left to right."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+from sgmm.corpus.lexicon import Lexicon
+
+POSITIONS = 3
+SILENCE, NOISE = 0, 1  # Neither depends on its neighbours.
+SPECIAL_PHONES = ["SIL", "SPN"]
+SILENCE_COST = math.log(2)  # A pause is as likely as none, between words and at both ends.
+
+# A pronunciation's phones, and its cost as a negative log-probability.
+Spelling = tuple[tuple[int, ...], float]
+
+
+@dataclass(frozen=True)
+class Vocabulary:
+    lexicon: Lexicon
+
+    @cached_property
+    def phones(self) -> list[str]:
+        return SPECIAL_PHONES + [p for p in self.lexicon.phones if p not in SPECIAL_PHONES]
+
+    @cached_property
+    def _numbers(self) -> dict[str, int]:
+        return {phone: number for number, phone in enumerate(self.phones)}
+
+    def spellings(self, word: str) -> list[Spelling]:
+        """The word's pronunciations; the noise phone for a word that the lexicon lacks."""
+        return [
+            (tuple(self._numbers[phone] for phone in each.phones), -math.log(each.probability))
+            for each in self.lexicon.pronunciations.get(word, [])
+        ] or [((NOISE,), 0.0)]

@@ -1,0 +1,103 @@
+"""State tying: one decision tree for each phone and state position."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numba import njit
+
+from sgmm.hmm.topology import POSITIONS, SILENCE
+
+LEFT, RIGHT, LEAF = 0, 1, -1
+
+
+@njit(nogil=True, cache=True)
+def find_state(nodes: np.ndarray, questions: np.ndarray, root: int, left: int, right: int) -> int:
+    node = root
+    while nodes[node, 0] != LEAF:
+        neighbour = left if nodes[node, 0] == LEFT else right
+        node = nodes[node, 2] if questions[nodes[node, 1], neighbour] else nodes[node, 3]
+    return nodes[node, 1]
+
+
+@njit(nogil=True, cache=True)
+def _find_states(nodes: np.ndarray, questions: np.ndarray, contexts: np.ndarray) -> np.ndarray:
+    states = np.empty(len(contexts), np.int32)
+    for row in range(len(contexts)):
+        root, left, right = contexts[row]
+        states[row] = find_state(nodes, questions, root, left, right)
+    return states
+
+
+@dataclass(frozen=True, eq=False)
+class Tree:
+    """Node 3 p + k is the root for position k of phone p, and that is its monophone state.
+
+    States are numbered root by root, and a node's children come after it.
+    """
+
+    nodes: np.ndarray  # [N, 4] int32: side, question, yes, no; or LEAF, state, 0, 0
+    questions: np.ndarray  # [Q, P] bool: sets of phones
+
+    @classmethod
+    def monophones(cls, num_phones: int) -> "Tree":
+        nodes = np.zeros((POSITIONS * num_phones, 4), np.int32)
+        nodes[:, 0], nodes[:, 1] = LEAF, np.arange(len(nodes))
+        return cls(nodes, np.zeros((1, num_phones), bool))
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Tree)
+            and np.array_equal(self.nodes, other.nodes)
+            and np.array_equal(self.questions, other.questions)
+        )
+
+    @property
+    def num_phones(self) -> int:
+        return self.questions.shape[1]
+
+    @property
+    def num_states(self) -> int:
+        return len(self.monophone_states)
+
+    @cached_property
+    def roots(self) -> np.ndarray:
+        """The root [N] above each node."""
+        roots = np.arange(len(self.nodes))
+        for node in np.flatnonzero(self.nodes[:, 0] != LEAF):
+            roots[self.nodes[node, 2:]] = roots[node]
+        return roots
+
+    @cached_property
+    def monophone_states(self) -> np.ndarray:
+        """The monophone state [S] of each tied state."""
+        return np.sort(self.roots[self.nodes[:, 0] == LEAF])
+
+    @property
+    def silence_states(self) -> np.ndarray:
+        return np.flatnonzero(self.monophone_states // POSITIONS == SILENCE)
+
+    @cached_property
+    def left_classes(self) -> np.ndarray:
+        """[phone, left]: the first left neighbour that the phone's trees cannot tell from it."""
+        classes = np.zeros((self.num_phones, self.num_phones), np.int64)
+        for phone in range(self.num_phones):
+            asked = self.nodes[(self.roots // POSITIONS == phone) & (self.nodes[:, 0] == LEFT), 1]
+            answers = self.questions[asked].T
+            classes[phone] = (answers[:, None] == answers).all(2).argmax(1)
+        return classes
+
+    def phone_starts(self, states: np.ndarray) -> np.ndarray:
+        """Which frames [T] of an alignment begin a phone."""
+        return np.diff(self.monophone_states[states] % POSITIONS, prepend=POSITIONS) < 0
+
+    def contexts(self, states: np.ndarray) -> np.ndarray:
+        """Each frame's monophone state and its left and right phones, as [T, 3]."""
+        roots, starts = self.monophone_states[states], self.phone_starts(states)
+        phones = np.concatenate([[SILENCE], roots[starts] // POSITIONS, [SILENCE]])
+        place = starts.cumsum()
+        return np.stack([roots, phones[place - 1], phones[place + 1]], 1)
+
+    def convert(self, states: np.ndarray, source: "Tree") -> np.ndarray:
+        """An alignment made with the tree `source`, in this tree's states."""
+        return _find_states(self.nodes, self.questions, source.contexts(states))

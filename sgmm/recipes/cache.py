@@ -1,0 +1,104 @@
+"""Stages, cached by content. Each is computed once, however many jobs or ranks want it."""
+
+import hashlib
+import json
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from dataclasses import asdict, dataclass, field, is_dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+from filelock import FileLock
+from torch import Tensor
+
+import sgmm
+from sgmm.errors import InputError
+from sgmm.models.base import AcousticModel
+from sgmm.models.serialization import describe
+from sgmm.parallel import from_first_rank, rank
+from sgmm.storage import read_json, remove, tensor_bytes, write_json
+
+Value = TypeVar("Value")
+
+
+def content_key(*parts: Any) -> str:
+    """A hash of settings, keys, arrays and models."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, AcousticModel):
+            tensors: dict[str, Tensor] = {}
+            return describe(value, tensors), tensors
+        if isinstance(value, Tensor | np.ndarray):
+            data = tensor_bytes(value) if isinstance(value, Tensor) else value.tobytes()
+            return list(value.shape), hashlib.sha256(data).hexdigest()
+        if is_dataclass(value) and not isinstance(value, type):
+            return {name: getattr(value, name) for name in value.__dataclass_fields__}
+        raise TypeError(f"cannot key a stage by {type(value).__name__}")
+
+    text = json.dumps([sgmm.__version__, parts], default=plain, sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()[:20]
+
+
+@dataclass
+class Record:
+    """What a stage has to tell every run that uses it, not only the one that computed it."""
+
+    seconds: float = 0.0
+    curves: dict[str, list[float]] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Stage:
+    name: str
+    key: str
+    folder: Path
+    record: Record
+    is_reused: bool = False
+
+    @property
+    def scratch(self) -> Path:
+        """For checkpoints: kept if the stage is interrupted, and removed once it is done."""
+        return self.folder / "scratch"
+
+    def write(self, name: str, writer: Callable[..., None], *content: Any) -> None:
+        """Every rank holds the same result, and the first writes it."""
+        if rank() == 0:
+            writer(self.folder / name, *content)
+
+
+def run_stage(
+    root: Path, name: str, key: str, build: Callable[[Stage], None], alone: bool = False
+) -> Stage:
+    """The finished stage. `build` runs on every rank, or with `alone` on the first."""
+    folder = root / "stages" / f"{name}-{key}"
+    partial = folder.with_suffix(".partial")
+    with ExitStack() as stack:
+        if rank() == 0 and not folder.exists():
+            try:
+                folder.parent.mkdir(parents=True, exist_ok=True)
+                stack.enter_context(FileLock(folder.with_suffix(".lock")))
+                if not folder.exists():
+                    partial.mkdir(exist_ok=True)
+                    for leftover in _all_but_scratch(partial):
+                        remove(leftover)
+            except OSError as error:
+                raise InputError(f"cannot write: {error.strerror}; set cache_dir", root) from error
+        is_reused = from_first_rank(folder.exists())
+        if not is_reused:
+            stage, started = Stage(name, key, partial, Record()), time.perf_counter()
+            if rank() == 0 or not alone:
+                build(stage)
+            if rank() == 0:
+                stage.record.seconds += time.perf_counter() - started
+                write_json(partial / "stage.json", asdict(stage.record))
+                partial.rename(folder)
+                remove(folder / "scratch")
+            from_first_rank(None)
+    return Stage(name, key, folder, Record(**read_json(folder / "stage.json")), is_reused)
+
+
+def _all_but_scratch(folder: Path) -> Iterator[Path]:
+    return (path for path in list(folder.iterdir()) if path.name != "scratch")

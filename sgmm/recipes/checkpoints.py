@@ -1,0 +1,78 @@
+"""Saving a training after each iteration, and taking it up again."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+from tqdm import tqdm
+
+from sgmm.features.feature_set import FeatureSet
+from sgmm.models.serialization import read_model, write_model
+from sgmm.parallel import from_first_rank, rank
+from sgmm.recipes.cache import Stage
+from sgmm.storage import read_tensors, write_tensors
+from sgmm.training.data import Aligned, Step
+
+
+def write_states(path: Path, states: Sequence[np.ndarray]) -> None:
+    lengths = np.array([len(part) for part in states], np.int64)
+    arrays = {"states": np.concatenate(states, dtype=np.int32), "lengths": lengths}
+    write_tensors(path, {name: torch.from_numpy(array) for name, array in arrays.items()})
+
+
+def read_states(path: Path) -> list[np.ndarray]:
+    tensors = read_tensors(path)[0]
+    return np.split(tensors["states"].numpy(), tensors["lengths"].numpy().cumsum()[:-1])
+
+
+def read_aligned(path: Path, features: FeatureSet) -> Aligned:
+    return Aligned(features, read_states(path))
+
+
+class Checkpoints:
+    """The observer of one training within a stage. `log` hears of each iteration as it ends."""
+
+    def __init__(
+        self, stage: Stage, name: str, total: int, log: Callable[[str, int, float], None]
+    ) -> None:
+        self.name, self.log, self.folder = name, log, stage.scratch / name
+        self.curve = stage.record.curves.setdefault(name, [])
+        self.aligned_at = 0  # the iteration whose alignment is the current one
+        self.data: Aligned | None = None
+        self.bar = tqdm(desc=name, total=total, leave=False, disable=True if rank() else None)
+
+    def resume(self, start: Step) -> Step:
+        step, path = start, self.folder / "model.safetensors"
+        if from_first_rank(path.exists()):
+            model, extras = read_model(path)
+            self.curve[:], self.aligned_at = extras["curve"].tolist(), int(extras["aligned_at"])
+            data = start.data
+            if self.aligned_at:
+                data = read_aligned(self._alignment_path(), data.features)
+            step = Step(len(self.curve), model.to(start.model.device), data, self.curve[-1])
+        self.data = step.data
+        self.bar.update(step.done)
+        return step
+
+    def __call__(self, step: Step) -> None:
+        self.curve.append(step.log_likelihood)
+        self.log(self.name, step.done, step.log_likelihood)
+        self.bar.set_postfix_str(f"log-likelihood {step.log_likelihood:.3f}", refresh=False)
+        self.bar.update()
+        if step.done == self.bar.total:
+            self.bar.close()
+        if rank() != 0:
+            return
+        outdated = self._alignment_path()
+        if step.data is not self.data:
+            self.data, self.aligned_at = step.data, step.done
+            write_states(self._alignment_path(), step.data.states)
+        progress = {"curve": np.array(self.curve), "aligned_at": np.array(self.aligned_at)}
+        extras = {name: torch.from_numpy(array) for name, array in progress.items()}
+        write_model(self.folder / "model.safetensors", step.model, extras)
+        if outdated != self._alignment_path():
+            outdated.unlink(missing_ok=True)
+
+    def _alignment_path(self) -> Path:
+        return self.folder / f"states-{self.aligned_at}.safetensors"

@@ -1,0 +1,110 @@
+"""The typed schemas that Hydra checks every key against."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, fields, is_dataclass
+from typing import Any
+
+from hydra.core.config_store import ConfigStore
+from omegaconf import MISSING
+
+from sgmm.corpus.settings import DataSettings
+from sgmm.errors import InputError
+from sgmm.features.extraction import NoiseSettings
+from sgmm.features.front_end import FrontEndSettings
+from sgmm.hmm.beam_search import SearchSettings
+from sgmm.recipes.baseline import BaselineSettings
+from sgmm.recipes.models import CompactConfig, ModelConfig, SemiContinuousConfig
+
+
+@dataclass
+class CommonConfig:
+    data: DataSettings = field(default_factory=DataSettings)
+    noise: NoiseSettings = field(default_factory=NoiseSettings)
+    device: str = "auto"
+    seed: int = 0
+    cache_dir: str | None = None
+    decode_test: bool = True  # False while settings are being chosen
+    label: str | None = None  # the run's name in a report
+    series: str | None = None  # the line that it lies on in a report's plots
+
+
+@dataclass
+class TrainConfig(CommonConfig):
+    features: FrontEndSettings = field(default_factory=FrontEndSettings)
+    baseline: BaselineSettings = field(default_factory=BaselineSettings)
+    model: Any = MISSING
+    search: SearchSettings = field(default_factory=SearchSettings)
+    tune: bool = True  # choose the weight and penalty on dev
+    quick: bool = False  # cap every size and count, to try a recipe out
+    variants: list[list[str]] = field(default_factory=list)  # overrides: one run for each list
+    plots: list[str] = field(default_factory=list)  # results to plot the variants' WER against
+
+
+@dataclass
+class SearchChanges:
+    """A value left empty is the recognizer's own."""
+
+    lm_weight: float | None = None
+    insertion_penalty: float | None = None
+    beam: float | None = None
+    min_active: int | None = None
+    max_active: int | None = None
+
+
+@dataclass
+class EvaluateConfig(CommonConfig):
+    recognizer: str = MISSING
+    search: SearchChanges = field(default_factory=SearchChanges)
+    tune: bool = False
+
+
+SCHEMAS: dict[str, type] = {"train": TrainConfig, "evaluate": EvaluateConfig}
+GROUPS: dict[str, list[type]] = {"model": [ModelConfig, CompactConfig, SemiContinuousConfig]}
+
+# By the last word of a key. Any other number must not be negative.
+CHOICES = {"procedure": ("refined", "paper")}
+POSITIVE = {"lm_weight", "beam", "max_active", "best", "mass", "monophone_utterances", "size"}
+SIGNED = {"insertion_penalty"}
+QUICK_CAPS = {"iterations": 3, "gaussians": 8, "rank": 4, "best": 4, "max_active": 300}
+
+
+def register() -> None:
+    store = ConfigStore.instance()
+    for name, schema in SCHEMAS.items():
+        store.store(f"{name}_schema", schema)
+    for group, schemas in GROUPS.items():
+        for schema in schemas:
+            store.store(f"{schema().name}_schema", schema, group)
+
+
+def leaves(config: Any, prefix: str = "") -> Iterator[tuple[str, Any, str]]:
+    """Each setting's dotted key, the dataclass that holds it, and its name there."""
+    for each in fields(config):
+        value = getattr(config, each.name)
+        if is_dataclass(value):
+            yield from leaves(value, f"{prefix}{each.name}.")
+        else:
+            yield prefix + each.name, config, each.name
+
+
+def check_values(config: CommonConfig) -> None:
+    for key, owner, name in leaves(config):
+        value = getattr(owner, name)
+        if name in CHOICES and value not in CHOICES[name]:
+            raise InputError(f"{key} must be one of {', '.join(CHOICES[name])}, not {value!r}")
+        if isinstance(value, int | float) and name not in SIGNED:
+            if name in POSITIVE and not value > 0:
+                raise InputError(f"{key} must be above 0, not {value}")
+            if not value >= 0:
+                raise InputError(f"{key} must be 0 or more, not {value}")
+
+
+def make_quick(config: TrainConfig) -> None:
+    """Shrink every model and training, so that a recipe's whole path runs in seconds."""
+    for key, owner, name in leaves(config):
+        cap = QUICK_CAPS.get(name.rpartition("_")[2], QUICK_CAPS.get(name))
+        if cap and (name == "iterations" or not key.startswith("baseline.")):
+            setattr(owner, name, min(getattr(owner, name), cap))
+    baseline = config.baseline
+    baseline.monophone_iterations = min(baseline.monophone_iterations, 8)
+    baseline.gaussians = baseline.monophone_gaussians = baseline.selector_gaussians = 300

@@ -1,0 +1,123 @@
+"""Handing a command line to Hydra, and each job that it composes to a recipe."""
+
+import atexit
+import difflib
+import os
+import re
+import sys
+from collections.abc import Callable
+from datetime import timedelta
+from pathlib import Path
+from typing import Any
+
+import hydra
+import torch
+import torch.distributed as distributed
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException, MissingConfigException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from sgmm.corpus.settings import default_cache_dir
+from sgmm.devices import choose_device
+from sgmm.errors import InputError
+from sgmm.parallel import from_first_rank, rank
+from sgmm.recipes.config import GROUPS, SCHEMAS, check_values, leaves, make_quick, register
+from sgmm.recipes.evaluate import evaluate_stored
+from sgmm.recipes.run import Run
+from sgmm.recipes.train import train
+from sgmm.reporting.report import write_report
+
+RECIPES: dict[str, Callable[[Run, Any], None]] = {"train": train, "evaluate": evaluate_stored}
+
+# In a wheel the configs are inside the package; in a checkout, beside it.
+_PACKAGE = Path(__file__).resolve().parents[1]
+CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+_PATH_KEY = re.compile(
+    r"(data\.(root|train|dev|test|lexicon|lm)|recognizer|cache_dir|hydra\.\w+\.dir)="
+)
+
+
+def launch(command: str, arguments: list[str]) -> None:
+    register()
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors reach us, not Hydra's printer
+    is_sweep = not {"-m", "--multirun"}.isdisjoint(arguments)
+    if int(os.environ.get("RANK", 0)):  # The first rank keeps the run's folder.
+        arguments = ["hydra.output_subdir=null", *arguments]
+    given, sys.argv = (
+        sys.argv,
+        [f"sgmm {command}", *(_quoted(each, is_sweep) for each in arguments)],
+    )
+    try:
+        hydra.main(str(CONFIGS), command, version_base="1.3")(run_job)()
+    except (HydraException, OmegaConfBaseException) as error:
+        raise InputError(_explained(error, command)) from error
+    finally:
+        sys.argv = given
+
+
+def run_job(config: DictConfig) -> None:
+    job = HydraConfig.get()
+    command, folder = str(job.job.config_name), Path(job.runtime.output_dir)
+    _join_ranks(choose_device(config.device))
+    folder = from_first_rank(folder)
+    if not config.get("variants"):
+        run_recipe(command, config, folder)
+        return
+    for place, overrides in enumerate(config.variants):
+        variant = hydra.compose(command, [*job.overrides.task, *overrides])
+        name = re.sub(r"[^\w.]+", "-", variant.label or "").strip("-")
+        run_recipe(command, variant, folder / f"{place:02}-{name}".rstrip("-"))
+    if rank() == 0:
+        print(write_report(folder))
+
+
+def run_recipe(command: str, composed: DictConfig, folder: Path) -> None:
+    config: Any = OmegaConf.to_object(composed)
+    check_values(config)
+    if getattr(config, "quick", False):
+        make_quick(config)
+    cache_dir = Path(config.cache_dir or default_cache_dir()).expanduser()
+    folder.mkdir(parents=True, exist_ok=True)
+    with torch.no_grad():
+        RECIPES[command](Run(folder, cache_dir, choose_device(config.device), config.seed), config)
+
+
+def _join_ranks(device: torch.device) -> None:
+    """Join the other ranks, where torchrun started several."""
+    if int(os.environ.get("WORLD_SIZE", 1)) > 1 and not distributed.is_initialized():
+        if device.type == "cuda":
+            torch.cuda.set_device(device)
+        backend = "cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo"
+        # The others wait while the first rank makes features and graphs.
+        distributed.init_process_group(backend, timeout=timedelta(days=1))
+        atexit.register(distributed.destroy_process_group)
+
+
+def _quoted(argument: str, is_sweep: bool) -> str:
+    """Hydra's grammar refuses accents and brackets in a bare value, and paths have them."""
+    key, _, value = argument.partition("=")
+    is_special = value.startswith(("'", '"')) or "${" in value or (is_sweep and "," in value)
+    if not _PATH_KEY.match(argument) or is_special or value == "null":
+        return argument
+    return "{}='{}'".format(key, value.replace("'", "\\'"))
+
+
+def _explained(error: BaseException, command: str) -> str:
+    """Hydra's several lines as one, with the key that was probably meant."""
+    first = str(error).splitlines()[0]
+    if isinstance(error, MissingConfigException) and error.options:
+        choices = ", ".join(name for name in error.options if not name.endswith("_schema"))
+        return f"there is no {error.missing_cfg_file}; choose from {choices}"
+    if found := re.match(r"Could not override '([^']+)'", first):
+        keys = {key for key, *_ in leaves(SCHEMAS[command]())}
+        for group, schemas in GROUPS.items():
+            keys |= {key for schema in schemas for key, *_ in leaves(schema(), f"{group}.")}
+        if found[1] in keys:
+            return f"{found[1]} does not apply to the {found[1].partition('.')[0]} that is chosen"
+        close = difflib.get_close_matches(found[1], keys | set(GROUPS), 1)
+        return f"there is no key {found[1]}" + (f"; did you mean {close[0]}?" if close else "")
+    if found := re.search(r"missing mandatory value: (\S+)", str(error), re.IGNORECASE):
+        return f"sgmm {command} needs {found[1]}=..."
+    cause = str(error.__cause__ or "").splitlines()[:1]
+    return ": ".join([first, *cause])

@@ -1,0 +1,97 @@
+"""What a run leaves in its folder, and its closing table."""
+
+import tempfile
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from sgmm.parallel import rank
+from sgmm.recipes.config import CommonConfig, leaves
+from sgmm.recipes.evaluation import Outcome
+from sgmm.recipes.run import Run
+from sgmm.recognizer import Recognizer, write_acoustic_file
+from sgmm.reporting.tables import closing_table
+from sgmm.storage import write_json, write_text
+
+# TensorBoard lines up runs only if each has the same keys, of the same types.
+HYPERPARAMETERS: dict[str, Any] = {
+    "data.name": "",
+    "features.kind": "",
+    "model.name": "",
+    "model.rank": 0,
+    "model.gaussians": 0,
+    "model.best": 0,
+    "model.states": 0,
+    "model.procedure": "",
+    "seed": 0,
+}
+
+
+def scores(recognizer: Recognizer, outcomes: dict[str, Outcome]) -> dict[str, Any]:
+    """The test set's figures at the top, the dev set's under `dev`, and the sizes."""
+    with tempfile.TemporaryDirectory() as folder:
+        write_acoustic_file(Path(folder, "model"), recognizer)
+        size = Path(folder, "model").stat().st_size
+    test = outcomes["test"].summary() if "test" in outcomes else {}
+    return {
+        **dict.fromkeys(("wer", "errors", "words")),
+        **test,
+        "dev": outcomes["dev"].summary() if "dev" in outcomes else None,
+        "model": recognizer.model.kind,
+        "parameters": recognizer.num_parameters,
+        "bytes": size,
+        "graph_bytes": recognizer.decoder.graph.path.stat().st_size,
+        "states": recognizer.model.num_states,
+        "gaussians": recognizer.model.num_gaussians,
+        "search": asdict(recognizer.decoder.settings),
+        **(list(outcomes.values())[-1].measures if outcomes else {}),
+    }
+
+
+def report(
+    run: Run,
+    config: CommonConfig,
+    scored: tuple[Recognizer, dict[str, Outcome]],
+    baseline: tuple[Recognizer, dict[str, Outcome]] | None,
+) -> None:
+    """Write the hypotheses and `results.json`, log to TensorBoard, and print the table."""
+    if rank() != 0:
+        return
+    outcomes = scored[1]
+    results = scores(*scored)
+    results["baseline"] = baseline and scores(*baseline)
+    if baseline:
+        results["difference"] = {
+            name: outcome.counts.difference(baseline[1][name].counts)
+            for name, outcome in outcomes.items()
+        }
+    results |= {"seconds": run.seconds, "computed": run.computed, "notes": run.notes}
+    results["config"] = asdict(config)
+    for name, outcome in outcomes.items():
+        write_transcripts(run.folder, name, outcome)
+    write_json(run.folder / "results.json", results)
+
+    values = {key: getattr(owner, name) for key, owner, name in leaves(config)}
+    metrics = {name: results[name] for name in ("wer", "parameters", "bytes")}
+    metrics["dev_wer"] = results["dev"] and results["dev"]["wer"]
+    metrics["baseline_wer"] = results["baseline"] and results["baseline"]["wer"]
+    run.log_results(
+        {key: values.get(key, empty) for key, empty in HYPERPARAMETERS.items()},
+        {f"results/{name}": value for name, value in metrics.items() if value is not None},
+    )
+    print(closing_table(results), f"Results are in {run.folder}", sep="\n", flush=True)
+
+
+def write_transcripts(folder: Path, name: str, outcome: Outcome) -> None:
+    """Hypotheses and references in the `trn` form that sclite reads."""
+    features = outcome.speech.features
+    # sclite takes what comes before the first dash or underscore for the speaker.
+    keys = [
+        key if key.startswith((f"{speaker}-", f"{speaker}_")) else f"{speaker}-{key}"
+        for key, speaker in zip(features.ids, features.speakers, strict=True)
+    ]
+    keys = [key.translate(str.maketrans(" ()", "_[]")) for key in keys]
+    hypotheses = [each.words for each in outcome.hypotheses]
+    for kind, rows in (("hyp", hypotheses), ("ref", outcome.speech.transcripts)):
+        lines = (" ".join([*words, f"({key})\n"]) for key, words in zip(keys, rows, strict=True))
+        write_text(folder / f"{name}.{kind}.trn", "".join(lines))

@@ -1,0 +1,1 @@
+"""Showing results: tables, plots and word times. Nothing here imports torch."""

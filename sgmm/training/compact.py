@@ -1,0 +1,244 @@
+"""Training the compact SGMM. Equation numbers are those of Bouallegue et al."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import torch
+from einops import einsum
+from torch import Tensor
+
+from sgmm.models.base import AcousticModel
+from sgmm.models.compact import CompactSGMM, SemiContinuous
+from sgmm.models.gmm import GMM
+from sgmm.models.mixtures import Mixtures
+from sgmm.models.ragged import offsets_of
+from sgmm.parallel import Statistics
+from sgmm.training.data import BATCH_FRAMES, Aligned, Observer, Realign, Step, iterate
+from sgmm.training.gmm import LEAST_FRAMES, VARIANCE_FLOOR
+from sgmm.training.statistics import GaussianStatistics, accumulate
+
+
+@dataclass
+class CompactSettings:
+    gaussians: int = 64
+    rank: int = 16
+    best: int = 12  # weights that a state keeps
+    mass: float | None = None  # keep this share of each state's weight, in place of `best`
+    pooled: bool = True  # `best` is an average, and states with more frames keep more
+    procedure: str = "refined"  # or "paper": Algorithm 1 and equation 3, and nothing after
+    subspace_iterations: int = 10  # of Algorithm 1
+    iterations: int = 20  # of the refined procedure's EM
+    realign_at: list[int] = field(default_factory=list)
+    ubm_iterations: int = 20
+
+
+@dataclass
+class StateStatistics(Statistics):
+    """Eq. 5, for each state and shared Gaussian, and the second order for each Gaussian."""
+
+    counts: Tensor  # [S, G]
+    first: Tensor  # [S, G, D]
+    second: Tensor  # [G, D]
+    log_likelihood: Tensor  # []
+
+    def centred(self, means: Tensor) -> Tensor:
+        """Eq. 6."""
+        return self.first - self.counts[..., None] * means
+
+
+class Subspace(NamedTuple):
+    means: Tensor  # [G, D]
+    variances: Tensor  # [G, D]
+    matrix: Tensor  # [G, D, R]
+
+
+class FactorPosterior(NamedTuple):
+    means: Tensor  # [S, R]
+    covariances: Tensor  # [S, R, R]
+    log_evidence: Tensor  # []: what Algorithm 1 maximises, less a constant
+
+    @property
+    def second_moments(self) -> Tensor:
+        return self.covariances + self.means[:, :, None] * self.means[:, None]
+
+
+def state_statistics(model: CompactSGMM, data: Aligned) -> StateStatistics:
+    """One pass, with posteriors from each state's own mixture."""
+    mixtures = model.mixtures()
+    # A batch returns a row for each weight, so many weights call for longer batches.
+    frames = min(8 * BATCH_FRAMES, max(BATCH_FRAMES, 4 * len(model.gaussians)))
+    stats = data.sum(lambda batch: accumulate(mixtures, batch), frames)
+    table = stats.sums.new_zeros(model.num_states, len(model.means), stats.sums.shape[1])
+    table[mixtures.owners, model.gaussians] = stats.sums
+    dim = model.dim
+    return StateStatistics(
+        table[..., -1].clone(),
+        table[..., :dim].clone(),
+        table[..., dim:-1].sum(0),
+        stats.log_likelihood,
+    )
+
+
+def state_factors(subspace: Subspace, stats: StateStatistics) -> FactorPosterior:
+    """The posterior of each state's factors (eq. 7 and 8)."""
+    whitened = subspace.matrix / subspace.variances[..., None]
+    gram = einsum(whitened, subspace.matrix, "g d r, g d q -> g r q")
+    identity = torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device)
+    root = torch.linalg.cholesky(identity + einsum(stats.counts, gram, "s g, g r q -> s r q"))
+    evidence = einsum(stats.first, whitened, "s g d, g d r -> s r")
+    evidence = evidence - stats.counts @ einsum(subspace.means, whitened, "g d, g d r -> g r")
+    covariances = torch.cholesky_inverse(root)
+    means = einsum(covariances, evidence, "s r q, s q -> s r")
+    log_evidence = 0.5 * (means * evidence).sum() - root.diagonal(dim1=1, dim2=2).log().sum()
+    return FactorPosterior(means, covariances, log_evidence)
+
+
+def _solve_rows(counts: Tensor, moments: Tensor, targets: Tensor, old: Tensor) -> Tensor:
+    """Eq. 9 for every row at once. A slight pull toward `old` settles Gaussians with no frames."""
+    left = einsum(counts, moments, "s g, s r q -> g r q")
+    pull = 1e-3 * torch.eye(left.shape[1], dtype=left.dtype, device=left.device)
+    return torch.linalg.solve(left + pull, targets + old @ pull, left=False)
+
+
+def update_matrix(subspace: Subspace, stats: StateStatistics, factors: FactorPosterior) -> Subspace:
+    """U by eq. 9 and 10."""
+    targets = einsum(stats.centred(subspace.means), factors.means, "s g d, s r -> g d r")
+    matrix = _solve_rows(stats.counts, factors.second_moments, targets, subspace.matrix)
+    return subspace._replace(matrix=matrix)
+
+
+def update_shared(subspace: Subspace, stats: StateStatistics, factors: FactorPosterior) -> Subspace:
+    """U, the means and the variances together: eq. 10 with a constant 1 among the factors."""
+    extended = FactorPosterior(
+        torch.nn.functional.pad(factors.means, (0, 1), value=1.0),
+        torch.nn.functional.pad(factors.covariances, (0, 1, 0, 1)),
+        factors.log_evidence,
+    )
+    targets = einsum(stats.first, extended.means, "s g d, s r -> g d r")
+    old = torch.cat([subspace.matrix, subspace.means[..., None]], 2)
+    joint = _solve_rows(stats.counts, extended.second_moments, targets, old)
+    counts = stats.counts.sum(0)[:, None]
+    variances = (stats.second - (joint * targets).sum(2)) / counts
+    pooled = GaussianStatistics(torch.cat([stats.first.sum(0), stats.second, counts], 1), counts)
+    variances = torch.maximum(variances, VARIANCE_FLOOR * pooled.pooled_variance())
+    variances = torch.where(counts >= LEAST_FRAMES, variances, subspace.variances)
+    return Subspace(joint[..., -1], variances, joint[..., :-1])
+
+
+def estimate_subspace(subspace: Subspace, stats: StateStatistics, iterations: int) -> Subspace:
+    """Algorithm 1."""
+    for _ in range(iterations):
+        subspace = update_matrix(subspace, stats, state_factors(subspace, stats))
+    return subspace
+
+
+def best_weights(counts: Tensor, best: float, mass: float | None, pooled: bool) -> Tensor:
+    """Which weights [S, G] to keep. Every state keeps its largest."""
+    ordered, order = counts.sort(dim=1, descending=True, stable=True)
+    places = torch.arange(counts.shape[1], device=counts.device).expand_as(counts)
+    if mass is not None:
+        keep = ordered.cumsum(1) - ordered < mass * ordered.sum(1, keepdim=True)
+    elif pooled:
+        # Between equal shares and equal counts, which would starve the rare states.
+        worth = (ordered / ordered.sum(1, keepdim=True).sqrt()).masked_fill(places == 0, torch.inf)
+        ranks = worth.flatten().argsort(descending=True, stable=True).argsort()
+        keep = ranks.view_as(counts) < round(best * len(counts))
+    else:
+        keep = places < round(best)
+    return torch.zeros_like(keep).scatter(1, order, keep | (places == 0))
+
+
+def assemble(
+    subspace: Subspace, factors: Tensor, counts: Tensor, keep: Tensor, dtype: torch.dtype
+) -> CompactSGMM:
+    """The model whose weights are the kept counts, renormalised (eq. 3)."""
+    kept = counts * keep
+    log_weights = (kept / kept.sum(1, keepdim=True))[keep].log()
+    values = (counts.sum(0) / counts.sum()).log(), subspace.means, subspace.variances.log()
+    ubm_log_weights, means, log_variances, matrix, factors, log_weights = (
+        value.to(dtype).contiguous() for value in (*values, subspace.matrix, factors, log_weights)
+    )
+    kind = CompactSGMM if factors.shape[1] else SemiContinuous
+    gaussians, offsets = keep.nonzero()[:, 1], offsets_of(keep.sum(1))
+    return kind(
+        ubm_log_weights, means, log_variances, matrix, factors, log_weights, gaussians, offsets
+    )
+
+
+def _smoothed_counts(stats: StateStatistics) -> Tensor:
+    """A state with no frames falls back on the UBM's weights."""
+    return stats.counts + 1e-3 * stats.counts.sum(0) / stats.counts.sum() + 1e-12
+
+
+def ubm_statistics(ubm: GMM, data: Aligned, num_states: int) -> StateStatistics:
+    """Eq. 4 and 5: posteriors from the UBM, which is the model whose states are all alike."""
+    shared: Mixtures = ubm.mixtures()
+    subspace = Subspace(
+        shared.means, shared.variances, shared.means.new_zeros(*shared.means.shape, 0)
+    )
+    weights = shared.log_weights.exp().expand(num_states, -1)
+    keep = torch.ones_like(weights, dtype=torch.bool)
+    return state_statistics(assemble(subspace, weights[:, :0], weights, keep, weights.dtype), data)
+
+
+@torch.no_grad()
+def initial_model(
+    ubm: GMM, stats: StateStatistics, settings: CompactSettings, seed: int
+) -> CompactSGMM:
+    """The paper's model. The refined procedure keeps spare weights, and cuts them later."""
+    means, variances = ubm.means.double(), ubm.log_variances.exp().double()
+    generator = torch.Generator().manual_seed(seed)
+    noise = torch.randn(*means.shape, settings.rank, generator=generator, device="cpu").to(means)
+    subspace = Subspace(means, variances, 0.1 * noise * variances.sqrt()[..., None])
+    subspace = estimate_subspace(subspace, stats, settings.subspace_iterations)
+    counts = _smoothed_counts(stats)
+    factors = state_factors(subspace, stats).means
+    return assemble(subspace, factors, counts, _kept(counts, settings, 0), ubm.means.dtype)
+
+
+def _kept(counts: Tensor, settings: CompactSettings, done: int) -> Tensor:
+    """The weights to keep after `done` iterations: ever fewer over the first half."""
+    if settings.procedure == "paper":
+        return best_weights(counts, settings.best, settings.mass, pooled=False)
+    cut_by = settings.iterations // 2
+    if settings.mass is not None:  # Cutting a share again and again would leave nothing.
+        is_due = done == cut_by
+        return best_weights(counts, 0, settings.mass if is_due else 1.0, pooled=False)
+    spare = 3 ** max(0.0, 1 - done / cut_by) if cut_by else 1.0
+    return best_weights(counts, settings.best * spare, None, settings.pooled)
+
+
+@torch.no_grad()
+def refine(
+    model: CompactSGMM, stats: StateStatistics, settings: CompactSettings, done: int
+) -> CompactSGMM:
+    """One EM update of everything, given statistics from the model's own mixtures."""
+    shared = model.means, model.log_variances.exp(), model.subspace
+    subspace = Subspace(*(value.double() for value in shared))
+    for _ in range(2):  # A pass over the data costs more than a second round here.
+        subspace = update_shared(subspace, stats, state_factors(subspace, stats))
+    present = torch.zeros_like(stats.counts, dtype=torch.bool)
+    present[model.owners, model.gaussians] = True
+    counts = _smoothed_counts(stats)
+    keep = _kept(counts * present, settings, done) & present
+    return assemble(subspace, state_factors(subspace, stats).means, counts, keep, model.means.dtype)
+
+
+def train_compact(
+    model: CompactSGMM,
+    data: Aligned,
+    settings: CompactSettings,
+    realign: Realign | None = None,
+    observer: Observer | None = None,
+) -> Step:
+    """The refined procedure's EM, from `initial_model`."""
+
+    def advance(step: Step) -> tuple[AcousticModel, Aligned, float]:
+        assert isinstance(step.model, CompactSGMM)
+        aligned = realign(step.model) if realign and step.done in settings.realign_at else step.data
+        stats = state_statistics(step.model, aligned)
+        refined = refine(step.model, stats, settings, step.done + 1)
+        return refined, aligned, float(stats.log_likelihood / stats.counts.sum())
+
+    iterations = 0 if settings.procedure == "paper" else settings.iterations
+    return iterate(model, data, iterations, advance, observer)
