@@ -1,0 +1,115 @@
+"""LDA of spliced frames, and the MLLT rotation that suits diagonal Gaussians (Gales, 1999)."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from einops import einsum
+from torch import Tensor
+
+from sgmm.errors import InputError
+from sgmm.models.gmm import GMM
+from sgmm.models.ragged import row_sums
+from sgmm.models.transformed import affine
+from sgmm.parallel import Statistics
+from sgmm.training.covariances import discriminant_axes, least_variances
+from sgmm.training.data import Aligned, Batch
+from sgmm.training.full_ubm import thinned
+from sgmm.training.gmm import Schedule, grow, single_gaussians
+from sgmm.training.linear_maps import axis_precisions, best_map, diagonal_statistics
+from sgmm.training.statistics import accumulate
+
+BATCH_FRAMES = 1 << 15
+MLLT_FRAMES = 400_000
+FRAMES_A_GAUSSIAN = 100
+PRIOR_FRAMES = 10.0  # of white noise, for features that do not span their space
+
+
+@dataclass
+class ClassStatistics(Statistics):
+    counts: Tensor  # [S]
+    first: Tensor  # [S, D]
+    second: Tensor  # [D, D]
+
+
+@dataclass
+class MlltStatistics(Statistics):
+    gaussians: Tensor  # [G, 2 D + 1], as in `GaussianStatistics`
+    scatters: Tensor  # [D, D + 1, D + 1]
+
+
+def estimate_lda(data: Aligned, num_states: int, dim: int) -> Tensor:
+    """[dim, D + 1]: the axes that best part the states, with zero mean and unit variance within."""
+
+    def moments(batch: Batch) -> ClassStatistics:
+        frames = batch.frames.double()
+        counts = row_sums(torch.ones_like(frames[:, 0]), batch.states, num_states)
+        return ClassStatistics(
+            counts, row_sums(frames, batch.states, num_states), frames.T @ frames
+        )
+
+    width = thinned(data, 1).features[0].shape[1]
+    if not 1 <= dim <= width:
+        raise InputError(f"the LDA dimension must be from 1 to {width}, not {dim}")
+    stats = data.sum(moments, BATCH_FRAMES)
+    total, mean = stats.counts.sum(), stats.first.sum(0) / stats.counts.sum()
+    explained = stats.first.T / stats.counts.clamp(min=1) @ stats.first / total
+    second = stats.second / total
+    within = second - explained + least_variances(second.diagonal())
+    axes = discriminant_axes(within, explained - mean.outer(mean))[:dim]
+    return torch.cat([axes, -axes @ mean[:, None]], 1).float()
+
+
+@torch.no_grad()
+def estimate_mllt(gmm: GMM, data: Aligned) -> Tensor:
+    """[D, D]: the map of frames and means alike that the model's variances fit best."""
+    mixtures, dim = gmm.mixtures(), gmm.dim
+    stats = data.sum(
+        lambda batch: MlltStatistics(
+            accumulate(mixtures, batch).sums, diagonal_statistics(mixtures, batch)[1]
+        )
+    )
+    counts, first = stats.gaussians[:, -1:], stats.gaussians[:, :dim]
+    means, precisions = mixtures.means.double(), 1 / mixtures.variances.double()
+    # Σ γ / σ²_d (x - μ)(x - μ)ᵀ, from the sums about zero.
+    halves = first - 0.5 * counts * means
+    shift = torch.stack([(means.T * weights) @ halves for weights in precisions.T])
+    identity = torch.eye(dim, dtype=means.dtype, device=means.device)
+    frames = float(counts.sum())
+    typical = einsum(counts[:, 0], precisions, "g, g d -> d") / frames
+    noise = PRIOR_FRAMES * (typical[:, None] / typical).diag_embed()
+    scatters = stats.scatters[:, :dim, :dim] - shift - shift.mT + noise
+    problem = torch.zeros_like(identity), axis_precisions(identity), scatters
+    return best_map(identity, frames + PRIOR_FRAMES, *problem, tolerance=1e-6).float()
+
+
+@torch.no_grad()
+def rotate_means(gmm: GMM, rotation: Tensor) -> GMM:
+    """The model for frames that `rotation` [D, D] has mapped."""
+    return gmm.replace(means=gmm.means @ rotation.T)
+
+
+def _projected(data: Aligned, transform: Tensor) -> Aligned:
+    return Aligned(data.features.mapped(lambda frames, _: affine(frames, transform)), data.states)
+
+
+@torch.no_grad()
+def train_lda_mllt(
+    spliced: Aligned, num_states: int, dim: int, rounds: int = 5, seed: int = 0
+) -> Tensor:
+    """[dim, D + 1]: LDA, then `rounds` of MLLT under a small GMM grown on the fixed alignments."""
+    lda = estimate_lda(spliced, num_states, dim)
+    sample = _projected(thinned(spliced, MLLT_FRAMES), lda)
+    # The sample is bounded, and held so that each pass need not splice it again.
+    held = [sample.features[index].cpu().numpy() for index in range(len(sample.features))]
+    sample = Aligned(replace(sample.features, stored=held, maps=()), sample.states)
+    gaussians = max(num_states, sum(map(len, held)) // FRAMES_A_GAUSSIAN)
+    schedule = Schedule(gaussians, 2 * rounds, seed=seed)
+    data, model = sample, single_gaussians(sample, num_states)
+    total = torch.eye(dim, dim + 1, device=lda.device)
+    for done in range(schedule.iterations):
+        model = grow(model, data, schedule, done)[0]
+        if done % 2:
+            rotation = estimate_mllt(model, data)
+            model, total = rotate_means(model, rotation), rotation @ total
+            data = _projected(sample, total)
+    return total[:, :dim] @ lda

@@ -1,0 +1,225 @@
+import numpy as np
+import pytest
+import torch
+from full_models import aligned_score, as_aligned, random_sgmm, sample
+from torch.nn.functional import pad
+from torch.testing import assert_close
+
+from sgmm.adaptation.chunks import CHUNK_FRAMES
+from sgmm.adaptation.map import map_update
+from sgmm.adaptation.sat import speaker_transforms
+from sgmm.adaptation.spaces import space_of
+from sgmm.adaptation.speaker import AdaptationSettings, SpeakerTransform, estimate
+from sgmm.adaptation.sva import SOLVERS, Auxiliary, Prior, cosine_clusters, map_vectors
+from sgmm.errors import InputError
+from sgmm.models.compact import CompactSGMM
+from sgmm.models.full import FullSGMM
+from sgmm.models.gmm import GMM
+from sgmm.models.serialization import read_model, write_model
+from sgmm.models.transformed import Transformed, affine
+from sgmm.training.data import Aligned, Batch
+from sgmm.training.statistics import accumulate
+
+
+def normal(*shape, seed=0):
+    return torch.randn(*shape, generator=torch.Generator().manual_seed(seed))
+
+
+@torch.no_grad()
+def build(kind, dim=5, rank=4, states=40):
+    if kind == "full":
+        return random_sgmm(states, dim=dim, rank=rank, speaker_dim=2)
+    compact = CompactSGMM(
+        torch.zeros(6),
+        2 * normal(6, dim, seed=1),
+        0.3 * normal(6, dim, seed=2) - 0.5,
+        0.6 * normal(6, dim, rank, seed=3),
+        normal(states, rank, seed=4),
+        0.3 * normal(3 * states, seed=5),
+        torch.arange(3 * states) % 5,
+        3 * torch.arange(states + 1),
+    )
+    return compact if kind == "compact" else GMM.from_mixtures(compact.mixtures())
+
+
+@torch.no_grad()
+def draw(model, count, seed=0):
+    if isinstance(model, FullSGMM):
+        return sample(model, count, seed)
+    mixtures, generator = model.mixtures(), torch.Generator().manual_seed(seed)
+    chosen = torch.multinomial(mixtures.log_weights.exp(), count, True, generator=generator)
+    noise = mixtures.variances[chosen].sqrt() * torch.randn(count, model.dim, generator=generator)
+    return Batch(mixtures.means[chosen] + noise, mixtures.owners[chosen])
+
+
+def near_identity(size, distance=0.1):
+    return torch.eye(size, size + 1) + distance * normal(size, size + 1, seed=9)
+
+
+def distorted(batch, transform):
+    """The frames that `transform` takes back to those of `batch`."""
+    frames = (batch.frames - transform[:, -1]) @ torch.linalg.inv(transform[:, :-1]).T
+    return Batch(frames, batch.states)
+
+
+def adapt(model, batch, *methods, silence=None, **settings):
+    with torch.device("meta"):
+        return estimate(model, batch, AdaptationSettings(list(methods), **settings), 0, silence)
+
+
+@pytest.mark.parametrize("kind", ["full", "compact"])
+@torch.no_grad()
+def test_equation_9_is_the_gradient_of_the_exact_likelihood(kind):
+    model, matrix = build(kind), near_identity(4).double()
+    space, batch = space_of(model), draw(model, 400)
+    extended = pad(space.vectors.double(), (0, 1), value=1.0)
+    nothing = Prior(matrix.new_zeros(4, 4), matrix.new_zeros(5, 5))
+    auxiliary = Auxiliary.at(matrix, extended, space.objective(extended @ matrix.T, batch), nothing)
+    with torch.enable_grad():
+        moved = space.moved(extended @ matrix.T)
+        exact = moved(batch.frames).gather(1, batch.states[:, None]).sum()
+        slopes = torch.autograd.grad(exact, moved.vectors if kind == "full" else moved.factors)[0]
+        vectors = extended @ matrix.requires_grad_().T
+        quadratic = torch.einsum("nr,nrq,nq->", vectors, auxiliary.quadratic, vectors)
+        of_equation_4 = torch.autograd.grad(
+            (auxiliary.linear * vectors).sum() - quadratic / 2, matrix
+        )
+    gradient = auxiliary.gradient(matrix)
+    assert_close(gradient, of_equation_4[0])
+    # Pruned posteriors are all that parts the two.
+    assert (gradient - slopes.T.double() @ extended).norm() < 0.02 * gradient.norm()
+    value, by_autograd = space.likelihood(vectors, batch)
+    assert_close((value.float(), by_autograd), (exact, slopes), rtol=1e-3, atol=1e-3)
+    assert auxiliary.gradient(auxiliary.with_best_bias(matrix))[:, -1].abs().max() < 1e-4
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("kind", ["full", "compact"])
+def test_sva_recovers_planted_maps(kind, solver):
+    model = build(kind, states=80)
+    space = space_of(model)
+    clusters = cosine_clusters(space.vectors, 2, torch.Generator().manual_seed(0))
+    maps = torch.stack([near_identity(4, 0.15), near_identity(4, -0.1)])
+    planted = map_vectors(space.vectors, maps, clusters)
+    batch = draw(space.moved(planted), 15000)
+    transform = adapt(model, batch, "sva", clusters=2, solver=solver, passes=5, sva_prior=0)
+    found = space_of(transform.apply(model)).vectors
+    assert (found - planted).norm() < 0.12 * (space.vectors - planted).norm()
+
+
+def test_clusters_follow_direction_and_not_length():
+    vectors = torch.eye(2).repeat(20, 1) * torch.logspace(-2, 2, 40)[:, None]
+    labels = cosine_clusters(
+        vectors * (1 + 0.1 * normal(40, 2)), 2, torch.Generator().manual_seed(1)
+    )
+    assert len(labels[::2].unique()) == len(labels[1::2].unique()) == 1 and labels[0] != labels[1]
+    assert cosine_clusters(vectors[:2], 9, torch.Generator()).max() == 1
+
+
+@pytest.mark.parametrize("kind", ["full", "compact", "gmm"])
+def test_cmllr_recovers_a_planted_map(kind):
+    model, planted = build(kind), near_identity(5)
+    if kind == "full":
+        model = model.replace(speaker_vector=torch.ones(2))
+    batch = distorted(draw(model, CHUNK_FRAMES + 500), planted)
+    found = adapt(model, batch, "cmllr", passes=5, cmllr_prior=0).apply(model).transform
+    assert_close(found, planted, atol=0.025, rtol=0)
+
+
+@pytest.mark.parametrize("method", ["cmllr", "sva"])
+def test_no_pass_lowers_the_likelihood(method):
+    model = build("full")
+    batch = distorted(draw(model, 3000), near_identity(5, 0.2))
+    free = {"cmllr_prior": 0, "sva_prior": 0}
+    models = [adapt(model, batch, method, passes=n, **free).apply(model) for n in (1, 2, 3)]
+    assert (np.diff([aligned_score(each, batch) for each in (model, *models)]) > 0).all()
+
+
+@pytest.mark.parametrize(("kind", "method"), [("gmm", "cmllr"), ("full", "cmllr"), ("full", "sva")])
+def test_ten_seconds_do_no_harm(kind, method):
+    model, planted = build(kind, dim=30, rank=20, states=100), near_identity(30, 0.008)
+    little, held_out = (distorted(draw(model, 1000, seed), planted) for seed in (0, 1))
+    shrunk, free = (
+        aligned_score(adapt(model, little, method, **settings).apply(model), held_out)
+        for settings in ({}, {"cmllr_prior": 0, "sva_prior": 0})
+    )
+    assert shrunk > max(aligned_score(model, held_out), free)
+
+
+def test_a_speaker_vector_is_recovered():
+    model, planted = build("full"), torch.tensor([0.8, -0.5])
+    batch = draw(model.replace(speaker_vector=planted), 4000)
+    found = adapt(model, batch, "speaker_vector").apply(model).speaker_vector
+    assert_close(found, planted, atol=0.05, rtol=0)
+
+
+def test_map_interpolates_between_the_prior_and_the_data():
+    model = GMM(torch.zeros(2), torch.ones(2, 1), torch.zeros(2, 1), torch.arange(3))
+    batch = Batch(torch.full((30, 1), 5.0), torch.zeros(30, dtype=torch.long))
+    expected = torch.tensor([[4.0], [1.0]])
+    assert_close(map_update(model, accumulate(model.mixtures(), batch), 10).means, expected)
+    assert_close(adapt(model, batch, "map", map_prior=10).apply(model).means, expected)
+
+
+def test_silence_and_late_speech_are_left_out():
+    model = build("gmm")
+    batch = draw(model, 1500)
+    spoiled = batch.frames + 9 * ((batch.states == 3) | (torch.arange(1500) >= 1000))[:, None]
+    clean, dirty = (
+        adapt(model, part, "cmllr", silence=torch.tensor([3]), max_seconds=10)
+        .apply(model)
+        .transform
+        for part in (batch, Batch(spoiled, batch.states))
+    )
+    assert torch.equal(clean, dirty)
+
+
+CHAINS = [("full", ["speaker_vector", "cmllr", "sva"]), ("compact", ["sva", "cmllr"])]
+CHAINS.append(("gmm", ["cmllr", "map"]))
+
+
+@pytest.mark.parametrize(("kind", "methods"), CHAINS)
+def test_methods_chain_behind_a_transform_and_are_stored(kind, methods, tmp_path):
+    inner = build(kind)
+    model = Transformed(inner, 2 * torch.eye(5, 6))
+    batch = distorted(draw(inner, 2000), 2 * near_identity(5))
+    transforms = [adapt(model, batch, *methods[:count]) for count in range(len(methods) + 1)]
+    scores = [aligned_score(transform.apply(model), batch) for transform in transforms]
+    assert (np.diff(scores) > 0).all()
+    transforms[-1].save(tmp_path / "speaker")
+    write_model(tmp_path / "model", model)
+    loaded = SpeakerTransform.load(tmp_path / "speaker")
+    assert aligned_score(loaded.apply(read_model(tmp_path / "model")[0]), batch) == scores[-1]
+    with pytest.raises(InputError, match="speaker: .*another model"):
+        loaded.apply(inner)
+    with pytest.raises(InputError, match="not a speaker transform"):
+        SpeakerTransform.load(tmp_path / "model")
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("frames", [0, 1, 200])
+@pytest.mark.parametrize(("kind", "methods"), CHAINS)
+def test_no_speech_and_digital_silence_are_survived(kind, methods, frames, solver):
+    model = build(kind)
+    batch, other = Batch(torch.full((frames, 5), -3.0), torch.arange(frames) % 2), draw(model, 50)
+    score = aligned_score(adapt(model, batch, *methods, solver=solver).apply(model), other)
+    assert np.isfinite(score)
+    assert frames or score == pytest.approx(aligned_score(model, other))
+
+
+@pytest.mark.parametrize(("kind", "method"), [("gmm", "sva"), ("full", "map"), ("gmm", "mllr")])
+def test_a_method_that_does_not_fit_is_refused(kind, method):
+    with pytest.raises(InputError, match=method):
+        adapt(build(kind), draw(build(kind), 10), method)
+
+
+def test_each_training_speaker_gets_a_transform():
+    model, planted = build("gmm"), near_identity(5)
+    batch = draw(model, 8000)
+    data = as_aligned([batch, distorted(batch, planted), batch])
+    data = Aligned(data.features, [*data.states[:8], *[np.zeros(0, np.int32)] * 4])
+    with torch.device("meta"):
+        found = speaker_transforms(model, data, None)
+    restored = data.features.mapped(lambda frames, speaker: affine(frames, found[speaker]))
+    assert (restored[4] - restored[0]).norm() < 0.2 * (data.features[4] - data.features[0]).norm()
+    assert torch.equal(found["speaker2"], torch.eye(5, 6))
