@@ -1,6 +1,5 @@
 """Telling the code page of text that is not Unicode, where the bytes leave no doubt."""
 
-import re
 from itertools import pairwise
 
 # The letters beyond ASCII of the languages that each code page was made for.
@@ -44,9 +43,10 @@ def likely_code_pages(data: bytes) -> tuple[list[str], bool]:
 
 def _is_written_in(text: str, alphabet: str) -> bool:
     foreign = {mark for mark in text if not mark.isascii()} - PUNCTUATION
+    # Words of accented letters alone are another script misread.
     return (
         foreign <= set(alphabet + alphabet.upper())
-        and (not foreign or re.search("[A-Za-z]", text) is not None)
+        and not all(len(word) > 1 and set(word) <= foreign for word in text.split())
         and not any(a.islower() and b.isupper() and not b.isascii() for a, b in pairwise(text))
     )
 

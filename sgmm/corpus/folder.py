@@ -1,5 +1,6 @@
 """Audio files with a .txt or .lab beside each, in a folder for each speaker."""
 
+import os
 import re
 from dataclasses import replace
 from pathlib import Path
@@ -66,7 +67,7 @@ def _read_folder(folder: Path, other_sets: list[Path], request: Request) -> list
 
 def _token(name: str) -> str:
     """A file's name as one field of valid Unicode."""
-    return "_".join(fields(name.encode(errors="backslashreplace").decode())) or "_"
+    return "_".join(fields(os.fsencode(name).decode(errors="backslashreplace"))) or "_"
 
 
 def _pairing_key(file: Path) -> tuple[Path, str]:

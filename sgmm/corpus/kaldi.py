@@ -2,11 +2,11 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TypeVar
 
-from sgmm.corpus.layout import Layout, Request, locate
+from sgmm.corpus.layout import Layout, Request, locate, system_name
 from sgmm.corpus.text import fields, parse_number
 from sgmm.corpus.types import FeatureEntry, Pipe, Utterance
 from sgmm.errors import InputError
@@ -70,11 +70,15 @@ def _stretches(folder: Path, request: Request) -> tuple[str, dict[str, Stretch |
     features, audio = folder / "feats.scp", folder / "wav.scp"
     if request.settings.use_features or (features.exists() and not audio.exists()):
         entries = _parse_table(features, request, lambda rest: _feature_entry(rest, folder))
-        return features.name, {key: each and (each, 0.0, None) for key, each in entries.items()}
+        return features.name, _whole(entries)
     sources = _parse_table(audio, request, lambda rest: _audio_source(rest, folder, request))
     if not (folder / "segments").exists():
-        return audio.name, {key: each and (each, 0.0, None) for key, each in sources.items()}
+        return audio.name, _whole(sources)
     return "segments", _parse_table(folder / "segments", request, lambda r: _segment(r, sources))
+
+
+def _whole(sources: Mapping[str, Path | Pipe | FeatureEntry | None]) -> dict[str, Stretch | None]:
+    return {key: (source, 0.0, None) if source else None for key, source in sources.items()}
 
 
 def _parse_table(
@@ -104,7 +108,7 @@ def _audio_source(rest: str, folder: Path, request: Request) -> Path | Pipe:
         return locate(rest, folder)
     if not request.settings.allow_pipes:
         raise InputError("this line runs a command; if you trust it, set data.allow_pipes=true")
-    return Pipe(rest[:-1].strip())
+    return Pipe(system_name(rest[:-1].strip()))
 
 
 def _feature_entry(rest: str, folder: Path) -> FeatureEntry:
@@ -125,4 +129,4 @@ def _segment(rest: str, sources: dict[str, Path | Pipe | None]) -> Stretch | Non
     if recording not in sources:
         raise InputError(f"the recording {recording!r} is not in wav.scp")
     source = sources[recording]
-    return source and (source, start, None if end == -1 else end)
+    return (source, start, None if end == -1 else end) if source else None

@@ -114,10 +114,16 @@ def locate(written: str, folder: Path) -> Path:
         written = written[1:-1]
     spellings = [written, *(unicodedata.normalize(form, written) for form in ("NFC", "NFD"))]
     spellings += [spelling.replace("\\", "/") for spelling in spellings]
-    if os.path.exists(written):
-        return user_path(written)
+    spellings = [system_name(spelling) for spelling in spellings]
+    if os.path.exists(spellings[0]):
+        return Path(spellings[0]).absolute()
     for base in (Path(), folder, *folder.parents):
         for spelling in spellings:
             if os.path.exists(path := base / os.path.expanduser(spelling)):
                 return path.resolve()
-    return user_path(written)
+    return user_path(spellings[0])
+
+
+def system_name(text: str) -> str:
+    """Text as the operating system takes it, even where the locale is ASCII."""
+    return os.fsdecode(text.encode(errors="surrogatepass"))

@@ -106,7 +106,7 @@ def _marked_encoding(data: bytes) -> str | None:
             return encoding
     # Without a mark, UTF-16 shows by the zero half of its spaces and ASCII letters.
     even, odd = data[0:4096:2].count(0), data[1:4096:2].count(0)
-    if max(even, odd) > 4 * min(even, odd) + min(len(data), 4096) // 32:
+    if max(even, odd) > 4 * min(even, odd) + min(len(data), 4096) // 32 + 1:
         return "utf-16-be" if even > odd else "utf-16-le"
     return None
 

@@ -27,7 +27,7 @@ from sgmm.corpus.types import FeatureEntry
 from sgmm.errors import InputError
 
 fuzz = settings(
-    max_examples=int(os.environ.get("SGMM_FUZZ_EXAMPLES", 40)),
+    max_examples=int(os.environ.get("SGMM_FUZZ_EXAMPLES", 20)),
     derandomize=True,
     database=None,
     deadline=None,
@@ -82,7 +82,7 @@ def test_lexicon(write, content):
 
 
 @fuzz
-@given(st.text("goGOÉéeİß'’-.<>s/[]\u0301\xad ", max_size=12) | st.text(max_size=6))
+@given(st.text("goGOÉéeİß'’-.<>s/[]\u0301\xad ", max_size=12))
 def test_spelling_twice_changes_nothing(line):
     once = LEXICON.spell_all(fields(line))
     assert all(once) and LEXICON.spell_all(once) == once

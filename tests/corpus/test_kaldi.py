@@ -2,6 +2,9 @@ import os
 import pickle
 import shlex
 import struct
+import subprocess
+import sys
+from pathlib import Path
 
 import kaldiio
 import numpy as np
@@ -71,6 +74,17 @@ def test_what_is_survived_is_listed(folder):
     notes = "\n".join(corpus.notes)
     assert "no utt2spk" in notes and "empty transcripts (1): a" in notes
     assert "no line in text (1): b" in notes
+
+
+def test_accented_paths_where_the_locale_is_ascii(folder):
+    code = "from sgmm.corpus.check import *; import sys; print(check_corpus(eval(sys.argv[1])))"
+    result = subprocess.run(
+        [sys.executable, "-c", code, ascii(folder())],
+        env=os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"},
+        cwd=Path(__file__).parents[2],
+        capture_output=True,
+    )
+    assert b"No problems." in result.stdout
 
 
 def test_segments(folder):

@@ -51,6 +51,7 @@ def test_line_numbers_count_blank_lines(write):
         ("schöne Grüße", "cp1252"),
         ("le garçon a déjà mangé à la fête", "cp1252"),
         ("don’t stop", "cp1252"),
+        ("r2 é 2.wav", "cp1252"),
         ("zażółć gęślą jaźń", "cp1250"),
         ("příliš žluťoučký kůň", "cp1250"),
         (RUSSIAN, "cp1251"),
@@ -83,6 +84,7 @@ def test_the_key_does_not_spoil_unicode_files(write):
     ("content", "encoding", "cause"),
     [
         (b"caf\xe8", "latin-99", "not a known text encoding"),
+        (b"go\0home!", None, "text:1: not a text file"),
         (b"a\nb\x81", "cp1252", "text:2: not valid cp1252"),
         ("ab\ncd".encode("utf-16")[:-1], None, "text:2: not valid utf-16"),
         (b"some words\nthen\0\0\0\0", None, "text:2: not a text file"),
