@@ -19,3 +19,11 @@ def corpora():
 @pytest.fixture(scope="session")
 def kaldi_reference():
     return _folder_from("SGMM_KALDI_REFERENCE", "Kaldi's reference outputs")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("gpu"):
+        import torch
+
+        if not torch.cuda.is_available():
+            pytest.skip("needs a CUDA device")

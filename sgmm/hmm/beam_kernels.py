@@ -8,7 +8,7 @@ prunes them and one forward sweep finds the best path. Costs are float32 bits in
 import numpy as np
 from numba import njit, uint32
 
-from sgmm.hmm.graph import COST, JUNCTION, LABEL, TARGET, WORD
+from sgmm.hmm.graph import COST, JUNCTION, LABEL, TARGET, WORD, copy_row
 
 NODE, STATE, TOKEN_COST = range(3)
 SOURCE, REACHED, ARC, TOTAL = range(4)
@@ -76,7 +76,7 @@ def advance(
     stay, enter = emit[0], emit[1]
     queue = np.empty(len(tokens), np.int32)
     for frame in range(len(scores)):
-        first, stop, num_links = counts
+        first, stop, num_links = counts[0], counts[1], counts[2]
         best, beam = _cutoff(tokens, first, stop, beams[0], limits[0], limits[1])
         lowest, beam = costs[best, TOKEN_COST], np.float32(beam)
         for state in range(scores.shape[1]):
@@ -145,14 +145,14 @@ def advance(
 
 @njit(nogil=True, cache=True)
 def prune(
-    tokens: np.ndarray, links: np.ndarray, counts: np.ndarray, ends: np.ndarray, beam: float
+    tokens: np.ndarray, links: np.ndarray, counts: np.ndarray, first: int, stop: int, beam: float
 ) -> None:
-    """Keep what lies on a path to a token of `ends` that is within `beam` of the best to it."""
-    _, num_tokens, num_links = counts
+    """Keep what lies on a path to a token in [first, stop), within `beam` of its best."""
+    num_tokens, num_links = counts[1], counts[2]
     costs, totals = tokens.view(np.float32), links.view(np.float32)
-    extra = np.full(num_tokens, _INFINITY, np.float32)
-    extra[ends] = 0
-    extra[0] = 0
+    extra = np.empty(num_tokens, np.float32)
+    for token in range(num_tokens):
+        extra[token] = 0 if token == 0 or first <= token < stop else _INFINITY
     kept = num_links
     for link in range(num_links - 1, -1, -1):
         reached = uint32(links[uint32(link), REACHED])
@@ -163,34 +163,32 @@ def prune(
             source = links[link, SOURCE]
             extra[source] = min(extra[source], detour)
             kept -= 1
-            for column in range(4):
-                links[kept, column] = links[link, column]
+            copy_row(links, link, links, kept)
     numbers, count = np.empty(num_tokens, np.int32), 0
     for token in range(num_tokens):
         if extra[token] <= beam:
-            for column in range(3):
-                tokens[count, column] = tokens[token, column]
+            copy_row(tokens, token, tokens, count)
             numbers[token] = count
             count += 1
     for link in range(num_links - kept):
-        source, reached, arc, total = links[kept + link]
-        links[link, SOURCE], links[link, REACHED] = numbers[source], numbers[reached]
-        links[link, ARC], links[link, TOTAL] = arc, total
-    counts[0], counts[1], counts[2] = count - len(ends), count, num_links - kept
+        copy_row(links, kept + link, links, link)
+        for end in (SOURCE, REACHED):
+            links[link, end] = numbers[links[link, end]]
+    counts[0], counts[1], counts[2] = count - (stop - first), count, num_links - kept
 
 
 @njit(nogil=True, cache=True)
-def best_links(ends: np.ndarray, costs: np.ndarray, first_final: int) -> np.ndarray:
-    """The cheapest path from token 0 to any from `first_final` on; `ends` is [L, 2]."""
-    count = max(first_final, ends.max()) + 1
-    best, through = np.full(count, np.inf), np.full(count, -1)
+def best_links(ends: np.ndarray, costs: np.ndarray, best: np.ndarray) -> np.ndarray:
+    """The cheapest path from token 0 to the last link's target; `best` [tokens] starts infinite."""
+    through, path = np.empty(len(best), np.int64), np.empty(len(best), np.int64)
     best[0] = 0
     for link in range(len(ends)):
         total = best[ends[link, 0]] + costs[link]
         if total < best[ends[link, 1]]:
             best[ends[link, 1]], through[ends[link, 1]] = total, link
-    token, path = first_final + best[first_final:].argmin(), []
-    while through[token] >= 0:
-        path.append(through[token])
+    token, place = ends[-1, 1], len(path)
+    while token:
+        place -= 1
+        path[place] = through[token]
         token = ends[through[token], 0]
-    return np.array(path[::-1], np.int64)
+    return path[place:]

@@ -44,13 +44,14 @@ class Lattice:
     words: np.ndarray  # [L]
     graph_costs: np.ndarray  # [L]
     acoustic_costs: np.ndarray  # [L], less a constant for each frame
-    first_final: int
+    num_tokens: int
     is_complete: bool
 
     def best_path(self, settings: SearchSettings) -> BestPath:
         costs = self.graph_costs + self.acoustic_costs / np.float32(settings.lm_weight)
         costs += np.float32(settings.insertion_penalty) * (self.words > 0)
-        path = kernels.best_links(self.ends, costs, self.first_final) if len(costs) else slice(0)
+        best = np.full(self.num_tokens, np.inf)
+        path = kernels.best_links(self.ends, costs, best) if len(costs) else slice(0)
         words, states = self.words[path], self.states[path]
         return BestPath(words[words > 0], states[states >= 0], self.is_complete)
 
@@ -118,27 +119,28 @@ class _Search:
             scores = scores[done:]
             if not len(scores):
                 return
-            self._prune(np.arange(*self.counts[:2]))
+            self._prune(*self.counts[:2])
             needed = 2 * (int(self.counts[2]) if done else len(self.links))
             self.tokens, self.links = with_room(self.tokens, needed), with_room(self.links, needed)
 
-    def _prune(self, ends: np.ndarray) -> None:
-        kernels.prune(self.tokens, self.links, self.counts, ends, float(self.beam))
+    def _prune(self, first: int, stop: int) -> None:
+        kernels.prune(self.tokens, self.links, self.counts, first, stop, float(self.beam))
 
     def finish(self) -> Lattice:
-        self._prune(np.arange(*self.counts[:2]))
+        self._prune(*self.counts[:2])
         before = self.counts.copy()
         self.consume(np.zeros((1, self.transitions.shape[1]), np.float32), is_end=True)
         first, stop, _ = self.counts
         finals = first + np.flatnonzero(self.tokens[first:stop, kernels.NODE] == FINAL)
         if len(finals):
-            self._prune(finals)
+            final = finals[0]
         else:
             self.counts = before
             last = self.tokens[before[0] : before[1]]
             costs = last.view(np.float32)[:, kernels.TOKEN_COST]
             costs = np.where(last[:, kernels.STATE] >= 0, costs, np.inf)
-            self._prune(before[:1] + costs.argmin())
+            final = before[0] + costs.argmin()
+        self._prune(final, final + 1)
         return self._lattice(is_complete=len(finals) > 0)
 
     def _lattice(self, is_complete: bool) -> Lattice:
@@ -156,6 +158,6 @@ class _Search:
             words,
             graph_costs,
             scaled * np.float32(self.settings.lm_weight),
-            int(self.counts[0]),
+            int(self.counts[1]),
             is_complete,
         )

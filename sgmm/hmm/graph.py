@@ -39,8 +39,24 @@ class StateGraph:
 
 def expand(graph: PhoneGraph, tree: Tree) -> StateGraph:
     """Apply context and topology (H∘C), sharing the common starts and ends of state sequences."""
-    nodes, arcs = _expand(*graph, tree.nodes, tree.questions, tree.left_classes)
-    return StateGraph(*_tidy(nodes, arcs))
+    most = int(np.diff(graph.offsets).max()) + 1
+    nodes, arcs = _expand(*graph, most, tree.nodes, tree.questions, tree.left_classes)
+    numbers = np.full(len(nodes), -1, np.int32)
+    order = _shortcut(nodes, arcs, numbers)
+    labels = nodes[:, 0].copy()
+    _deepen(nodes, arcs, order[labels[order] < 0], labels)
+    first, sizes = nodes[order, 1], nodes[order, 2] - nodes[order, 1]
+    offsets = np.append(np.int32(0), sizes.cumsum(dtype=np.int32))
+    arcs = arcs.take(np.arange(offsets[-1]) + np.repeat(first - offsets[:-1], sizes), 0)
+    arcs[:, LABEL], arcs[:, TARGET] = labels[arcs[:, TARGET]], numbers[arcs[:, TARGET]]
+    return StateGraph(offsets, arcs)
+
+
+# Kernels copy element by element, because numba takes seconds to compile a slice assignment.
+@njit(nogil=True, cache=True)
+def copy_row(source: np.ndarray, row: int, target: np.ndarray, to_row: int) -> None:
+    for column in range(source.shape[1]):
+        target[to_row, column] = source[row, column]
 
 
 @njit(nogil=True, cache=True)
@@ -48,7 +64,8 @@ def with_room(rows: np.ndarray, needed: int) -> np.ndarray:
     if needed <= len(rows):
         return rows
     larger = np.empty((needed + needed // 2, rows.shape[1]), rows.dtype)
-    larger[: len(rows)] = rows
+    for row in range(len(rows)):
+        copy_row(rows, row, larger, row)
     return larger
 
 
@@ -58,6 +75,7 @@ def _expand(
     phone_arcs: np.ndarray,
     final_costs: np.ndarray,
     start: int,
+    most: int,
     tree: np.ndarray,
     questions: np.ndarray,
     left_classes: np.ndarray,
@@ -70,18 +88,17 @@ def _expand(
     nothing = len(left_classes)  # waits at the start
     base = nothing + 1
     nodes, arcs = np.zeros((256, 3), np.int32), np.empty((256, 4), np.int32)
-    nodes[:2, 0] = JUNCTION
-    num_nodes, num_arcs = 2, 0
+    nodes[START, 0] = nodes[FINAL, 0] = JUNCTION
+    num_nodes, num_arcs = np.int64(2), np.int64(0)
     first_key = (start * base + SILENCE) * base + nothing
-    junctions, shared = {first_key: START}, {0: 0}
+    junctions, shared = {first_key: np.int64(START)}, {np.int64(0): np.int64(0)}
     pending = [first_key]
-    most = np.diff(offsets).max() + 1
     ways, keys = np.zeros((most, 4), np.int32), np.zeros(most, np.int64)
     way_costs, phone_costs = ways.view(np.float32), phone_arcs.view(np.float32)
     while pending:
         key = pending.pop()
         source, left, phone = key // base // base, key // base % base, key % base
-        count = 0
+        count = np.int64(0)
         nodes = with_room(nodes, num_nodes + 4 * most)
         arcs = with_room(arcs, num_arcs + 4 * most)
         for arc in range(offsets[source], offsets[source + 1] + np.isfinite(final_costs[source])):
@@ -103,24 +120,25 @@ def _expand(
                     nodes[target, 0] = JUNCTION
                     num_nodes += 1
                     pending.append(reached)
-            keys[count] = -1  # speaks nothing
+            states = -1  # speaks nothing
             if right != NO_PHONE and phone != nothing:
-                keys[count] = 0
+                states = 0
                 for root in range(POSITIONS * phone, POSITIONS * (phone + 1)):
-                    state = find_state(tree, questions, root, left, right)
-                    keys[count] = keys[count] << _BITS | state
-            ways[count, TARGET], ways[count, WORD], way_costs[count, COST] = target, word, cost
-            count += 1
-        if count > 1:
-            order = np.argsort(keys[:count], kind="mergesort")
-            ways[:count], keys[:count] = ways[order], keys[order]
+                    states = states << _BITS | find_state(tree, questions, root, left, right)
+            place, count = count, count + 1
+            while place and keys[place - 1] > states:
+                copy_row(ways, place - 1, ways, place)
+                keys[place], place = keys[place - 1], place - 1
+            ways[place, TARGET], ways[place, WORD], way_costs[place, COST] = target, word, cost
+            keys[place] = states
         for _ in range(POSITIONS):
             count, num_nodes, num_arcs = _fold(
                 ways, keys, count, nodes, num_nodes, arcs, num_arcs, shared
             )
         junction = junctions[key]
         nodes[junction, 1], nodes[junction, 2] = num_arcs, num_arcs + count
-        arcs[num_arcs : num_arcs + count] = ways[:count]
+        for way in range(count):
+            copy_row(ways, way, arcs, num_arcs + way)
         num_arcs += count
     return nodes[:num_nodes], arcs[:num_arcs]
 
@@ -142,7 +160,10 @@ def _fold(
     state and arcs are shared through a 64-bit hash.
     """
     costs = ways.view(np.float32)
-    first = kept = np.sum(keys[:count] < 0)
+    first = 0
+    while first < count and keys[first] < 0:
+        first += 1
+    kept = first
     while first < count:
         stop, least = first, np.float32(np.inf)
         while stop < count and keys[stop] == keys[first]:
@@ -162,8 +183,7 @@ def _fold(
                 num_arcs + stop - first,
             )
             for way in range(first, stop):
-                for column in range(4):
-                    arcs[num_arcs, column] = ways[way, column]
+                copy_row(ways, way, arcs, num_arcs)
                 num_arcs += 1
             num_nodes += 1
         ways[kept, TARGET], ways[kept, WORD], costs[kept, COST] = node, 0, least
@@ -173,11 +193,11 @@ def _fold(
 
 
 @njit(nogil=True, cache=True)
-def _tidy(nodes: np.ndarray, arcs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Skip junctions with one way out, number nodes so that neighbours are near, label arcs."""
+def _shortcut(nodes: np.ndarray, arcs: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+    """Skip junctions with one way out. Number the nodes left so that neighbours are near."""
     costs = arcs.view(np.float32)
-    numbers, order = np.full(len(nodes), -1, np.int32), np.arange(len(nodes))
-    numbers[:2], count = order[:2], 2
+    order, count = np.empty(len(nodes), np.int64), 2
+    numbers[START], numbers[FINAL] = order[START], order[FINAL] = START, FINAL
     pending = [START]
     while pending:
         node = pending.pop()
@@ -195,21 +215,16 @@ def _tidy(nodes: np.ndarray, arcs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
                 numbers[target], order[count] = count, target
                 count += 1
                 pending.append(target)
-    labels, changed = nodes[:, 0].copy(), True
-    junctions = order[:count][labels[order[:count]] < 0]
+    return order[:count]
+
+
+@njit(nogil=True, cache=True)
+def _deepen(nodes: np.ndarray, arcs: np.ndarray, junctions: np.ndarray, labels: np.ndarray) -> None:
+    """Lower each junction's label below those of the junctions that lead to it."""
+    changed = True
     while changed:
         changed = False
         for node in junctions:
             for arc in range(nodes[node, 1], nodes[node, 2]):
                 if labels[node] <= labels[arcs[arc, TARGET]] < 0:
                     labels[arcs[arc, TARGET]], changed = labels[node] - 1, True
-    offsets = np.zeros(count + 1, np.int32)
-    offsets[1:] = np.cumsum((nodes[:, 2] - nodes[:, 1])[order[:count]])
-    tidied = np.empty((offsets[-1], 4), np.int32)
-    for number in range(count):
-        for row in range(offsets[number], offsets[number + 1]):
-            arc = nodes[order[number], 1] + row - offsets[number]
-            target = arcs[arc, TARGET]
-            tidied[row, TARGET], tidied[row, LABEL] = numbers[target], labels[target]
-            tidied[row, WORD], tidied[row, COST] = arcs[arc, WORD], arcs[arc, COST]
-    return offsets, tidied

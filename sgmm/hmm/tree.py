@@ -24,7 +24,7 @@ def find_state(nodes: np.ndarray, questions: np.ndarray, root: int, left: int, r
 def _find_states(nodes: np.ndarray, questions: np.ndarray, contexts: np.ndarray) -> np.ndarray:
     states = np.empty(len(contexts), np.int32)
     for row in range(len(contexts)):
-        root, left, right = contexts[row]
+        root, left, right = contexts[row, 0], contexts[row, 1], contexts[row, 2]
         states[row] = find_state(nodes, questions, root, left, right)
     return states
 

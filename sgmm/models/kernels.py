@@ -98,10 +98,13 @@ def score_block(
     """out[rows[i], columns[j]] = log-likelihood of frames[rows[i]] in states[j]."""
     if len(rows) == 0 or len(states) == 0:
         return
-    sizes = offsets[states + 1] - offsets[states]
-    room, tile_size = RUN + sizes.max() + STEP, (coefficients.shape[1] - 1) * TILE
+    sizes, largest = np.empty(len(states), np.int64), 0
+    for place, state in enumerate(states):
+        sizes[place] = offsets[state + 1] - offsets[state]
+        largest = max(largest, sizes[place])
+    room, tile_size = RUN + largest + STEP, (coefficients.shape[1] - 1) * TILE
     tiles = aligned_zeros(min(BLOCK, len(rows) // TILE + 1) * tile_size)
-    scores, totals = aligned_zeros(room * TILE), aligned_zeros(RUN * TILE)
+    scores, totals = aligned_zeros(room * TILE), aligned_zeros(np.int64(RUN * TILE))
     gaussians = np.empty(room, np.int64)
     for start in range(0, len(rows), BLOCK * TILE):
         block = rows[start : start + BLOCK * TILE]
@@ -135,7 +138,8 @@ def group_by(labels: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     starts = np.zeros(count + 1, np.int64)
     for label in labels:
         starts[label + 1] += 1
-    starts = np.cumsum(starts)
+    for label in range(count):
+        starts[label + 1] += starts[label]
     order, cursor = np.empty(len(labels), np.int64), starts.copy()
     for position, label in enumerate(labels):
         order[cursor[label]] = position
@@ -150,10 +154,12 @@ def accumulate_aligned(
     """Sums [G, 2 D + 1] of posterior × (x, x², 1) in each frame's state; the log-likelihood."""
     dim, width = frames.shape[1], coefficients.shape[1]
     padded = -(-width // LANES) * LANES
-    largest = np.diff(offsets).max()
+    largest = 0
+    for state in range(len(offsets) - 1):
+        largest = max(largest, offsets[state + 1] - offsets[state])
     order, starts = group_by(states, len(offsets) - 1)
     tile, expanded = aligned_zeros(2 * dim * TILE), aligned_zeros(padded * TILE)
-    scores, totals = aligned_zeros((largest + STEP) * TILE), aligned_zeros(TILE)
+    scores, totals = aligned_zeros((largest + STEP) * TILE), aligned_zeros(np.int64(TILE))
     partial = aligned_zeros(largest * padded)
     sums, gaussians = np.zeros(coefficients.shape), np.arange(len(coefficients))
     log_likelihood = 0.0
@@ -180,7 +186,7 @@ def accumulate_aligned(
                     source, target = partial[member * padded :], sums[members[member]]
                     for term in range(width):
                         target[term] += source[term]
-                partial[: len(members) * padded] = 0.0
+                        source[term] = 0.0
     return sums, log_likelihood
 
 

@@ -1,0 +1,81 @@
+"""Small seeded models and data for the tests."""
+
+import numpy as np
+import torch
+
+from sgmm.corpus.lexicon import Lexicon, Pronunciation
+from sgmm.features.feature_set import FeatureSet
+from sgmm.hmm.topology import POSITIONS, Vocabulary
+from sgmm.hmm.tree import LEAF, Tree
+from sgmm.models.compact import CompactSGMM, SemiContinuous
+from sgmm.models.gmm import GMM
+from sgmm.models.ragged import offsets_of
+from sgmm.training.data import Aligned
+
+
+def normal(seed, dtype=torch.float32):
+    generator = torch.Generator().manual_seed(seed)
+    return lambda *shape: torch.randn(shape, generator=generator, dtype=dtype)
+
+
+def random_gmm(sizes=(3, 1, 5, 2), dim=4, seed=0, dtype=torch.float32):
+    draw, total = normal(seed, dtype), sum(sizes)
+    offsets = offsets_of(torch.tensor(sizes))
+    return GMM(draw(total), 2 * draw(total, dim), 0.3 * draw(total, dim), offsets)
+
+
+def random_compact(states=5, gaussians=4, dim=3, rank=2, best=2, seed=0, dtype=torch.float32):
+    draw = normal(seed, dtype)
+    chosen = draw(states, gaussians).topk(best).indices.sort().values.flatten()
+    return (CompactSGMM if rank else SemiContinuous)(
+        draw(gaussians),
+        2 * draw(gaussians, dim),
+        0.3 * draw(gaussians, dim),
+        draw(gaussians, dim, rank),
+        draw(states, rank),
+        draw(states * best),
+        chosen,
+        best * torch.arange(states + 1),
+    )
+
+
+def aligned(frames, states, utterances=4):
+    parts = np.array_split(frames.numpy(), utterances)
+    names = [str(number) for number in range(utterances)]
+    states = np.array_split(states.numpy().astype(np.int32), utterances)
+    return Aligned(FeatureSet(names, names, parts), states)
+
+
+@torch.no_grad()
+def sampled(model, count, seed=0):
+    """Aligned data drawn from a diagonal model."""
+    mixtures, generator = model.mixtures(), torch.Generator().manual_seed(seed)
+    drawn = torch.multinomial(mixtures.log_weights.exp(), count, True, generator=generator)
+    noise = normal(seed + 1)(count, model.dim) * mixtures.variances[drawn].sqrt()
+    return aligned(mixtures.means[drawn] + noise, mixtures.owners[drawn])
+
+
+def vocabulary(**words):
+    """Each word's pronunciations, a letter for each phone: vocabulary(on="ab|b")."""
+    entries = {
+        word: [Pronunciation(tuple(each)) for each in text.split("|")]
+        for word, text in words.items()
+    }
+    return Vocabulary(Lexicon(entries))
+
+
+def random_tree(num_phones, splits, seed=0):
+    generator = np.random.default_rng(seed)
+    questions = generator.random((6, num_phones)) < 0.5
+    nodes = [[LEAF, 0, 0, 0] for _ in range(POSITIONS * num_phones)]
+    for _ in range(splits):
+        leaves = [place for place, node in enumerate(nodes) if node[0] == LEAF and place >= 6]
+        asked = [generator.integers(2), generator.integers(6)]
+        nodes[generator.choice(leaves)] = [*asked, len(nodes), len(nodes) + 1]
+        nodes += [[LEAF, 0, 0, 0], [LEAF, 0, 0, 0]]
+    table = np.array(nodes, np.int32)
+    leaves = np.flatnonzero(table[:, 0] == LEAF)
+    table[leaves[Tree(table, questions).roots[leaves].argsort(kind="stable")], 1] = range(
+        len(leaves)
+    )
+    return Tree(table, questions)

@@ -1,0 +1,133 @@
+import numpy as np
+import pytest
+import torch
+from builders import normal, random_compact, random_gmm, sampled
+
+from sgmm.training.compact import (
+    CompactSettings,
+    StateStatistics,
+    Subspace,
+    best_weights,
+    estimate_subspace,
+    initial_model,
+    state_factors,
+    state_statistics,
+    train_compact,
+    ubm_statistics,
+    update_matrix,
+    update_shared,
+)
+from sgmm.training.gmm import train_ubm
+
+STATES, GAUSSIANS, DIM, RANK = 60, 5, 4, 3
+
+
+def planted(seed):
+    draw = normal(seed, torch.float64)
+    truth = Subspace(
+        draw(GAUSSIANS, DIM), draw(GAUSSIANS, DIM).mul(0.3).exp(), draw(GAUSSIANS, DIM, RANK)
+    )
+    counts = 200 * draw(STATES, GAUSSIANS).mul(0.5).exp()
+    means = truth.means + torch.einsum("gdr,sr->sgd", truth.matrix, draw(STATES, RANK))
+    observed = means + draw(*means.shape) * (truth.variances / counts[..., None]).sqrt()
+    second = (counts[..., None] * (observed**2 + truth.variances)).sum(0)
+    stats = StateStatistics(counts, counts[..., None] * observed, second, counts.sum())
+    return truth, stats, truth._replace(matrix=0.1 * draw(GAUSSIANS, DIM, RANK))
+
+
+def test_factors_match_equations_7_and_8_written_out():
+    subspace, stats, _ = planted(0)
+    matrix, posterior = subspace.matrix.flatten(0, 1), state_factors(subspace, stats)
+    for state in (0, 17):
+        precision = (1 / subspace.variances).flatten().diag()
+        counts = stats.counts[state].repeat_interleave(DIM).diag()
+        left = torch.eye(RANK) + matrix.T @ counts @ precision @ matrix
+        centred = stats.first[state].flatten() - counts @ subspace.means.flatten()
+        torch.testing.assert_close(
+            posterior.means[state], left.inverse() @ matrix.T @ precision @ centred
+        )
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_algorithm_1_recovers_a_planted_subspace(seed):
+    truth, stats, start = planted(seed)
+    found = estimate_subspace(start, stats, 20)
+    bases = [torch.linalg.qr(each.matrix.flatten(0, 1)).Q for each in (truth, found)]
+    assert torch.linalg.svdvals(bases[0].T @ bases[1]).min() > 0.999
+
+
+@pytest.mark.parametrize("update", [update_matrix, update_shared])
+def test_em_never_lowers_the_marginal_likelihood(update):
+    _, stats, subspace = planted(1)
+    curve, counts = [], stats.counts.sum(0)[:, None]
+    for _ in range(15):
+        factors = state_factors(subspace, stats)
+        scatter = (
+            stats.second - 2 * subspace.means * stats.first.sum(0) + counts * subspace.means**2
+        )
+        at_zero = -0.5 * (counts * subspace.variances.log() + scatter / subspace.variances).sum()
+        curve.append(float(at_zero + factors.log_evidence))
+        subspace = update(subspace, stats, factors)
+    assert np.diff(curve).min() > -1e-6
+    assert curve[-1] > curve[0]
+
+
+@torch.no_grad()
+def test_the_papers_weights_are_the_mean_ubm_posteriors():
+    ubm, data = random_gmm([6], dim=3), sampled(random_compact(), 900)
+    settings = CompactSettings(rank=2, best=3, procedure="paper")
+    start = initial_model(ubm, ubm_statistics(ubm, data, 5), settings, 0)
+    model = train_compact(start, data, settings).model
+    (frames, states), shared = data.batch(range(4)), ubm.mixtures()
+    densities = torch.distributions.Normal(shared.means, shared.variances.sqrt())
+    posteriors = (densities.log_prob(frames[:, None]).sum(2) + shared.log_weights).softmax(1)
+    for state in range(5):
+        kept, gaussians = posteriors[states == state].mean(0).topk(3)
+        own, order = slice(3 * state, 3 * state + 3), gaussians.argsort()
+        assert model.gaussians[own].tolist() == gaussians[order].tolist()
+        torch.testing.assert_close(
+            model.log_weights[own].exp(), kept[order] / kept.sum(), atol=1e-4, rtol=0
+        )
+    torch.testing.assert_close(model.means, ubm.means)
+
+
+def test_weights_are_kept_by_count_by_mass_or_from_a_pool():
+    counts = torch.tensor([[1.0, 60, 30, 9], [400, 300, 200, 100]])
+    assert best_weights(counts, 1, None, False).int().tolist() == [[0, 1, 0, 0], [1, 0, 0, 0]]
+    assert best_weights(counts, 1, 0.85, False).int().tolist() == [[0, 1, 1, 0], [1, 1, 1, 0]]
+    assert best_weights(counts, 2, None, True).int().tolist() == [[0, 1, 0, 0], [1, 1, 1, 0]]
+
+
+@pytest.mark.parametrize("changes", [{}, {"rank": 0}, {"rank": 40}, {"mass": 0.95}])
+def test_refining_beats_the_papers_procedure_even_with_an_empty_state(changes):
+    data = sampled(random_compact(states=12, gaussians=4, best=3), 6000)
+    ubm = train_ubm(data, 4, 10, 0)
+    stats, fits = ubm_statistics(ubm, data, 13), {}
+    for procedure in ("paper", "refined"):
+        settings = CompactSettings(**{"rank": 2, "best": 3, "procedure": procedure, **changes})
+        model = train_compact(initial_model(ubm, stats, settings, 0), data, settings).model
+        assert model(data.features[0]).isfinite().all()
+        fits[procedure] = state_statistics(model, data).log_likelihood
+    assert fits["refined"] > fits["paper"] + 100
+
+
+def test_refined_em_raises_the_likelihood_of_the_frames():
+    data, curve = sampled(random_compact(states=12, gaussians=4, best=3), 6000), []
+
+    class Recorder:
+        def resume(self, start):
+            return start
+
+        def __call__(self, step):
+            curve.append(step.log_likelihood)
+
+    ubm, settings = train_ubm(data, 4, 10, 0), CompactSettings(rank=2, best=4)
+    train_compact(
+        initial_model(ubm, ubm_statistics(ubm, data, 12), settings, 0),
+        data,
+        settings,
+        None,
+        Recorder(),
+    )
+    assert len(curve) == settings.iterations
+    assert np.diff(curve).min() > -1e-5
