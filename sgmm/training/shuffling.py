@@ -1,0 +1,65 @@
+"""Batches of equal chunks in a random order, from a buffer of some utterances at a time."""
+
+from collections.abc import Iterator
+from itertools import count
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sgmm.features.feature_set import FeatureSet
+from sgmm.training.data import Aligned
+
+BUFFER_FRAMES = 1 << 18
+
+
+class Examples(NamedTuple):
+    """Aligned frames, and the same utterances as a teacher reads them."""
+
+    data: Aligned
+    taught: FeatureSet | None = None
+
+    @property
+    def num_frames(self) -> int:
+        return sum(map(len, self.data.states))
+
+
+class Chunks(NamedTuple):
+    frames: Tensor  # [B, T, D]
+    states: Tensor  # [B, T]
+    taught: Tensor  # [B, T, D'], with D' = 0 where there is no teacher
+    phases: Tensor  # [B, T], uniform in [0, 1), for sampling each frame's gradient
+
+    def part(self, span: slice) -> "Chunks":
+        return Chunks(*(each[span] for each in self))
+
+
+def shuffled_chunks(
+    examples: Examples, size: int, length: int, seed: int, skip: int = 0
+) -> Iterator[Chunks]:
+    """Batches of `size` chunks of `length` frames, without end; the first `skip` are not read.
+
+    A buffer's utterances are joined into a ring, so short ones count too, and its last batch is
+    filled by going round again.
+    """
+    for epoch in count():
+        order = np.random.default_rng([seed, epoch]).permutation(len(examples.data.states))
+        data = examples.data.subset(order.tolist())
+        buffers = -(-examples.num_frames // BUFFER_FRAMES)
+        for number, group in enumerate(data.groups(-(-examples.num_frames // buffers))):
+            total = sum(len(data.states[index]) for index in group)
+            batches = -(-total // (size * length))
+            first, skip = min(skip, batches), max(skip - batches, 0)
+            if first == batches:
+                continue
+            frames, states = data.batch(group)
+            taught = frames[:, :0]
+            if examples.taught is not None:
+                taught = examples.taught.joined(order[group].tolist())
+            random = np.random.default_rng([seed, epoch, number + 1])
+            starts = random.permutation(batches * size).reshape(batches, size, 1) * length
+            places = torch.from_numpy((starts + np.arange(length)) % total).to(frames.device)
+            phases = torch.from_numpy(random.random(places.shape)).to(frames.device)
+            for rows, drawn in zip(places[first:], phases[first:], strict=True):
+                yield Chunks(frames[rows], states[rows], taught[rows], drawn)

@@ -1,0 +1,148 @@
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+import torch.distributed as distributed
+import torch.multiprocessing as multiprocessing
+
+from sgmm.corpus.lexicon import Lexicon, Pronunciation
+from sgmm.errors import InputError
+from sgmm.features.extraction import FrontEnd
+from sgmm.features.feature_set import FeatureSet
+from sgmm.features.front_end import FrontEndSettings
+from sgmm.hmm.alignment import HMM, align_evenly
+from sgmm.hmm.topology import Vocabulary
+from sgmm.hmm.tree import Tree
+from sgmm.recipes.features import Speech
+from sgmm.recipes.gradient import fine_tune
+from sgmm.recipes.run import Run
+from sgmm.recipes.systems import Alignment, System
+from sgmm.training.data import Aligned
+from sgmm.training.gmm import single_gaussians
+from sgmm.training.gradient import GradientSettings, Trainer
+
+VOCABULARY = Vocabulary(Lexicon({word: [Pronunciation((word,), 1.0)] for word in "AB"}))
+TREE, FRONT_END = Tree.monophones(4), FrontEnd(FrontEndSettings(deltas=1))
+SETTINGS = GradientSettings(
+    epochs=3, learning_rate=0.05, batch_frames=210, chunk_frames=10, checks=3, learn_transform=True
+)
+
+
+def speech_of(name, seed):
+    random = np.random.default_rng(seed)
+    words = [tuple(random.choice(["A", "B"], 4).tolist()) for _ in range(20)]
+    states = [align_evenly(VOCABULARY, 54, each) for each in words]
+    means = np.random.default_rng(0).normal(size=(12, 3))
+    # Noise that is shared among the axes gives a diagonal model something to learn.
+    noise = random.normal(size=(20, 54, 3)) * 0.5 + random.normal(size=(20, 54, 1))
+    frames = list((means[np.stack(states)] + noise).astype("f4"))
+    features = FeatureSet([f"{name}{n}" for n in range(20)], ["one"] * 20, frames)
+    return Speech(name, name, features, words), states
+
+
+@torch.no_grad()
+def tuned(folder, settings=SETTINGS, adapted=False, **options):
+    (static, states), dev = speech_of("train", 1), speech_of("dev", 2)[0]
+    speech, run = static.through(FRONT_END), Run(folder, folder, torch.device("cpu"))
+    alignment = Alignment("aligned", FRONT_END, speech, HMM.untrained(VOCABULARY, TREE), states)
+    system = System(single_gaussians(Aligned(speech.features, states), 12), alignment)
+    sets = (None, dev.through(FRONT_END)) if adapted else (static, dev)
+    return run, system, fine_tune(run, system, *sets, settings, **options)
+
+
+def values(system):
+    return {**system.model.state_dict(), "transform": system.alignment.front_end.transform}
+
+
+def accuracy(system):
+    frames, states = system.alignment.data.batch(range(20))
+    return float((system.model(frames).argmax(1) == states).float().mean())
+
+
+def teacher_of(system, tree=TREE):
+    decoder = SimpleNamespace(hmm=HMM.untrained(VOCABULARY, tree))
+    front_end = system.alignment.front_end
+    return SimpleNamespace(model=system.model, front_end=front_end, decoder=decoder)
+
+
+@pytest.fixture(scope="module")
+def unbroken(tmp_path_factory):
+    return tuned(tmp_path_factory.mktemp("unbroken"))
+
+
+def test_the_stage_returns_a_better_system_on_its_own_frames_and_is_cached(unbroken):
+    run, before, after = unbroken
+    assert accuracy(after) > accuracy(before) + 0.02
+    assert after.alignment.front_end.transform.shape == (6, 7)
+    assert after.alignment.key != before.alignment.key
+    assert after.alignment.speech.key != before.alignment.speech.key
+    assert len(run.stages[after.alignment.key].record.curves["gradient/dev_mmi"]) == 4
+    again, _, reused = tuned(run.folder)
+    assert again.computed == [] and reused.alignment.speech.key == after.alignment.speech.key
+
+
+def test_an_interrupted_stage_resumes_to_the_same_bits(unbroken, tmp_path, monkeypatch):
+    step, seen = Trainer._step, []
+
+    def interrupted(trainer, done, *arguments):
+        seen.append(done)
+        if len(seen) == 8:
+            raise KeyboardInterrupt
+        return step(trainer, done, *arguments)
+
+    monkeypatch.setattr(Trainer, "_step", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        tuned(tmp_path)
+    torch.testing.assert_close(values(tuned(tmp_path)[2]), values(unbroken[2]), atol=0, rtol=0)
+    assert seen == [*range(8), *range(5, 16)]
+
+
+def as_rank(rank, folder):
+    torch.set_num_threads(1)
+    distributed.init_process_group("gloo", f"file://{folder}/ranks", rank=rank, world_size=2)
+    tuned(folder)
+    distributed.destroy_process_group()
+
+
+def test_two_ranks_train_the_same_model(unbroken, tmp_path):
+    multiprocessing.start_processes(as_rank, (tmp_path,), 2, start_method="fork")
+    run, _, system = tuned(tmp_path)
+    assert run.computed == []
+    torch.testing.assert_close(values(system), values(unbroken[2]), atol=5e-3, rtol=0)
+
+
+def test_every_tensor_names_its_device(unbroken, tmp_path):
+    with torch.device("meta"):
+        system = tuned(tmp_path)[2]
+    torch.testing.assert_close(values(system), values(unbroken[2]), atol=0, rtol=0)
+
+
+def test_a_teacher_reads_through_its_own_front_end(unbroken, tmp_path):
+    settings = replace(SETTINGS, distillation=1.0, mmi=0.0, cross_entropy=0.0)
+    _, before, after = tuned(tmp_path, settings, teacher=teacher_of(unbroken[2]))
+    assert accuracy(after) > accuracy(before) + 0.02
+    with pytest.raises(InputError, match="another tree"):
+        tuned(tmp_path, settings, teacher=teacher_of(unbroken[2], Tree.monophones(5)))
+
+
+def test_adapted_frames_are_trained_on_as_they_are(tmp_path):
+    run, before, after = tuned(tmp_path, adapted=True)
+    assert after.alignment.speech is before.alignment.speech
+    assert not after.model.means.equal(before.model.means)
+    assert any("no transform is learned" in note for note in run.notes)
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"distillation": 1.0}, "needs a teacher"),
+        ({"mmi": 0.0, "cross_entropy": 0.0}, "needs a weight"),
+        ({"checks": 0}, "checks must be above 0"),
+        ({"learning_rate": 1e4}, "diverged"),
+    ],
+)
+def test_bad_settings_are_refused(tmp_path, changes, cause):
+    with pytest.raises(InputError, match=cause):
+        tuned(tmp_path, replace(SETTINGS, **changes))

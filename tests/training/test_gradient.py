@@ -1,0 +1,170 @@
+import numpy as np
+import pytest
+import torch
+from full_models import as_aligned, random_sgmm
+
+from sgmm.hmm.tree import Tree
+from sgmm.models.compact import CompactSGMM, SemiContinuous
+from sgmm.models.gmm import GMM
+from sgmm.models.ragged import offsets_of
+from sgmm.models.transformed import Transformed
+from sgmm.training import shuffling
+from sgmm.training.backward import Pairs, passes_of, sample_pairs
+from sgmm.training.criteria import Criteria
+from sgmm.training.data import Batch
+from sgmm.training.gradient import GradientSettings, Learner, Trainer
+from sgmm.training.shuffling import Examples, shuffled_chunks
+
+STATES, DIM = 12, 5
+
+
+def normal(*shape, seed=0):
+    return torch.randn(*shape, generator=torch.Generator().manual_seed(seed + sum(shape)))
+
+
+def model_of(kind):
+    offsets = offsets_of(torch.arange(STATES) % 7 + 1)
+    count = int(offsets[-1])
+    if kind == "gmm":
+        return GMM(normal(count), normal(count, DIM), 0.2 * normal(count, DIM, seed=1), offsets)
+    if kind == "full":
+        return random_sgmm(STATES, dim=DIM, top=4, speaker_dim=2)
+    if kind == "transformed":
+        return Transformed(model_of("gmm"), torch.eye(DIM, DIM + 1))
+    rank = 3 if kind == "compact" else 0
+    shared = normal(8), normal(8, DIM), 0.2 * normal(8, DIM, seed=1), 0.5 * normal(8, DIM, rank)
+    own = normal(STATES, rank), normal(count), torch.arange(count) % 8, offsets
+    return (CompactSGMM if rank else SemiContinuous)(*shared, *own)
+
+
+def examples(seed=0, frames=1200):
+    states = torch.arange(frames) // 3 % STATES
+    values = 1.5 * normal(STATES, DIM, seed=9)[states] + normal(frames, DIM, seed=seed)
+    return Examples(as_aligned([Batch(values, states)]))
+
+
+def trainer_of(model, train, dev=None, transform=None, teacher=None, rounding=None, **changes):
+    small = {"epochs": 3, "learning_rate": 0.1, "batch_frames": 200, "chunk_frames": 10}
+    settings = GradientSettings(**{**small, "checks": 3, **changes})
+    criteria = Criteria.of(settings, train.data, Tree.monophones(STATES // 3))
+    return Trainer(Learner(model, criteria, transform, teacher, rounding), train, dev, settings, 0)
+
+
+KINDS = ["gmm", "compact", "semicontinuous", "full", "transformed"]
+
+
+@pytest.mark.parametrize(
+    ("kind", "dtype"), [*((kind, torch.float32) for kind in KINDS), ("compact", torch.float64)]
+)
+def test_the_sparse_backward_pass_matches_autograd(kind, dtype):
+    model, frames = model_of(kind).to(dtype), normal(150, DIM).to(dtype).requires_grad_()
+    slopes = (normal(150, STATES) * (normal(150, STATES, seed=1) > 0.5)).to(dtype)
+    slopes[:, 3] = 0
+    leaves = [frames, *(each for each in model.parameters() if each.requires_grad and each.numel())]
+    scores = model(frames)
+    expected = torch.autograd.grad(scores, leaves, slopes, allow_unused=True)
+    passes = passes_of(model)
+    with torch.no_grad():
+        torch.testing.assert_close(passes.score(frames), scores, atol=1e-3, rtol=1e-4)
+    passes.backward(frames, Pairs(*slopes.nonzero().T, slopes[slopes != 0]))
+    for leaf, wanted in zip(leaves, expected, strict=True):
+        torch.testing.assert_close(leaf.grad, wanted, atol=2e-3, rtol=1e-3)
+
+
+def test_sampled_gradients_are_sparse_and_unbiased():
+    row = 0.01 * normal(40)
+    row[[5, 20, 30]] = torch.tensor([0.9, -0.4, 0.0])
+    gradient, phases = row.repeat(2000, 1), (torch.arange(2000).double() + 0.5) / 2000
+    pairs = sample_pairs(gradient, 0.1, phases)
+    assert len(pairs.rows) < 7 * 2000
+    mean = torch.zeros(40).index_add(0, pairs.states, pairs.weights) / 2000
+    torch.testing.assert_close(mean, row, atol=1e-4, rtol=0)
+    for ours, by_torch in zip(pairs, sample_pairs(gradient.double(), 0.1, phases), strict=True):
+        torch.testing.assert_close(ours, by_torch, check_dtype=False)
+
+
+def test_an_epoch_shows_every_frame_once_and_can_be_entered_anywhere(monkeypatch):
+    monkeypatch.setattr(shuffling, "BUFFER_FRAMES", 200)
+    numbers = torch.arange(400)
+    data = as_aligned([Batch(numbers[:, None].float(), numbers)], pieces=8)
+    both = Examples(data, data.features.mapped(lambda frames, _: -frames))
+    stream = shuffled_chunks(both, 4, 10, seed=1)
+    batches = [next(stream) for _ in range(20)]
+    first, second = (torch.cat([each.states for each in batches[at : at + 10]]) for at in (0, 10))
+    assert first.flatten().sort().values.equal(numbers) and not first.equal(second)
+    assert (first.diff() == 1).all()
+    assert all(each.frames[..., 0].equal(each.states.float()) for each in batches)
+    assert all(each.taught.equal(-each.frames) for each in batches)
+    for ours, expected in zip(next(shuffled_chunks(both, 4, 10, 1, 17)), batches[17], strict=True):
+        assert ours.equal(expected)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_training_lowers_the_losses_of_unseen_frames_and_spares_the_original(kind):
+    model = model_of(kind)
+    trainer = trainer_of(model, examples(), examples(1), torch.eye(DIM, DIM + 1))
+    curves = list(trainer.run())[-1].curves
+    for name in ("dev_mmi", "dev_cross_entropy"):
+        assert curves[name][-1] < 0.8 * curves[name][0]
+    assert not trainer.learner.transform.equal(torch.eye(DIM, DIM + 1))
+    torch.testing.assert_close(model.state_dict(), model_of(kind).state_dict(), atol=0, rtol=0)
+
+
+def test_the_scale_of_the_features_does_not_change_the_training():
+    model, sizes = model_of("compact"), torch.tensor([30.0, 0.1, 1, 5, 0.5])
+    with torch.no_grad():
+        stretched = model.replace(
+            means=model.means * sizes,
+            log_variances=model.log_variances + 2 * sizes.log(),
+            subspace=model.subspace * sizes[:, None],
+        )
+    data = examples().data
+    wide = Examples(type(data)(data.features.mapped(lambda x, _: x * sizes), data.states))
+    plain, scaled = (
+        list(trainer_of(*pair, transform=torch.eye(DIM, DIM + 1)).run())[-1].curves["train_loss"]
+        for pair in ((model, examples()), (stretched, wide))
+    )
+    assert scaled == pytest.approx(plain, rel=0.01)
+
+
+def test_distillation_draws_the_model_toward_its_teacher():
+    train, teacher = examples(), model_of("compact")
+    train = train._replace(taught=train.data.features)
+    weights = {"cross_entropy": 0, "mmi": 0, "distillation": 1}
+    trainer = trainer_of(model_of("gmm"), train, train, teacher=teacher, **weights)
+    curve = list(trainer.run())[-1].curves["dev_distillation"]
+    assert 0 < curve[-1] < 0.6 * curve[0]
+    assert all(each.grad is None for each in teacher.parameters())
+
+
+def test_training_sees_the_rounded_parameters_and_moves_the_float_ones():
+    def rounding(model):
+        return {"means": model.means + (model.means.round() - model.means).detach()}
+
+    def dev_curve(model, **options):
+        trainer = trainer_of(model, examples(), examples(1), **options)
+        return list(trainer.run())[-1].curves["dev_loss"], trainer.learner.model
+
+    curve, tuned = dev_curve(model_of("gmm"), rounding=rounding)
+    assert curve[-1] < curve[0] and not tuned.means.equal(tuned.means.round())
+    rounded = tuned.replace(means=tuned.means.detach().round())
+    assert dev_curve(rounded, epochs=0.1)[0][0] == pytest.approx(min(curve), rel=1e-5)
+
+
+def test_it_stops_when_dev_gets_worse_and_keeps_the_best():
+    first = trainer_of(model_of("gmm"), examples())
+    list(first.run())
+    good, data = first.learner.model, examples().data
+    mislabelled = Examples(type(data)(data.features, [(part + 6) % 12 for part in data.states]))
+    trainer = trainer_of(good, mislabelled, examples(1), checks=9, patience=2)
+    checks = list(trainer.run())
+    assert len(checks) == 2 and np.argmin(checks[-1].curves["dev_loss"]) == 0
+    torch.testing.assert_close(trainer.learner.model.state_dict(), good.state_dict())
+
+
+def test_weight_decay_holds_the_model_near_its_start():
+    free, held = (
+        list(trainer_of(model_of("gmm"), examples(), weight_decay=decay).run())[-1].best.norm()
+        for decay in (0, 10)
+    )
+    assert held < 0.5 * free
