@@ -1,0 +1,300 @@
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+from selection_models import (
+    DIM,
+    GROUPS,
+    MODELS,
+    OWNERS,
+    STATES,
+    component_scores,
+    normal,
+    random_gmm,
+    state_sums,
+)
+from torch.utils.flop_counter import FlopCounterMode
+
+from sgmm.errors import InputError
+from sgmm.models.base import DiagonalModel
+from sgmm.models.gmm import GMM
+from sgmm.models.ragged import row_sums
+from sgmm.models.transformed import Transformed, affine
+from sgmm.selection.gms import merged
+from sgmm.selection.methods import METHODS, SelectionSettings, measure, select
+from sgmm.selection.vq import draw_frames
+
+FRAMES = normal(99, 150, DIM)
+MONOPHONES = random_gmm(GROUPS, 10)
+SUITED = {
+    "gmm": ["gms", "vq", "pruning"],
+    "tied": ["gms", "pruning"],
+    "compact": ["gms", "vq", "ubm", "gms_ubm", "pruning"],
+    "semicontinuous": ["gms", "ubm", "gms_ubm"],
+    "full": ["gms", "ubm", "gms_ubm"],
+}
+PAIRS = [(kind, method) for kind, methods in SUITED.items() for method in methods]
+SOME = {"states": 2, "margin": None, "mixtures": 0, "codewords": 8, "fraction": 0.3, "top": 3}
+
+
+def selected(model, method, **changes):
+    return select(model, SelectionSettings(method, **{**SOME, **changes}), MONOPHONES, OWNERS)
+
+
+def assert_both_paths(model, expected, frames=FRAMES):
+    with torch.no_grad():
+        by_kernel = model(frames)
+    by_torch = model(frames)
+    assert by_torch.requires_grad
+    for scores in (by_kernel, by_torch):
+        torch.testing.assert_close(scores.double(), expected.double(), atol=5e-4, rtol=1e-5)
+
+
+def best_mask(scores, count):
+    return scores >= scores.topk(min(count, scores.shape[1])).values[:, -1:]
+
+
+def floored(model, listed, floor):
+    scores = component_scores(model, FRAMES).masked_fill(~listed, -torch.inf)
+    sums = state_sums(model, scores)
+    assert sums.isinf().any()
+    return torch.where(sums.isinf(), scores.amax(1, keepdim=True) - floor, sums)
+
+
+@pytest.mark.parametrize(("kind", "method"), PAIRS)
+def test_selecting_everything_gives_the_dense_scores(kind, method):
+    model = MODELS[kind]()
+    keep = 99 * (method == "pruning")
+    everything = selected(model, method, states=99, fraction=1.0, top=99, keep=keep)
+    dense = model.replace(top=99) if kind == "full" and method != "gms" else model
+    assert_both_paths(everything, dense(FRAMES))
+
+
+@pytest.mark.parametrize("kind", MODELS)
+@pytest.mark.parametrize("margin", [None, 1.0])
+def test_gms_scores_the_best_and_backs_off_the_rest(kind, margin):
+    model, scores = MODELS[kind](), MONOPHONES(FRAMES)
+    chosen = best_mask(scores, 3) & (scores >= scores.amax(1, keepdim=True) - (margin or 1e9))
+    expected = torch.where(chosen[:, OWNERS], model(FRAMES), scores[:, OWNERS] - 1.5)
+    wrapped = selected(model, "gms", states=3, margin=margin, penalty=1.5)
+    assert_both_paths(wrapped, expected)
+    assert_both_paths(wrapped, expected[:1], FRAMES[:1])
+    wanted = [FRAMES.clone().requires_grad_(), model.log_weights, MONOPHONES.means]
+    naive = torch.where(chosen[:, OWNERS], model(wanted[0]), MONOPHONES(wanted[0])[:, OWNERS])
+    weights = normal(5, *naive.shape)
+    torch.testing.assert_close(
+        torch.autograd.grad(wrapped(wanted[0]), wanted, weights),
+        torch.autograd.grad(naive, wanted, weights),
+        atol=2e-3,
+        rtol=1e-3,
+    )
+
+
+@pytest.mark.parametrize("keep", [1, 3])
+def test_pruning_sums_the_best_gaussians_of_each_mixture(keep):
+    def pruned(model):
+        parts = component_scores(model, FRAMES).split(model.offsets.diff().tolist(), 1)
+        kept = torch.cat([part.masked_fill(~best_mask(part, keep), -1e9) for part in parts], 1)
+        return state_sums(model, kept)
+
+    model = MODELS["gmm"]()
+    assert_both_paths(selected(model, "pruning", keep=keep), pruned(model))
+    scores = pruned(MONOPHONES)
+    expected = torch.where(best_mask(scores, 2)[:, OWNERS], pruned(model), scores[:, OWNERS])
+    wrapped = selected(model, "gms", keep=keep, monophone_keep=keep, penalty=0.0)
+    assert_both_paths(wrapped, expected)
+
+
+def test_pruning_a_tied_model_keeps_the_best_of_each_codebook():
+    model = MODELS["tied"]()
+    scores = component_scores(model, FRAMES)
+    parts = (scores - model.expand().log_weights).split(model.expand().offsets.diff().tolist(), 1)
+    kept = torch.cat([best_mask(part, 2) for part in parts], 1)
+    expected = state_sums(model, scores.masked_fill(~kept, -torch.inf))
+    assert_both_paths(selected(model, "pruning", keep=2), expected)
+
+
+def test_vq_scores_the_cluster_of_the_nearest_codeword():
+    model = MODELS["gmm"]()
+    wrapped = selected(model, "vq", threshold=0.8, floor=7.0)
+    variances = model.log_variances.exp()
+    average, codewords = variances.mean(0), wrapped.codewords
+    labels = ((FRAMES[:, None] - codewords).square() / average).sum(2).argmin(1)
+    table = ((codewords[:, None] - model.means).square() / (variances * average).sqrt()).mean(2)
+    listed = table <= 0.8
+    assert (listed.sum(0) > 1).any()
+    expected = floored(model, listed[labels], 7.0)
+    assert_both_paths(wrapped, expected)
+    assert measure(wrapped, [FRAMES])["gaussians_per_frame"] == int(listed[labels].sum()) / 150
+    assert selected(model, "vq", threshold=0.0)(FRAMES).isfinite().all()
+
+
+@pytest.mark.parametrize("fraction", [0.1, 0.4])
+def test_vq_finds_the_threshold_for_a_fraction(fraction):
+    model = MODELS["gmm"]()
+    frames = draw_frames(model.mixtures(), torch.Generator().manual_seed(7))[:3000].detach()
+    found = measure(selected(model, "vq", fraction=fraction), [frames])["gaussian_fraction"]
+    assert found == pytest.approx(fraction, rel=0.05)
+
+
+@pytest.mark.parametrize("kind", ["compact", "semicontinuous"])
+def test_ubm_scores_the_best_shared_gaussians(kind):
+    model, scores = MODELS[kind](), MONOPHONES(FRAMES)
+    mixtures, ranked = model.expand(), []
+    for index, log_weight in enumerate(model.ubm_log_weights):
+        own = model.gaussians == index
+        shares = mixtures.log_weights[own].softmax(0)
+        mean = shares @ mixtures.means[own]
+        variance = shares @ (mixtures.variances[own] + (mixtures.means[own] - mean).square())
+        gaussian = torch.distributions.Normal(mean, variance.sqrt())
+        ranked.append(log_weight + gaussian.log_prob(FRAMES).sum(1))
+    listed = best_mask(torch.stack(ranked, 1), 3)[:, model.gaussians]
+    wrapped, expected = selected(model, "ubm", floor=9.0), floored(model, listed, 9.0)
+    assert_both_paths(wrapped, expected)
+    wanted = [model.means, model.log_variances, model.log_weights]
+    torch.testing.assert_close(
+        torch.autograd.grad(wrapped(FRAMES).mean(), wanted),
+        torch.autograd.grad(_mean_of_listed(model, listed), wanted),
+    )
+    chosen = best_mask(scores, 2)[:, OWNERS]
+    both = floored(model, listed & chosen[:, model.owners], 9.0)
+    expected = torch.where(chosen & both.isfinite(), both, scores[:, OWNERS])
+    assert_both_paths(selected(model, "gms_ubm", floor=9.0, penalty=0.0), expected)
+
+
+def _mean_of_listed(model, listed):
+    scores = component_scores(model, FRAMES).masked_fill(~listed, -1e9)
+    sums = state_sums(model, scores)
+    return torch.where(sums < -1e8, scores.amax(1, keepdim=True), sums).mean()
+
+
+def test_ubm_sets_a_full_models_top_and_leaves_the_original():
+    model = MODELS["full"]()
+    wrapped = selected(model, "ubm", top=2)
+    assert_both_paths(wrapped, model(FRAMES, model.ubm.best(FRAMES, 2)[1]))
+    assert model.top == 4 and wrapped.vectors is model.vectors
+    assert measure(wrapped, [FRAMES])["gaussians_per_frame"] == 2 * len(model.vectors)
+
+
+@pytest.mark.parametrize(("kind", "method"), PAIRS)
+def test_each_method_in_any_setting(kind, method):
+    model = MODELS[kind]()
+    with torch.device("meta"):  # Nothing may be created on the default device.
+        wrapped = selected(model, method, mixtures=2)
+        scores = wrapped(FRAMES)
+        assert_both_paths(wrapped, scores)
+        assert wrapped(FRAMES[:0]).shape == (0, STATES)
+    scores.sum().backward()
+    assert model.log_weights.grad.isfinite().all() and model.log_weights.grad.any()
+    assert wrapped.num_parameters == model.num_parameters
+    with ThreadPoolExecutor(3) as pool:
+        parts = list(pool.map(torch.no_grad()(wrapped.forward), FRAMES.split(40)))
+    torch.testing.assert_close(torch.cat(parts), scores, atol=5e-4, rtol=1e-5)
+    with pytest.raises(ValueError, match="expected frames"):
+        wrapped(FRAMES[:, 1:])
+
+
+def test_the_torch_path_multiplies_only_what_is_counted():
+    wrapped = selected(MODELS["gmm"](), "gms")
+    with FlopCounterMode(display=False) as counter:
+        wrapped(FRAMES)
+    assert counter.get_total_flops() == 2 * (2 * DIM + 1) * sum(wrapped.work(FRAMES))
+
+
+def test_selection_happens_inside_a_transform():
+    model, transform = MODELS["gmm"](), torch.eye(DIM, DIM + 1) + 0.3 * normal(3, DIM, DIM + 1)
+    adapted, inner = Transformed(model, transform), selected(model, "gms")
+    wrapped, moved = selected(adapted, "gms"), affine(FRAMES, transform)
+    assert_both_paths(wrapped, inner(moved) + transform[:, :-1].slogdet().logabsdet)
+    assert wrapped.transform is adapted.transform
+    counts = [
+        measure(*each)["gaussian_fraction"] for each in ((wrapped, [FRAMES]), (inner, [moved]))
+    ]
+    assert counts[0] == counts[1]
+
+
+def test_a_diagonal_model_needs_no_parameters():
+    source = MODELS["gmm"]().requires_grad_(False)
+
+    class Frozen(DiagonalModel):
+        num_states, dim, num_gaussians = STATES, DIM, source.num_gaussians
+
+        def expand(self):
+            return source.expand()
+
+    model = Frozen()
+    model.register_buffer("offsets", source.offsets)
+    for method in SUITED["gmm"]:
+        with torch.no_grad():
+            assert torch.equal(selected(model, method)(FRAMES), selected(source, method)(FRAMES))
+
+
+def test_merging_keeps_each_states_moments_and_joins_the_nearest():
+    def moments(model):
+        own = model.expand()
+        values = torch.cat([own.means, own.variances + own.means.square()], 1)
+        return row_sums(own.log_weights.exp()[:, None] * values, own.owners, own.num_states)
+
+    smaller = merged(MONOPHONES, 2)
+    assert torch.equal(smaller.offsets.diff(), MONOPHONES.offsets.diff().clamp(max=2))
+    torch.testing.assert_close(moments(smaller), moments(MONOPHONES))
+    means = torch.tensor([[0.0], [9.0], [1.0]])
+    line = GMM(torch.zeros(3), means, torch.zeros(3, 1), torch.tensor([0, 3]))
+    assert merged(line, 2).means[:, 0].tolist() == [0.5, 9.0]
+
+
+def test_measure_counts_the_preselection():
+    model, threads = MODELS["gmm"](), torch.get_num_threads()
+    assert measure(model, [FRAMES])["gaussian_fraction"] == 1
+    found = measure(selected(model, "gms"), iter([FRAMES[:0], FRAMES[:50], FRAMES[50:]]))
+    each = int((best_mask(MONOPHONES(FRAMES), 2)[:, OWNERS] * model.offsets.diff()).sum()) / 150
+    assert found["gaussians_per_frame"] == each
+    assert found["preselection_per_frame"] == MONOPHONES.num_gaussians
+    total = each + MONOPHONES.num_gaussians
+    assert found["gaussian_fraction"] == pytest.approx(total / model.num_gaussians)
+    assert torch.get_num_threads() == threads
+    with pytest.raises(InputError, match="no frames"):
+        measure(model, [])
+
+
+@pytest.mark.parametrize("kind", MODELS)
+def test_methods_that_do_not_suit_are_refused(kind):
+    model = MODELS[kind]()
+    assert selected(model, "none") is model
+    for method in set(METHODS) - {"none", *SUITED[kind]}:
+        with pytest.raises(InputError, match=f"selection={method} does not suit a {kind} model"):
+            selected(model, method)
+
+
+@pytest.mark.parametrize(
+    ("method", "changes", "message"),
+    [
+        ("best", {}, "must be one of"),
+        ("gms", {"states": 0}, "states must be above 0"),
+        ("gms", {"margin": float("nan")}, "margin must be 0 or more"),
+        ("vq", {"floor": float("inf")}, "floor is out of range"),
+        ("vq", {"codewords": 200}, "codewords alone cost more"),
+        ("vq", {"keep": 1}, "keep does not apply"),
+    ],
+)
+def test_bad_settings_are_refused(method, changes, message):
+    with pytest.raises(InputError, match=message):
+        selected(MODELS["gmm"](), method, **changes)
+
+
+def test_parts_that_do_not_match_are_refused():
+    model, settings = MODELS["gmm"](), SelectionSettings("gms")
+    for owners in (OWNERS[1:], OWNERS.flip(0)):
+        with pytest.raises(InputError, match="matching states"):
+            select(model, settings, MONOPHONES, owners)
+    with pytest.raises(InputError, match="already"):
+        selected(selected(model, "gms"), "gms")
+
+
+@pytest.mark.gpu
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+@pytest.mark.parametrize(("kind", "method"), PAIRS)
+def test_cuda_agrees_with_the_cpu(kind, method):
+    wrapped = selected(MODELS[kind](), method, mixtures=2)
+    expected = wrapped(FRAMES)
+    assert_both_paths(wrapped.cuda(), expected.cuda(), FRAMES.cuda())
