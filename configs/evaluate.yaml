@@ -3,3 +3,5 @@ defaults:
   - common
   - _self_
   - data: demo
+  - adaptation: none
+  - selection: none

@@ -4,4 +4,6 @@ defaults:
   - _self_
   - model: compact
   - data: demo
+  - adaptation: none
+  - selection: none
   - experiment: null

@@ -1,23 +1,80 @@
 """The `sgmm` command. Everything heavy is imported late, so that help is instant."""
 
+import argparse
+import os
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 
+import sgmm
 from sgmm.errors import InputError
 
+# Each takes key=value arguments.
 HYDRA_COMMANDS = {
-    "train": "train and score a recognizer: data=an4 model=compact model.rank=20 (-m sweeps)",
+    "train": "train and score a recognizer: data=an4 model=compact model.rank=20 (-m to sweep)",
     "evaluate": "score a recognizer: recognizer=DIR data=an4 [adaptation=sva] [selection=gms]",
+    "quantize": "shrink a recognizer: recognizer=DIR scheme=multi [data=an4]",
+    "integrate": "make one GMM from several: recognizers=[DIR,DIR] mixtures=8 [data=an4]",
 }
+FORMATS = ("ctm", "textgrid", "json")
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "sgmm", description=sgmm.__doc__, epilog="sgmm COMMAND --help lists a command's options."
+    )
+    parser.add_argument("--version", action="version", version=f"sgmm {sgmm.__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, summary in HYDRA_COMMANDS.items():
+        commands.add_parser(name, help=summary)
+
+    def add(name: str, summary: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=summary, description=summary)
+
+    check = add("check", "read a corpus, and list its size and every problem")
+    check.add_argument("keys", nargs="*", metavar="key=value", help="the data keys of train")
+    transcribe = add("transcribe", "print the words in audio files")
+    align = add("align", "print the times of known words in an audio file")
+    for command in (transcribe, align):
+        command.add_argument("recognizer", type=Path)
+        command.add_argument("audio", nargs="+" if command is transcribe else 1)
+    text = align.add_mutually_exclusive_group(required=True)
+    text.add_argument("text", nargs="?")
+    text.add_argument("--text-file", type=Path, help="read the words from this file")
+    align.add_argument("--encoding", help="of a text file that is not Unicode")
+    transcribe.add_argument("--format", choices=("text", *FORMATS), default="text")
+    transcribe.set_defaults(text=None, text_file=None)
+    align.add_argument("--format", choices=FORMATS, default="ctm")
+    for command in (transcribe, align):
+        command.add_argument("--output", type=Path, metavar="DIR", help="a file for each recording")
+        command.add_argument("--speaker", type=Path, metavar="FILE", help="a speaker's transform")
+        command.add_argument("--device", default="auto", help="auto, cpu or cuda")
+    add("info", "describe a recognizer").add_argument("recognizer", type=Path)
+    add("report", "make a table, a CSV and plots of a run or a sweep").add_argument(
+        "folder", type=Path
+    )
+    return parser
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     try:
-        from sgmm.recipes.launch import launch
+        if arguments and arguments[0] in HYDRA_COMMANDS:
+            from sgmm.recipes.launch import launch
 
-        launch(arguments[0], arguments[1:])
+            launch(arguments[0], arguments[1:])
+            return 0
+        options = make_parser().parse_args(arguments)
+        from sgmm import commands
+
+        return int(getattr(commands, options.command)(options))
+    except BrokenPipeError:  # as in `sgmm transcribe ... | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        print(f"sgmm: {InputError(error.strerror or str(error), error.filename)}", file=sys.stderr)
     except InputError as error:
         print(f"sgmm: {error}", file=sys.stderr)
-        return 1
-    return 0
+    except KeyboardInterrupt:
+        print("sgmm: interrupted; the same command goes on from here", file=sys.stderr)
+        return 130
+    return 1

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sgmm.adaptation.speaker import SpeakerTransform
 from sgmm.decoding.decoder import Decoder
 from sgmm.devices import choose_device
 from sgmm.errors import InputError
@@ -96,6 +97,10 @@ class Recognizer:
     def with_model(self, model: AcousticModel) -> "Recognizer":
         """The same recogniser around another model of the same states."""
         return replace(self, model=model)
+
+    def with_speaker(self, transform: str | PathLike[str]) -> "Recognizer":
+        """Adapted by a file from the `speakers/` folder of a run with adaptation."""
+        return self.with_model(SpeakerTransform.load(Path(transform)).apply(self.model))
 
     def frames(self, audio: Audio, sample_rate: int | None = None) -> Tensor:
         """What `model` scores: [T, D], ten milliseconds apart."""

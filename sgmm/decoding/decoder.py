@@ -15,7 +15,7 @@ from sgmm.hmm.serialization import StoredGraph
 from sgmm.parallel import map_over
 
 Scorer = Callable[[Tensor], Tensor]
-ScorerOf = Callable[[str], Scorer]  # a speaker's
+ScorerOf = Callable[[int], Scorer]  # an utterance's, by its place in the set
 
 LATTICE_BEAM = 5.0
 WEIGHT_STEPS = 2 ** (np.arange(-4, 5) / 6)  # around the weight that was searched with
@@ -44,7 +44,7 @@ class Decoder:
 
     def decode_all(self, scorer_of: ScorerOf, features: FeatureSet) -> list[Hypothesis]:
         return map_over(
-            lambda index: self.decode(scorer_of(features.speakers[index]), features[index]),
+            lambda index: self.decode(scorer_of(index), features[index]),
             range(len(features)),
             "decoding",
         )
@@ -88,7 +88,7 @@ class Decoder:
         ]
 
         def paths_of(index: int) -> list[BestPath]:
-            score, frames = scorer_of(features.speakers[index]), features[index]
+            score, frames = scorer_of(index), features[index]
             lattice = search(
                 self.graph, self.hmm.transitions, score, frames, self.settings, LATTICE_BEAM
             )

@@ -1,25 +1,38 @@
 """The typed schemas that Hydra checks every key against."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field, fields, is_dataclass
-from typing import Any
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, fields, is_dataclass, replace
+from typing import Any, Self, TypeVar
 
 from hydra.core.config_store import ConfigStore
 from omegaconf import MISSING
 
+from sgmm.compression.integration import IntegrationSettings
+from sgmm.compression.quantization import QuantizationSettings
 from sgmm.corpus.settings import DataSettings
 from sgmm.errors import InputError
 from sgmm.features.extraction import NoiseSettings
 from sgmm.features.front_end import FrontEndSettings
 from sgmm.hmm.beam_search import SearchSettings
+from sgmm.recipes.adaptation import AdaptationConfig
 from sgmm.recipes.baseline import BaselineSettings
+from sgmm.recipes.full import FullConfig
+from sgmm.recipes.integration import IntegratedConfig
 from sgmm.recipes.models import CompactConfig, ModelConfig, SemiContinuousConfig
+from sgmm.recipes.tied import TiedConfig
+from sgmm.recipes.transforms import LdaSettings
+from sgmm.selection.methods import SelectionSettings
+from sgmm.training.gradient import GradientSettings
+
+Settings = TypeVar("Settings")
 
 
 @dataclass
 class CommonConfig:
     data: DataSettings = field(default_factory=DataSettings)
     noise: NoiseSettings = field(default_factory=NoiseSettings)
+    adaptation: AdaptationConfig = field(default_factory=AdaptationConfig)
+    selection: SelectionSettings = field(default_factory=SelectionSettings)
     device: str = "auto"
     seed: int = 0
     cache_dir: str | None = None
@@ -27,17 +40,33 @@ class CommonConfig:
     label: str | None = None  # the run's name in a report
     series: str | None = None  # the line that it lies on in a report's plots
 
+    def plain(self) -> Self:
+        return replace(self, adaptation=AdaptationConfig(), selection=SelectionSettings())
+
 
 @dataclass
 class TrainConfig(CommonConfig):
     features: FrontEndSettings = field(default_factory=FrontEndSettings)
+    lda: LdaSettings = field(default_factory=LdaSettings)
+    sat: bool = False  # speaker adaptive training
     baseline: BaselineSettings = field(default_factory=BaselineSettings)
     model: Any = MISSING
+    gradient: GradientSettings = field(default_factory=GradientSettings)
+    teacher: str = "baseline"  # for distillation: baseline, full, or a recognizer's folder
+    quantization: QuantizationSettings = field(default_factory=QuantizationSettings)
+    aware_epochs: float = 0.0  # of quantization-aware training
     search: SearchSettings = field(default_factory=SearchSettings)
     tune: bool = True  # choose the weight and penalty on dev
     quick: bool = False  # cap every size and count, to try a recipe out
-    variants: list[list[str]] = field(default_factory=list)  # overrides: one run for each list
+    variants: list[str] = field(default_factory=list)  # one run for each line of overrides
     plots: list[str] = field(default_factory=list)  # results to plot the variants' WER against
+
+    def for_baseline(self) -> Self:
+        """The baseline is not adapted, unless it was trained to be."""
+        plain = self.plain()
+        if self.sat:
+            plain.adaptation.methods, plain.adaptation.rounds = ["cmllr"], self.adaptation.rounds
+        return plain
 
 
 @dataclass
@@ -52,29 +81,73 @@ class SearchChanges:
 
 
 @dataclass
-class EvaluateConfig(CommonConfig):
-    recognizer: str = MISSING
+class StoredConfig(CommonConfig):
     search: SearchChanges = field(default_factory=SearchChanges)
     tune: bool = False
 
 
-SCHEMAS: dict[str, type] = {"train": TrainConfig, "evaluate": EvaluateConfig}
-GROUPS: dict[str, list[type]] = {"model": [ModelConfig, CompactConfig, SemiContinuousConfig]}
+@dataclass
+class EvaluateConfig(StoredConfig):
+    recognizer: str = MISSING
+
+
+@dataclass
+class QuantizeConfig(QuantizationSettings, EvaluateConfig):
+    scheme: str = "5m3v"
+
+
+@dataclass
+class IntegrateConfig(IntegrationSettings, StoredConfig):
+    recognizers: list[str] = MISSING
+    adapt_to: list[str] = field(default_factory=list)  # recordings of one speaker
+    closest: int = 3  # sources that are kept for that speaker
+
+
+SCHEMAS: dict[str, type] = {
+    "train": TrainConfig,
+    "evaluate": EvaluateConfig,
+    "quantize": QuantizeConfig,
+    "integrate": IntegrateConfig,
+}
+MODELS = [
+    ModelConfig,
+    CompactConfig,
+    SemiContinuousConfig,
+    FullConfig,
+    TiedConfig,
+    IntegratedConfig,
+]
 
 # By the last word of a key. Any other number must not be negative.
 CHOICES = {"procedure": ("refined", "paper")}
 POSITIVE = {"lm_weight", "beam", "max_active", "best", "mass", "monophone_utterances", "size"}
-SIGNED = {"insertion_penalty"}
-QUICK_CAPS = {"iterations": 3, "gaussians": 8, "rank": 4, "best": 4, "max_active": 300}
+SIGNED = {"insertion_penalty", "penalty"}
+QUICK_CAPS = {
+    "iterations": 3,
+    "gaussians": 8,
+    "rank": 4,
+    "best": 4,
+    "mixtures": 4,
+    "substates": 300,
+    "epochs": 0.1,
+    "checks": 1,
+    "passes": 1,
+    "rounds": 1,
+    "max_active": 300,
+}
 
 
 def register() -> None:
     store = ConfigStore.instance()
     for name, schema in SCHEMAS.items():
         store.store(f"{name}_schema", schema)
-    for group, schemas in GROUPS.items():
-        for schema in schemas:
-            store.store(f"{schema().name}_schema", schema, group)
+    for model in MODELS:
+        store.store(f"{model.name}_schema", model, "model")
+
+
+def part_of(config: Any, kind: Callable[..., Settings]) -> Settings:
+    """The settings that a config inherits from the dataclass `kind`, and no others."""
+    return kind(**{name: getattr(config, name) for name in vars(kind())})
 
 
 def leaves(config: Any, prefix: str = "") -> Iterator[tuple[str, Any, str]]:

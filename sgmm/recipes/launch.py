@@ -22,13 +22,18 @@ from sgmm.corpus.settings import default_cache_dir
 from sgmm.devices import choose_device
 from sgmm.errors import InputError
 from sgmm.parallel import from_first_rank, rank
-from sgmm.recipes.config import GROUPS, SCHEMAS, check_values, leaves, make_quick, register
-from sgmm.recipes.evaluate import evaluate_stored
+from sgmm.recipes.config import MODELS, SCHEMAS, check_values, leaves, make_quick, register
 from sgmm.recipes.run import Run
+from sgmm.recipes.stored import evaluate_stored, integrate_stored, quantize_stored
 from sgmm.recipes.train import train
 from sgmm.reporting.report import write_report
 
-RECIPES: dict[str, Callable[[Run, Any], None]] = {"train": train, "evaluate": evaluate_stored}
+RECIPES: dict[str, Callable[[Run, Any], None]] = {
+    "train": train,
+    "evaluate": evaluate_stored,
+    "quantize": quantize_stored,
+    "integrate": integrate_stored,
+}
 
 # In a wheel the configs are inside the package; in a checkout, beside it.
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -65,7 +70,7 @@ def run_job(config: DictConfig) -> None:
         run_recipe(command, config, folder)
         return
     for place, overrides in enumerate(config.variants):
-        variant = hydra.compose(command, [*job.overrides.task, *overrides])
+        variant = hydra.compose(command, [*job.overrides.task, *_split(overrides)])
         name = re.sub(r"[^\w.]+", "-", variant.label or "").strip("-")
         run_recipe(command, variant, folder / f"{place:02}-{name}".rstrip("-"))
     if rank() == 0:
@@ -94,6 +99,11 @@ def _join_ranks(device: torch.device) -> None:
         atexit.register(distributed.destroy_process_group)
 
 
+def _split(overrides: str) -> list[str]:
+    """At the spaces outside single quotes, which stay for Hydra to read."""
+    return re.findall(r"(?:'[^']*'|\S)+", overrides)
+
+
 def _quoted(argument: str, is_sweep: bool) -> str:
     """Hydra's grammar refuses accents and brackets in a bare value, and paths have them."""
     key, _, value = argument.partition("=")
@@ -111,11 +121,10 @@ def _explained(error: BaseException, command: str) -> str:
         return f"there is no {error.missing_cfg_file}; choose from {choices}"
     if found := re.match(r"Could not override '([^']+)'", first):
         keys = {key for key, *_ in leaves(SCHEMAS[command]())}
-        for group, schemas in GROUPS.items():
-            keys |= {key for schema in schemas for key, *_ in leaves(schema(), f"{group}.")}
+        keys |= {key for model in MODELS for key, *_ in leaves(model(), "model.")}
         if found[1] in keys:
-            return f"{found[1]} does not apply to the {found[1].partition('.')[0]} that is chosen"
-        close = difflib.get_close_matches(found[1], keys | set(GROUPS), 1)
+            return f"{found[1]} does not apply to this command or model"
+        close = difflib.get_close_matches(found[1], keys, 1)
         return f"there is no key {found[1]}" + (f"; did you mean {close[0]}?" if close else "")
     if found := re.search(r"missing mandatory value: (\S+)", str(error), re.IGNORECASE):
         return f"sgmm {command} needs {found[1]}=..."

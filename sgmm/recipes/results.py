@@ -1,17 +1,21 @@
 """What a run leaves in its folder, and its closing table."""
 
+import shutil
 import tempfile
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 from sgmm.parallel import rank
 from sgmm.recipes.config import CommonConfig, leaves
-from sgmm.recipes.evaluation import Outcome
+from sgmm.recipes.decoding import Outcome
+from sgmm.recipes.evaluation import Scored
+from sgmm.recipes.graphs import linkable
 from sgmm.recipes.run import Run
 from sgmm.recognizer import Recognizer, write_acoustic_file
 from sgmm.reporting.tables import closing_table
-from sgmm.storage import write_json, write_text
+from sgmm.storage import atomic, write_json, write_text
 
 # TensorBoard lines up runs only if each has the same keys, of the same types.
 HYPERPARAMETERS: dict[str, Any] = {
@@ -23,6 +27,11 @@ HYPERPARAMETERS: dict[str, Any] = {
     "model.best": 0,
     "model.states": 0,
     "model.procedure": "",
+    "lda.dim": 0,
+    "gradient.epochs": 0.0,
+    "quantization.scheme": "",
+    "selection.method": "",
+    "label": "",
     "seed": 0,
 }
 
@@ -48,35 +57,45 @@ def scores(recognizer: Recognizer, outcomes: dict[str, Outcome]) -> dict[str, An
     }
 
 
+def save_recognizer(run: Run, recognizer: Recognizer) -> None:
+    if rank() == 0:
+        decoder = replace(recognizer.decoder, graph=linkable(run, recognizer.decoder.graph))
+        replace(recognizer, decoder=decoder).save(run.folder / "recognizer")
+
+
 def report(
     run: Run,
     config: CommonConfig,
-    scored: tuple[Recognizer, dict[str, Outcome]],
-    baseline: tuple[Recognizer, dict[str, Outcome]] | None,
+    scored: Scored,
+    baseline: Scored,
+    measures: dict[str, float],
 ) -> None:
     """Write the hypotheses and `results.json`, log to TensorBoard, and print the table."""
     if rank() != 0:
         return
-    outcomes = scored[1]
-    results = scores(*scored)
-    results["baseline"] = baseline and scores(*baseline)
-    if baseline:
-        results["difference"] = {
-            name: outcome.counts.difference(baseline[1][name].counts)
-            for name, outcome in outcomes.items()
-        }
+    outcomes = scored.outcomes
+    results = scores(*scored) | measures | {"baseline": scores(*baseline)}
+    results["difference"] = {
+        name: each.counts.difference(baseline.outcomes[name].counts)
+        for name, each in outcomes.items()
+    }
     results |= {"seconds": run.seconds, "computed": run.computed, "notes": run.notes}
     results["config"] = asdict(config)
     for name, outcome in outcomes.items():
         write_transcripts(run.folder, name, outcome)
+        for speaker, path in outcome.speaker_files.items():
+            with atomic(
+                run.folder / "speakers" / f"{quote(speaker, safe=' ')}.safetensors"
+            ) as copy:
+                shutil.copyfile(path, copy)
     write_json(run.folder / "results.json", results)
 
     values = {key: getattr(owner, name) for key, owner, name in leaves(config)}
     metrics = {name: results[name] for name in ("wer", "parameters", "bytes")}
     metrics["dev_wer"] = results["dev"] and results["dev"]["wer"]
-    metrics["baseline_wer"] = results["baseline"] and results["baseline"]["wer"]
+    metrics["baseline_wer"] = results["baseline"]["wer"]
     run.log_results(
-        {key: values.get(key, empty) for key, empty in HYPERPARAMETERS.items()},
+        {key: values.get(key) or empty for key, empty in HYPERPARAMETERS.items()},
         {f"results/{name}": value for name, value in metrics.items() if value is not None},
     )
     print(closing_table(results), f"Results are in {run.folder}", sep="\n", flush=True)

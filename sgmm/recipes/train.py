@@ -1,53 +1,121 @@
 """`sgmm train`: from a corpus to a recognizer and its word error rate."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 
+import torch
+
+from sgmm.compression.quantization import rounded_parameters
 from sgmm.corpus.loading import load_corpus
 from sgmm.decoding.decoder import Decoder
 from sgmm.errors import InputError
 from sgmm.features.extraction import FrontEnd
 from sgmm.hmm.topology import Vocabulary
 from sgmm.recipes.baseline import monophone_alignment, selector, triphones
+from sgmm.recipes.cache import Stage
 from sgmm.recipes.config import TrainConfig
-from sgmm.recipes.evaluate import held_out_speech, save_recognizer
 from sgmm.recipes.evaluation import evaluate
-from sgmm.recipes.features import static_speech
+from sgmm.recipes.features import Speech, static_speech
+from sgmm.recipes.full import FullConfig
+from sgmm.recipes.gradient import fine_tune
 from sgmm.recipes.graphs import decoding_graph, word_graph_stage
-from sgmm.recipes.results import report
+from sgmm.recipes.quantization import quantized
+from sgmm.recipes.results import report, save_recognizer
 from sgmm.recipes.run import Run
-from sgmm.recipes.systems import System
+from sgmm.recipes.systems import System, realigned
+from sgmm.recipes.transforms import speaker_adaptive, speaker_normalised, with_lda
 from sgmm.recognizer import Recognizer
+from sgmm.training.gradient import GradientSettings, Rounding
+
+AWARE_RATE = 0.3  # of the learning rate: the model is trained already, and only has to settle
 
 
-def train(run: Run, config: TrainConfig) -> None:
+@dataclass(frozen=True)
+class Inputs:
+    """Everything that is read from the user's files, which is done before any training."""
+
+    vocabulary: Vocabulary
+    word_graph: Stage
+    front_end: FrontEnd
+    train: Speech  # static features, like the two below
+    dev: Speech | None
+    test: Speech | None
+
+
+def read_inputs(run: Run, config: TrainConfig) -> Inputs:
     corpus = load_corpus(config.data, cache_dir=run.cache_dir)
     for note in corpus.notes:
         run.note(note)
     if corpus.lexicon is None:
         raise InputError("training needs data.lexicon")
-    # Everything that reads the user's files comes before any training.
-    vocabulary = Vocabulary(corpus.lexicon)
-    words = word_graph_stage(run, corpus, vocabulary, config.data.encoding)
-    static = static_speech(run, "train", corpus.train, config.features)
-    static = replace(static, genders=corpus.genders)
-    held_out = held_out_speech(run, corpus, config.features, config)
+    vocabulary, features, noise = Vocabulary(corpus.lexicon), config.features, config.noise
+    return Inputs(
+        vocabulary,
+        word_graph_stage(run, corpus, vocabulary, config.data.encoding),
+        FrontEnd(features, reads_audio=not corpus.train[0].has_features),
+        replace(static_speech(run, "train", corpus.train, features), genders=corpus.genders),
+        static_speech(run, "dev", corpus.dev, features, noise) if corpus.dev else None,
+        static_speech(run, "test", corpus.test, features, noise) if config.decode_test else None,
+    )
 
-    front_end = FrontEnd(config.features, reads_audio=not corpus.train[0].has_features)
-    aligned = monophone_alignment(run, static, front_end, vocabulary, config.baseline)
-    baseline = triphones(run, aligned, config.baseline)
-    system = config.model.train(run, baseline)
+
+def train_baseline(run: Run, config: TrainConfig, inputs: Inputs) -> System:
+    settings = config.baseline
+    aligned = monophone_alignment(run, inputs.train, inputs.front_end, inputs.vocabulary, settings)
+    system = triphones(run, aligned, settings)
+    if config.lda.dim:
+        system = triphones(run, with_lda(run, system.alignment, inputs.train, config.lda), settings)
+    return speaker_adaptive(run, system, settings) if config.sat else system
+
+
+def train(run: Run, config: TrainConfig) -> None:
+    teacher = None
+    if config.teacher not in ("baseline", "full"):
+        teacher = Recognizer.load(config.teacher, str(run.device))
+    if config.sat and not config.adaptation.methods:
+        config.adaptation.methods = ["cmllr"]
+    inputs = read_inputs(run, config)
+    baseline = train_baseline(run, config, inputs)
 
     def recognizer_of(system: System) -> Recognizer:
-        hmm, front_end = system.alignment.hmm, system.alignment.front_end
-        decoder = Decoder(hmm, decoding_graph(run, words, hmm), config.search)
-        shares_frames = system.alignment.speech.key == baseline.alignment.speech.key
-        monophones = selector(
-            run, (baseline if shares_frames else system).alignment, config.baseline
+        source = system.alignment
+        decoder = Decoder(
+            source.hmm, decoding_graph(run, inputs.word_graph, source.hmm), config.search
         )
-        return Recognizer(system.model, front_end, decoder, monophones)
+        # The baseline's monophones serve every model with its front end.
+        is_shared = source.front_end is baseline.alignment.front_end
+        monophones = selector(run, baseline.alignment if is_shared else source, config.baseline)
+        return Recognizer(system.model, source.front_end, decoder, monophones)
 
-    plain = replace(config)
-    reference = evaluate(run, recognizer_of(baseline), held_out, plain, config.tune)
-    scored = evaluate(run, recognizer_of(system), held_out, config, config.tune)
-    save_recognizer(run, scored[0])
-    report(run, config, scored, reference)
+    def descended(system: System, settings: GradientSettings, rounding: Rounding | None) -> System:
+        if not settings.epochs:
+            return system
+        static, dev = inputs.train, inputs.dev
+        if config.sat and dev:
+            plain = dev.through(baseline.alignment.front_end)
+            aligned = System(baseline.model, realigned(run, baseline, plain))
+            dev = speaker_normalised(run, aligned, plain).speech
+        return fine_tune(
+            run, system, None if config.sat else static, dev, settings, teacher, rounding
+        )
+
+    if config.gradient.distillation and teacher is None:
+        larger = baseline if config.teacher == "baseline" else FullConfig().train(run, baseline)
+        teacher = recognizer_of(larger)
+    system = descended(config.model.train(run, baseline), config.gradient, None)
+    recognizer = recognizer_of(system)
+    if config.quantization.scheme != "none":
+        counts = system.alignment.data.state_counts(system.model.num_states)
+        recognizer = quantized(run, recognizer, config.quantization, torch.from_numpy(counts))
+        if config.aware_epochs:
+            settings = replace(config.gradient, epochs=config.aware_epochs, learn_transform=False)
+            settings.learning_rate *= AWARE_RATE
+            packed = recognizer.model
+            system = descended(system, settings, partial(rounded_parameters, quantized=packed))
+            recognizer = recognizer.with_model(packed.requantize(system.model))
+
+    sets = [speech for speech in (inputs.dev, inputs.test) if speech]
+    reference = evaluate(run, recognizer_of(baseline), sets, config.for_baseline(), config.tune)
+    scored = evaluate(run, recognizer, sets, config, config.tune)
+    save_recognizer(run, scored.recognizer)
+    report(run, config, scored, reference, system.measures)

@@ -1,1 +1,1 @@
-"""Showing results: tables, plots and word times. Nothing here imports torch."""
+"""Showing results: tables, plots and word times."""

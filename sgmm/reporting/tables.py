@@ -34,9 +34,9 @@ def closing_table(results: Mapping[str, Any]) -> str:
             f"{each['bytes']:,}",
         ]
         for name, each in named.items()
-        if each
     ]
-    if differences := results.get("difference"):
+    if rows[0][1:] != rows[1][1:]:
+        differences = results["difference"]
         changes = [with_interval(differences.get(name), "+") for name in ("dev", "test")]
         shares = [
             f"{results[key] / results['baseline'][key]:.1%}" for key in ("parameters", "bytes")

@@ -1,0 +1,2 @@
+defaults:
+  - integrated_schema

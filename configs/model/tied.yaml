@@ -1,0 +1,2 @@
+defaults:
+  - tied_schema

@@ -1,0 +1,34 @@
+"""The stage that quantizes a recognizer's acoustic model."""
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from sgmm.compression.quantization import QuantizationSettings, quantize
+from sgmm.models.serialization import read_model, write_model
+from sgmm.recipes.cache import Stage
+from sgmm.recipes.run import Run
+from sgmm.recognizer import Recognizer
+
+HEADER_BYTES = 96  # enough to name one more tensor in the file
+
+
+def quantized(
+    run: Run, recognizer: Recognizer, settings: QuantizationSettings, counts: Tensor | None = None
+) -> Recognizer:
+    """A feature transform shares the model's file, and is kept there as float16."""
+    front_end, reserved = recognizer.front_end, 0
+    if front_end.transform is not None:
+        halved = front_end.transform.half()
+        front_end, reserved = replace(front_end, transform=halved), halved.nbytes + HEADER_BYTES
+
+    def build(stage: Stage) -> None:
+        weights = None if counts is None else counts.to(run.device)
+        model = quantize(recognizer.model, settings, weights, reserved)
+        write_model(stage.folder / "model.safetensors", model)
+
+    stage = run.stage(
+        "quantization", [recognizer.model, settings, counts, reserved], build, alone=True
+    )
+    model = read_model(stage.folder / "model.safetensors")[0].to(run.device)
+    return replace(recognizer, model=model, front_end=front_end)

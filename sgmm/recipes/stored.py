@@ -1,0 +1,86 @@
+"""The commands that start from stored recognizers: `evaluate`, `quantize` and `integrate`."""
+
+from dataclasses import asdict, replace
+
+from sgmm.compression.integration import IntegrationSettings
+from sgmm.compression.quantization import QuantizationSettings
+from sgmm.corpus.loading import load_corpus
+from sgmm.errors import InputError
+from sgmm.recipes.config import (
+    EvaluateConfig,
+    IntegrateConfig,
+    QuantizeConfig,
+    StoredConfig,
+    part_of,
+)
+from sgmm.recipes.evaluation import evaluate
+from sgmm.recipes.features import Speech, static_speech
+from sgmm.recipes.integration import integrate_for_speaker, integrate_recognizers
+from sgmm.recipes.quantization import quantized
+from sgmm.recipes.results import report, save_recognizer
+from sgmm.recipes.run import Run
+from sgmm.recognizer import Recognizer
+
+
+def evaluate_stored(run: Run, config: EvaluateConfig) -> None:
+    recognizer = _load(run, config.recognizer, config)
+    _compare(run, config, recognizer, recognizer)
+
+
+def quantize_stored(run: Run, config: QuantizeConfig) -> None:
+    source = _load(run, config.recognizer, config)
+    smaller = quantized(run, source, part_of(config, QuantizationSettings))
+    save_recognizer(run, _compare(run, config, smaller, source))
+
+
+def integrate_stored(run: Run, config: IntegrateConfig) -> None:
+    names, settings = config.recognizers, part_of(config, IntegrationSettings)
+    if not names:
+        raise InputError("sgmm integrate needs recognizers=[DIR,DIR]")
+    sources = [_load(run, name, config) for name in names]
+    if config.adapt_to:
+        merged = integrate_for_speaker(
+            sources, names, config.adapt_to, config.closest, settings, run.seed
+        )
+    else:
+        merged = integrate_recognizers(sources, names, settings, run.seed)
+    save_recognizer(run, _compare(run, config, merged, sources[0]))
+
+
+def _load(run: Run, folder: str, config: StoredConfig) -> Recognizer:
+    recognizer = Recognizer.load(folder, str(run.device))
+    changes = {key: value for key, value in asdict(config.search).items() if value is not None}
+    settings = replace(recognizer.decoder.settings, **changes)
+    return replace(recognizer, decoder=replace(recognizer.decoder, settings=settings))
+
+
+def _compare(
+    run: Run, config: StoredConfig, recognizer: Recognizer, source: Recognizer
+) -> Recognizer:
+    """Score and report, with the source as it was stored for the baseline."""
+    sets = _held_out(run, config, recognizer) if config.data.name else []
+    reference = evaluate(run, source, sets, config.plain(), config.tune)
+    scored = evaluate(run, recognizer, sets, config, config.tune)
+    report(run, config, scored, reference, {})
+    return scored.recognizer
+
+
+def _held_out(run: Run, config: StoredConfig, recognizer: Recognizer) -> list[Speech]:
+    corpus = load_corpus(config.data, cache_dir=run.cache_dir, test_only=True)
+    for note in corpus.notes:
+        run.note(note)
+    spell, sets = recognizer.decoder.hmm.vocabulary.lexicon.spell_all, []
+    wanted = {"dev": config.tune or not config.decode_test, "test": config.decode_test}
+    for name, utterances in corpus.sets.items():
+        if utterances and wanted.get(name):
+            if not (recognizer.front_end.reads_audio or utterances[0].has_features):
+                raise InputError(
+                    "this recognizer takes ready-made features: set data.use_features=true"
+                )
+            spelled = [replace(each, words=spell(each.words)) for each in utterances]
+            sets.append(
+                static_speech(run, name, spelled, recognizer.front_end.settings, config.noise)
+            )
+    if not sets:
+        raise InputError("decode_test=false needs a dev set: give data.dev")
+    return sets
