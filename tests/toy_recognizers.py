@@ -1,0 +1,52 @@
+"""A language of three words, spoken by speakers who each shift the frames."""
+
+from dataclasses import replace
+
+import numpy as np
+from builders import vocabulary
+
+from sgmm.corpus.language_model import estimate_ngrams
+from sgmm.decoding.decoder import Decoder
+from sgmm.decoding.word_graph import word_graph
+from sgmm.features.extraction import FrontEnd
+from sgmm.features.feature_set import FeatureSet
+from sgmm.features.front_end import FrontEndSettings
+from sgmm.hmm.alignment import HMM, align_evenly
+from sgmm.hmm.beam_search import SearchSettings
+from sgmm.hmm.graph import expand
+from sgmm.hmm.serialization import StoredGraph
+from sgmm.hmm.tree import Tree
+from sgmm.recipes.features import Speech
+from sgmm.recipes.systems import Alignment
+from sgmm.recognizer import Recognizer
+from sgmm.training.gmm import single_gaussians
+
+WORDS, DIM = vocabulary(a="a", b="b", c="c"), 6
+MONOPHONES = HMM.untrained(WORDS, Tree.monophones(len(WORDS.phones)))
+MEANS = 2 * np.random.default_rng(0).normal(size=(MONOPHONES.tree.num_states, DIM))
+FRONT_END = FrontEnd(FrontEndSettings())
+
+
+def spoken(shifts, utterances=8, seed=0):
+    """The alignment of a few utterances by each speaker, given how far each shifts the frames."""
+    random, speakers = np.random.default_rng(seed), [*shifts] * utterances
+    words = [tuple(random.choice(["a", "b", "c"], 4).tolist()) for _ in speakers]
+    states = [align_evenly(WORDS, 90, each) for each in words]
+    frames = [
+        (MEANS[each] + shifts[speaker] + random.normal(size=(90, DIM))).astype("f4")
+        for speaker, each in zip(speakers, states, strict=True)
+    ]
+    features = FeatureSet([str(number) for number in range(len(frames))], speakers, frames)
+    speech = Speech("train", repr((shifts, seed)), features, words)
+    return Alignment(speech.key, FRONT_END, speech, MONOPHONES, states)
+
+
+def recognizer(shift=0.0, stay=0.75):
+    model = single_gaussians(spoken({"one": shift}).data, len(MEANS))
+    phones, labels = word_graph(WORDS, estimate_ngrams([["a", "b", "c"]], 1))
+    graph = expand(phones, MONOPHONES.tree)
+    hmm = replace(MONOPHONES, stay_probabilities=np.full(len(MEANS), stay, "f4"))
+    decoder = Decoder(
+        hmm, StoredGraph(graph.offsets, graph.arcs, labels, "", None), SearchSettings()
+    )
+    return Recognizer(model, FRONT_END, decoder, model)
