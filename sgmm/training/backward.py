@@ -14,12 +14,13 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from sgmm.models.base import AcousticModel, DiagonalModel
-from sgmm.models.compact import SemiContinuous
+from sgmm.models.compact import CompactSGMM
 from sgmm.models.full import FullSGMM
 from sgmm.models.mixtures import Mixtures, as_array, expand_frames, fits_kernel
 from sgmm.models.ragged import members_of, owners_of, row_logsumexp
 from sgmm.parallel import thread_count, thread_map
 from sgmm.simd import LANES
+from sgmm.training.factored import Factored
 from sgmm.training.gradient_kernels import add_pair_gradients, sample_places
 from sgmm.training.statistics import tile_by_label
 
@@ -27,7 +28,7 @@ DENSE_FRAMES = 1024  # differentiated at once, for a model with no sparse path
 
 
 class Pairs(NamedTuple):
-    """The entries of a sparse gradient [T, S]."""
+    """The entries of a sparse gradient [T, S], row by row."""
 
     rows: Tensor  # [P]
     states: Tensor  # [P]
@@ -60,8 +61,10 @@ def passes_of(model: AcousticModel) -> Passes:
     """Both passes, for the model's parameters as they are now."""
     if isinstance(model, FullSGMM):
         return Passes(model, partial(_full_backward, model))
-    # Expanding a semi-continuous model would cost more than its dense product does.
-    if not isinstance(model, DiagonalModel) or isinstance(model, SemiContinuous):
+    if isinstance(model, CompactSGMM) and fits_kernel(model.means.detach()):
+        factored = Factored(model)
+        return Passes(factored.score, factored.backward)
+    if not isinstance(model, DiagonalModel):
         return Passes(model, partial(_dense_backward, model))
     mixtures = model.expand()
     # Reading the coefficients here keeps them, with their graph, for both passes.

@@ -71,6 +71,19 @@ def test_the_sparse_backward_pass_matches_autograd(kind, dtype):
         torch.testing.assert_close(leaf.grad, wanted, atol=2e-3, rtol=1e-3)
 
 
+def test_the_factored_passes_match_autograd_over_many_states_and_frames():
+    states, count, rank = 300, 1500, 18
+    shared = normal(8), normal(8, DIM), 0.2 * normal(8, DIM, seed=1), 0.2 * normal(8, DIM, rank)
+    own = normal(states, rank), normal(count), torch.arange(count) % 7, torch.arange(0, 1501, 5)
+    model, frames = CompactSGMM(*shared, *own), normal(450, DIM).requires_grad_()
+    slopes = normal(450, states) * (normal(450, states, seed=1) > 2)
+    leaves, scores = [frames, *list(model.parameters())[1:]], model(frames)
+    expected, passes = torch.autograd.grad(scores, leaves, slopes), passes_of(model)
+    torch.testing.assert_close(passes.score(frames), scores.detach(), atol=1e-3, rtol=1e-4)
+    passes.backward(frames, Pairs(*slopes.nonzero().T, slopes[slopes != 0]))
+    torch.testing.assert_close([leaf.grad for leaf in leaves], expected, atol=2e-3, rtol=1e-3)
+
+
 def test_sampled_gradients_are_sparse_and_unbiased():
     row = 0.01 * normal(40)
     row[[5, 20, 30]] = torch.tensor([0.9, -0.4, 0.0])
