@@ -1,0 +1,270 @@
+"""Time Kaldi's stock steps on LibriSpeech: `python -m scripts.benchmark.kaldi WORK`.
+
+KALDI_ROOT names a built Kaldi and SGMM_DATA the corpora. The figures go to WORK/kaldi.json.
+"""
+
+import argparse
+import os
+import re
+import resource
+import shlex
+import subprocess
+import sys
+import time
+from collections import defaultdict
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import soundfile
+
+from sgmm.corpus.audio import read_utterance
+from sgmm.corpus.lexicon import Lexicon
+from sgmm.corpus.loading import load_corpus
+from sgmm.corpus.settings import DataSettings
+from sgmm.corpus.types import Corpus, Utterance
+from sgmm.errors import InputError
+from sgmm.storage import read_json, remove, write_json, write_text
+
+SCRIPT = Path(__file__).resolve().with_suffix(".sh")
+# In no language model, so that unknown words are modelled in training and never decoded.
+UNKNOWN_WORD = "<spoken-noise>"
+SEARCH = {"beam": 11.0, "max_active": 2500, "lattice_beam": 6.0, "acoustic_scale": 1 / 12}
+SCORING = {"weights": [10, 12, 14, 16], "penalties": [0.0, 0.5, 1.0]}
+
+# Lines that gmm-info and sgmm2-info print, by the name that each figure is stored under.
+SIZES = {
+    "states": r"number of pdfs|# of HMM states",
+    "gaussians": r"number of gaussians|# of Gaussians per state",
+    "groups": r"Total # of groups of pdfs",
+    "substates": r"Total # of substates",
+}
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A call of a function in kaldi.sh, which sees each setting as a variable."""
+
+    name: str
+    function: str
+    settings: dict[str, Any] = field(default_factory=dict)
+    info: str | None = None  # the command that prints the model's size
+
+
+def _recognition(model: str, **search: int) -> list[Stage]:
+    return [
+        Stage(f"{model}_graph", "graph", {"model": model}),
+        Stage(f"{model}_decoding", f"decode_{model}", SEARCH | search),
+        Stage(f"{model}_scoring", "score", {"model": model, **SCORING}),
+    ]
+
+
+# Iterations and realignments are the steps' defaults, spelled out so that they are recorded.
+STAGES = [
+    Stage("features", "features"),
+    Stage("lexicon", "lexicon", {"unknown_word": UNKNOWN_WORD}),
+    Stage("lexicon_grammar", "lexicon_grammar"),
+    Stage(
+        "monophones",
+        "monophones",
+        {
+            "shortest": 500,
+            "gaussians": 1000,
+            "iterations": 40,
+            "realign": [*range(1, 10), *range(10, 20, 2), *range(20, 40, 3)],
+        },
+        "gmm-info exp/monophones/final.mdl",
+    ),
+    Stage("alignment", "alignment"),
+    Stage(
+        "triphones",
+        "triphones",
+        {"leaves": 2000, "gaussians": 15000, "iterations": 35, "realign": [10, 20, 30]},
+        "gmm-info exp/gmm/final.mdl",
+    ),
+    *_recognition("gmm"),
+    Stage("ubm", "ubm", {"gaussians": 256, "iterations": 3, "preselected": 50, "selected": 25}),
+    Stage(
+        "sgmm",
+        "sgmm",
+        {
+            "leaves": 2000,
+            "substates": 5000,
+            "dimension": 40,
+            "iterations": 25,
+            "realign": [5, 10, 15],
+        },
+        "sgmm2-info exp/sgmm/final.mdl",
+    ),
+    *_recognition("sgmm", selected=15, first_pass_selected=3),
+]
+
+
+def measure(kaldi_root: Path, corpus: Corpus, work: Path, jobs: int) -> dict[str, Any]:
+    """Run each stage that `work`/kaldi.json lacks, and return what that file then holds.
+
+    Under "stages", each has `wall_seconds`, `cpu_seconds` (user and system, summed over its
+    processes) and `settings`. Training stages add the model's `size`, scoring stages its `wer`.
+    """
+    if corpus.lexicon is None or corpus.language_model is None or not corpus.dev:
+        raise InputError("the Kaldi benchmark needs a lexicon, a language model and a dev set")
+    work = work.resolve()
+    record = work / "kaldi.json"
+    setup = {"jobs": jobs, "train_utterances": len(corpus.train), "dev_utterances": len(corpus.dev)}
+    results = read_json(record) if record.exists() else {"setup": setup, "stages": {}}
+    recorded = results["stages"]
+    changed = (s.name in recorded and recorded[s.name]["settings"] != s.settings for s in STAGES)
+    if results["setup"] != setup or any(changed):
+        raise InputError("measured with other data, jobs or settings: use a new folder", record)
+
+    link_steps(kaldi_root.resolve(), work)
+    if not recorded:
+        write_dictionary(corpus.lexicon, work / "data/dict")
+        write_data(corpus.train, work, "train")
+        write_data(corpus.dev, work, "dev")
+    shared = {"jobs": jobs, "language_model": corpus.language_model.resolve()}
+    for stage in STAGES:
+        if stage.name not in recorded:
+            recorded[stage.name] = run_stage(stage, work, shared)
+            write_json(record, results)
+            print(stage.name, recorded[stage.name], flush=True)
+    return results
+
+
+def run_stage(stage: Stage, work: Path, shared: dict[str, Any]) -> dict[str, Any]:
+    variables = "".join(
+        f"{name}={shlex.quote(_shell_value(value))}; "
+        for name, value in (shared | stage.settings).items()
+    )
+    log = work / "log" / f"{stage.name}.log"
+    wall, cpu = time.perf_counter(), _children_seconds()
+    output = _run(f"{variables}. {shlex.quote(str(SCRIPT))}; {stage.function}", work, log)
+    result = {
+        "wall_seconds": round(time.perf_counter() - wall, 2),
+        "cpu_seconds": round(_children_seconds() - cpu, 2),
+        "settings": stage.settings,
+    }
+    if stage.info:
+        result["size"] = parse_size(_run(stage.info, work, log.with_suffix(".size.log")))
+    if stage.function == "score":
+        result |= parse_scores(output)
+    return result
+
+
+def parse_size(info: str) -> dict[str, int]:
+    found = {name: re.search(rf"(?:{label}) +(\d+)", info) for name, label in SIZES.items()}
+    return {name: int(match[1]) for name, match in found.items() if match}
+
+
+def parse_scores(output: str) -> dict[str, Any]:
+    """The best of the lines `weight penalty %WER rate [ errors / words, ...`, and all of them."""
+    rows = re.findall(r"^(\d+) (\S+) %WER (\S+) \[ (\d+) / (\d+),", output, re.MULTILINE)
+    pairs = [
+        {"weight": int(w), "penalty": float(p), "wer": float(r), "errors": int(e), "words": int(n)}
+        for w, p, r, e, n in rows
+    ]
+    return min(pairs, key=lambda pair: pair["errors"]) | {"pairs": pairs}
+
+
+def link_steps(kaldi_root: Path, work: Path) -> None:
+    """Make `work` a recipe's folder, with diagnostics that do nothing: they would be timed."""
+    recipe = kaldi_root / "egs/wsj/s5"
+    if not (recipe / "steps").is_dir():
+        raise InputError("KALDI_ROOT has no egs/wsj/s5/steps", kaldi_root)
+    remove(work / "steps")
+    remove(work / "utils")
+    for name in ("diagnostic/analyze_alignments.sh", "diagnostic/analyze_lats.sh"):
+        write_text(work / "steps" / name, "#!/bin/sh\n")
+        (work / "steps" / name).chmod(0o755)
+    for step in (recipe / "steps").iterdir():
+        if step.name != "diagnostic":
+            (work / "steps" / step.name).symlink_to(step)
+    (work / "utils").symlink_to(recipe / "utils")
+    _write_lines(work / "conf/mfcc.conf", ["--use-energy=false"])
+    _write_lines(
+        work / "path.sh",
+        [
+            f"export KALDI_ROOT={shlex.quote(str(kaldi_root))}",
+            'export PATH="$PWD/utils:$KALDI_ROOT/tools/openfst/bin:$PATH"',
+            '. "$KALDI_ROOT/tools/config/common_path.sh"',
+            "export LC_ALL=C OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 OMP_NUM_THREADS=1",
+        ],
+    )
+
+
+def write_dictionary(lexicon: Lexicon, folder: Path) -> None:
+    remove(folder)
+    entries = [
+        f"{word} {each.probability} {' '.join(each.phones)}"
+        for word, pronunciations in lexicon.pronunciations.items()
+        for each in pronunciations
+    ]
+    silences = ["SIL", "SPN"]
+    _write_lines(folder / "lexiconp.txt", [f"{UNKNOWN_WORD} 1.0 SPN", *entries])
+    _write_lines(folder / "silence_phones.txt", silences)
+    _write_lines(folder / "optional_silence.txt", silences[:1])
+    _write_lines(folder / "nonsilence_phones.txt", [p for p in lexicon.phones if p not in silences])
+    _write_lines(folder / "extra_questions.txt", [])
+
+
+def write_data(utterances: list[Utterance], work: Path, name: str) -> None:
+    """The data folder `work`/data/`name`, and its audio as 16-bit WAV files."""
+    folder = work / "data" / name
+    remove(folder)
+    (work / "audio").mkdir(parents=True, exist_ok=True)
+    ordered = sorted(utterances, key=lambda each: each.id)
+    speakers = defaultdict(list)
+    for each in ordered:
+        samples, rate = read_utterance(each)
+        integers = np.round(samples * 32768).clip(-32768, 32767).astype(np.int16)
+        soundfile.write(work / "audio" / f"{each.id}.wav", integers, rate)
+        speakers[each.speaker].append(each.id)
+    _write_lines(folder / "wav.scp", [f"{each.id} audio/{each.id}.wav" for each in ordered])
+    _write_lines(folder / "text", [" ".join([each.id, *each.words]) for each in ordered])
+    _write_lines(folder / "utt2spk", [f"{each.id} {each.speaker}" for each in ordered])
+    _write_lines(folder / "spk2utt", [" ".join([s, *speakers[s]]) for s in sorted(speakers)])
+
+
+def _write_lines(path: Path, lines: list[str]) -> None:
+    write_text(path, "".join(f"{line}\n" for line in lines))
+
+
+def _shell_value(value: object) -> str:
+    return " ".join(map(str, value)) if isinstance(value, list) else str(value)
+
+
+def _children_seconds() -> float:
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return usage.ru_utime + usage.ru_stime
+
+
+def _run(command: str, work: Path, log: Path) -> str:
+    """The command's output, which is also left in `log`."""
+    log.parent.mkdir(exist_ok=True)
+    with log.open("w") as file:
+        arguments = ["bash", "-e", "-o", "pipefail", "-c", f". ./path.sh; {command}"]
+        status = subprocess.call(arguments, cwd=work, stdout=file, stderr=file)
+    if status:
+        raise InputError(f"Kaldi failed with status {status}: see this log", log)
+    return log.read_text(errors="replace")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("work", type=Path, help="folder for Kaldi's files and kaldi.json")
+    parser.add_argument("--jobs", type=int, default=2, help="processes side by side (default 2)")
+    arguments = parser.parse_args()
+    if not (kaldi_root := os.environ.get("KALDI_ROOT")):
+        parser.error("set KALDI_ROOT to the folder of a built Kaldi")
+    if arguments.jobs < 1:
+        parser.error("--jobs must be at least 1")
+    try:
+        corpus = load_corpus(DataSettings(name="librispeech"))
+        measure(Path(kaldi_root), corpus, arguments.work, arguments.jobs)
+    except InputError as error:
+        sys.exit(str(error))
+
+
+if __name__ == "__main__":
+    main()
