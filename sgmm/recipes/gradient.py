@@ -68,13 +68,14 @@ def fine_tune(
         return Examples(data, static.mapped(teacher.front_end.finish) if teacher else None)
 
     def build(stage: Stage) -> None:
-        train, held_out = examples(source.data, static_train and static_train.features), None
+        train = examples(source.data, static_train.features if static_train else None)
+        held_out = None
         if dev is not None:
             frames = (dev.through(front_end) if static_train else dev).features
             aligned = align_all(source.hmm, model, frames, dev.transcripts)
             held_out = examples(aligned, dev.features if static_train else None)
         criteria = Criteria.of(settings, source.data, source.hmm.tree)
-        learner = Learner(model, criteria, transform, teacher and teacher.model, rounding)
+        learner = Learner(model, criteria, transform, teacher.model if teacher else None, rounding)
         _train(run, stage, Trainer(learner, train, held_out, settings, run.seed))
         extras = {} if learner.transform is None else {"transform": learner.transform}
         stage.write("model.safetensors", write_model, learner.model, extras)

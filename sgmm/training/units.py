@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from sgmm.models.compact import CompactSGMM
 from sgmm.models.full import FullSGMM
 from sgmm.models.gmm import GMM
+from sgmm.models.tied import TiedGMM
 from sgmm.models.triangles import pack, unpack_lower
 
 Unit = Callable[[Tensor], Tensor]
@@ -63,7 +64,7 @@ def _times(size: Tensor | float) -> Unit:
 
 def _known_units(model: nn.Module) -> dict[str, Unit]:
     units = {"log_weights": _times(WEIGHT_UNIT), "log_variances": _times(VARIANCE_UNIT)}
-    if isinstance(model, GMM | CompactSGMM):
+    if isinstance(model, GMM | CompactSGMM | TiedGMM):
         deviations = (0.5 * model.log_variances).exp()
         units["means"] = _times(MEAN_UNIT * deviations)
     if isinstance(model, CompactSGMM) and model.rank:
