@@ -13,7 +13,7 @@ from sgmm.corpus.layout import Layout, Request
 from sgmm.corpus.settings import DataSettings
 from sgmm.errors import InputError
 
-VERSION = 2  # of what synthesis.py writes
+VERSION = 3  # of what synthesis.py writes
 MAX_SIZE = 100
 
 

@@ -38,8 +38,8 @@ VOICES = {
 }
 SENTENCES = {"train": 528, "dev": 60, "test": 120}
 SENTENCE_WORDS = (6, 12)
-WORDS_A_MINUTE = (150, 200)
-SNR = (12.0, 30.0)
+WORDS_A_MINUTE = (160, 220)
+SNR = (0.0, 15.0)
 RATE = 16000
 SEED = 0
 
