@@ -8,6 +8,7 @@ from numba import njit
 from torch import Tensor, nn
 
 from sgmm.models.base import DiagonalModel, derived
+from sgmm.models.full_kernels import longest_row
 from sgmm.models.kernels import STEP, TILE, fill_tile, score_tile
 from sgmm.models.mixtures import (
     Mixtures,
@@ -76,7 +77,7 @@ def score_codebooks(
     room = (weights.shape[1] + STEP) * TILE
     tile = aligned_zeros((coefficients.shape[1] - 1) * TILE)
     scores, best = aligned_zeros(room), aligned_zeros(room)
-    totals = aligned_zeros((np.diff(groups).max() + STEP) * TILE)
+    totals = aligned_zeros((longest_row(groups) + STEP) * TILE)
     for book in range(len(groups) - 1):
         rows, gaussians = chosen_rows(chosen, book), np.arange(offsets[book], offsets[book + 1])
         size, states = len(gaussians), np.arange(groups[book + 1] - groups[book])

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from sgmm.models.base import AcousticModel
+from sgmm.models.base import AcousticModel, DiagonalModel
 from sgmm.models.full import FullSGMM
+from sgmm.models.quantized import Quantized
 from sgmm.models.transformed import Transformed, affine
 
 
@@ -55,6 +56,8 @@ def work_of(model: AcousticModel, frames: Tensor) -> Work:
     """What `model(frames)` evaluates, for any model."""
     if isinstance(model, Transformed):
         return work_of(model.model, affine(frames, model.transform))
+    if isinstance(model, Quantized) and not isinstance(model, DiagonalModel):
+        return work_of(model.dequantized(), frames)
     if isinstance(model, Selected):
         return model.work(frames)
     if isinstance(model, FullSGMM):

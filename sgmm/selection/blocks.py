@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from sgmm.models.base import AcousticModel, DiagonalModel, derived
 from sgmm.models.compact import SemiContinuous
 from sgmm.models.full import FullSGMM, Substates, lane_tiles, pair_terms, projection_tiles
-from sgmm.models.full_kernels import fill_terms, padded
+from sgmm.models.full_kernels import ROWS, WIDE, fill_terms, padded
 from sgmm.models.mixtures import (
     Mixtures,
     as_array,
@@ -26,7 +26,15 @@ from sgmm.selection.base import Selected, Work
 from sgmm.selection.kernels import score_mixture_blocks, score_substate_blocks, spread
 from sgmm.simd import LANES, aligned_zeros
 
+GROUP_STATES = 64
+
 BlockScorer = Callable[[int, Tensor], Tensor]  # a group and rows [N] to scores [N, its states]
+
+
+def even_groups(model: AcousticModel) -> Tensor:
+    """Groups for a method that needs none: their Gaussians stay in the cache while frames pass."""
+    firsts = torch.arange(0, model.num_states + GROUP_STATES, GROUP_STATES, device=model.device)
+    return firsts.clamp(max=model.num_states)
 
 
 class Blocks(Selected):
@@ -173,9 +181,10 @@ class SharedBlocks(Blocks):
 
 def kernel_terms(frames: Tensor, selected: Tensor, tiles: np.ndarray, rank: int) -> np.ndarray:
     """`pair_terms` by kernel, padded with zeros to whole vectors."""
-    terms = aligned_zeros(selected.numel() * padded(rank + 1))
+    width = padded(rank + 1, WIDE)
+    terms = aligned_zeros((selected.numel() + ROWS) * width)
     fill_terms(as_array(frames), as_array(selected), tiles, rank, terms)
-    return terms.reshape(*selected.shape, -1)
+    return terms[: -ROWS * width].reshape(*selected.shape, width)
 
 
 class SubstateBlocks(Blocks):
@@ -190,7 +199,7 @@ class SubstateBlocks(Blocks):
     @derived
     def arrays(self) -> list[np.ndarray]:
         model, parts = self.model, self.parts()
-        vectors = [lane_tiles(part.vectors) for part in parts]
+        vectors = [lane_tiles(pad(pad(part.vectors, (0, 1), value=1.0), (0, 1))) for part in parts]
         return [
             projection_tiles(model.speaker_projections(), model.rank),
             np.cumsum([0, *map(len, vectors)]),

@@ -7,7 +7,7 @@ says which groups each frame wants. The rest of `out` [T, S] is left as it is.
 import numpy as np
 from numba import njit
 
-from sgmm.models.full_kernels import lane_sum, padded, score_substates
+from sgmm.models.full_kernels import ROWS, WIDE, lane_sum, longest_row, score_substates
 from sgmm.models.kernels import RUN, STEP, TILE, fill_tile, reduce_tile, score_tile
 from sgmm.models.tied import chosen_rows, scatter_tile, sort_best
 from sgmm.simd import LANES, aligned_zeros, exp, fma, load, load_one, log, splat, store
@@ -38,10 +38,10 @@ def score_mixture_blocks(
     out: np.ndarray,
 ) -> None:
     """For diagonal mixtures, summing all of a state's Gaussians or its `keep` best."""
-    largest = np.diff(offsets).max()
+    largest = longest_row(offsets)
     tile = aligned_zeros((coefficients.shape[1] - 1) * TILE)
     scores, best = aligned_zeros((RUN + largest + STEP) * TILE), aligned_zeros(largest * TILE)
-    totals, gaussians = aligned_zeros(np.diff(groups).max() * TILE), np.arange(len(coefficients))
+    totals, gaussians = aligned_zeros(longest_row(groups) * TILE), np.arange(len(coefficients))
     for group in range(len(groups) - 1):
         rows, low, high = chosen_rows(chosen, group), groups[group], groups[group + 1]
         for start in range(0, len(rows), TILE):
@@ -78,12 +78,12 @@ def score_substate_blocks(
     out: np.ndarray,
 ) -> None:
     """For the full SGMM. Each group has its own tiles, within which `substates` [K] count."""
-    top, rank = selected.shape[1], vectors.shape[1]
-    packed = np.empty((TILE * top, rank + 1), np.float32)
+    top, width = selected.shape[1], terms.shape[2]
+    packed = aligned_zeros((TILE * top + ROWS) * width)
     gaussians = np.empty((TILE, top), np.int64)
-    scores = aligned_zeros(np.diff(tile_offsets).max() * TILE * TILE)
-    members = aligned_zeros(np.diff(offsets).max() * TILE)
-    totals = aligned_zeros(np.diff(groups).max() * TILE)
+    scores = aligned_zeros(longest_row(tile_offsets) * WIDE * TILE)
+    members = aligned_zeros(longest_row(offsets) * TILE)
+    totals = aligned_zeros(longest_row(groups) * TILE)
     for group in range(len(groups) - 1):
         rows, low, high = chosen_rows(chosen, group), groups[group], groups[group + 1]
         tiles = slice(tile_offsets[group], tile_offsets[group + 1])
@@ -92,9 +92,10 @@ def score_substate_blocks(
             for lane, frame in enumerate(block):
                 for slot in range(top):
                     gaussians[lane, slot] = selected[frame, slot]
-                    source, target = terms[frame, slot], packed[lane * top + slot]
-                    for term in range(rank + 1):
-                        target[term] = source[term]
+                for term in range(0, top * width, LANES):
+                    store(
+                        packed, lane * top * width + term, load(terms, frame * top * width + term)
+                    )
             own = gaussians[: len(block)]
             score_substates(packed, own, vectors[tiles], normalisers[tiles], scores)
             for state in range(low, high):
@@ -120,46 +121,79 @@ def score_shortlists(
     owners: np.ndarray,
     coefficients: np.ndarray,
     constants: np.ndarray,
-    floor: float,
     out: np.ndarray,
-) -> None:
+) -> np.ndarray:
     """For `Shortlists`, with `terms` and `coefficients` padded to whole vectors.
 
-    Too few frames share a list to fill a tile, so the lanes hold the terms of one product.
+    A state with no listed Gaussian gets -inf. Returns the best Gaussian's score [T]. Too few
+    frames share a list to fill a tile, so the lanes hold the terms of one product.
     """
     top, width, count = labels.shape[1], coefficients.shape[1], len(groups) - 1
-    values, states = aligned_zeros(padded(len(owners))), np.empty(len(owners), np.uint64)
-    peaks, totals = aligned_zeros(padded(out.shape[1])), aligned_zeros(padded(out.shape[1]))
-    for frame in order:
-        wanted, done, best = np.flatnonzero(chosen[frame]), np.uint64(0), np.float32(-np.inf)
-        for slot in range(top):
-            source, lists = (frame * top + slot) * width, starts[labels[frame, slot] * count :]
-            for group in wanted:
-                for entry in range(lists[group], lists[group + 1]):
-                    gaussian = members[np.uint64(entry)]
-                    row, term, total = gaussian * width, 0, splat(0.0)
-                    while term < width:
-                        left, right = load(terms, source + term), load(coefficients, row + term)
-                        term, total = term + LANES, fma(left, right, total)
-                    values[done] = lane_sum(total) + constants[np.uint64(gaussian)]
-                    states[done] = owners[np.uint64(gaussian)]
+    values, states = aligned_zeros(len(owners) + LANES), np.empty(len(owners), np.uint64)
+    room, best = longest_row(groups) + LANES, np.full(len(labels), -np.inf, np.float32)
+    peaks, totals = aligned_zeros(room), aligned_zeros(room)
+    for group in range(count):
+        first, size = groups[group], groups[group + 1] - groups[group]
+        for frame in order:
+            if not chosen[frame, group]:
+                continue
+            done = np.uint64(0)
+            for slot in range(top):
+                source = (frame * top + slot) * terms.shape[2]
+                cell = labels[frame, slot] * count + group
+                for entry in range(starts[cell], starts[cell + 1]):
+                    gaussian = np.uint64(members[np.uint64(entry)])
+                    product = _dot(terms, source, coefficients, np.int64(gaussian) * width, width)
+                    values[done] = product + constants[gaussian]
+                    states[done] = owners[gaussian] - first
                     done += np.uint64(1)
-        if done == 0:
-            continue
-        peaks[:], totals[:] = -np.inf, 0.0
-        for index in range(done):
-            peaks[states[index]] = max(peaks[states[index]], values[index])
-        for index in range(done):
-            best = max(best, values[index])
-            values[index] -= peaks[states[index]]
-        for offset in range(0, np.int64(done), LANES):
-            store(values, offset, exp(load(values, offset)))
-        for index in range(done):
-            totals[states[index]] += values[index]
-        for offset in range(0, len(peaks), LANES):
-            store(totals, offset, load(peaks, offset) + log(load(totals, offset)))
-        least = np.float32(best - floor)
-        for group in wanted:
-            found, target = totals[groups[group] :], out[frame, groups[group] : groups[group + 1]]
-            for state in range(len(target)):
-                target[state] = found[state] if found[state] > -np.inf else least
+            best[frame] = max(best[frame], _reduce_list(values, states, done, size, peaks, totals))
+            for state in range(size):
+                out[frame, np.uint64(first + state)] = totals[state]
+    return best
+
+
+@njit(inline="always")
+def _dot(left: np.ndarray, first: int, right: np.ndarray, second: int, width: int) -> float:
+    term, total = LANES, load(left, first) * load(right, second)
+    while term < width:
+        total = fma(load(left, first + term), load(right, second + term), total)
+        term += LANES
+    return lane_sum(total)
+
+
+@njit(inline="always")
+def _reduce_list(
+    values: np.ndarray,
+    states: np.ndarray,
+    count: np.uint64,
+    size: int,
+    peaks: np.ndarray,
+    totals: np.ndarray,
+) -> np.float32:
+    """totals [size] = each state's log-sum-exp of `count` values. Returns the largest value."""
+    best = np.float32(-np.inf)
+    for offset in range(0, size, LANES):
+        store(peaks, offset, splat(-np.inf))
+        store(totals, offset, splat(0.0))
+    for index in range(count):
+        peaks[states[index]] = max(peaks[states[index]], values[index])
+    for index in range(count):
+        best = max(best, values[index])
+        values[index] -= peaks[states[index]]
+    for offset in range(0, np.int64(count), LANES):
+        store(values, offset, exp(load(values, offset)))
+    for index in range(count):
+        totals[states[index]] += values[index]
+    for offset in range(0, size, LANES):
+        store(totals, offset, load(peaks, offset) + log(load(totals, offset)))
+    return best
+
+
+@njit(nogil=True, cache=True)
+def fill_empty(floors: np.ndarray, out: np.ndarray) -> None:
+    """Replace each -inf in `out` [T, S] with its frame's floor [T]."""
+    for frame in range(len(out)):
+        row, floor = out[frame], floors[frame]
+        for state in range(len(row)):
+            row[state] = row[state] if row[state] > -np.inf else floor

@@ -14,6 +14,7 @@ from sgmm.models.base import AcousticModel, DiagonalModel
 from sgmm.models.compact import CompactSGMM, SemiContinuous
 from sgmm.models.full import FullSGMM
 from sgmm.models.gmm import GMM
+from sgmm.models.quantized import Quantized
 from sgmm.models.ragged import offsets_of
 from sgmm.models.tied import TiedGMM
 from sgmm.models.transformed import Transformed
@@ -24,13 +25,13 @@ from sgmm.selection.blocks import (
     MixtureBlocks,
     SharedBlocks,
     SubstateBlocks,
+    even_groups,
 )
 from sgmm.selection.gms import MixtureSelection, merged
 from sgmm.selection.ubm import UBMSelection
 from sgmm.selection.vq import CodebookSelection
 
 METHODS = ("none", "gms", "vq", "ubm", "gms_ubm", "pruning")
-PRUNED_STATES = 64  # in a group, so that its Gaussians stay in the cache while the frames pass
 
 
 @dataclass
@@ -63,6 +64,8 @@ def select(
     method = settings.method
     if method == "none":
         return model
+    if isinstance(model, Quantized):
+        model = model.dequantized().requires_grad_(False)
     if isinstance(model, Transformed):
         inner = select(model.model, settings, monophones, monophone_states, seed)
         outer = Transformed(inner, model.transform)
@@ -80,8 +83,7 @@ def select(
         sizes = settings.codewords, settings.threshold, settings.fraction
         return CodebookSelection(model, *sizes, settings.floor, seed)
     if isinstance(model, CompactSGMM) and method == "ubm":
-        groups = model.offsets.new_tensor([0, model.num_states])
-        return UBMSelection(model, groups, settings.top, settings.floor)
+        return UBMSelection(model, even_groups(model), settings.top, settings.floor)
     groups = _groups(model, monophones, monophone_states)
     assert isinstance(monophones, GMM)
     monophones = merged(monophones, settings.mixtures) if settings.mixtures else monophones
@@ -139,8 +141,7 @@ def _groups(model: AcousticModel, monophones: AcousticModel, owners: Tensor) -> 
 
 
 def _pruned(model: AcousticModel, keep: int) -> Blocks:
-    firsts = torch.arange(0, model.num_states + PRUNED_STATES, PRUNED_STATES, device=model.device)
-    return _blocks(model, firsts.clamp(max=model.num_states), SelectionSettings(keep=keep))
+    return _blocks(model, even_groups(model), SelectionSettings(keep=keep))
 
 
 def _blocks(model: AcousticModel, groups: Tensor, settings: SelectionSettings) -> Blocks:

@@ -8,12 +8,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from sgmm.models.base import DiagonalModel, derived
-from sgmm.models.full_kernels import padded
 from sgmm.models.mixtures import as_array, scores_at_once
 from sgmm.models.ragged import members_of, offsets_of, owners_of, row_logsumexp
 from sgmm.selection.base import Work
 from sgmm.selection.blocks import Blocks
-from sgmm.selection.kernels import score_shortlists
+from sgmm.selection.kernels import fill_empty, score_shortlists
 from sgmm.simd import LANES, aligned_zeros
 
 
@@ -27,7 +26,7 @@ class Products(NamedTuple):
 def whole_vectors(values: Tensor) -> np.ndarray:
     """[..., W] on cache lines, with zeros up to a whole number of vectors."""
     values = pad(values, (0, -values.shape[-1] % LANES))
-    aligned = aligned_zeros(values.numel()).reshape(*values.shape[:-1], padded(values.shape[-1]))
+    aligned = aligned_zeros(values.numel()).reshape(values.shape)
     aligned[...] = as_array(values)
     return aligned
 
@@ -35,7 +34,8 @@ def whole_vectors(values: Tensor) -> np.ndarray:
 class Shortlists(Blocks):
     """Each of L labels lists some Gaussians, and no two labels of a frame list the same one.
 
-    A state with no listed Gaussian scores `floor` below the frame's best listed Gaussian.
+    A state with no listed Gaussian scores `floor` below the frame's best listed Gaussian, or
+    where the frame has none, below its best back-off.
     """
 
     model: DiagonalModel
@@ -77,11 +77,15 @@ class Shortlists(Blocks):
         return [*lists, whole_vectors(coefficients), as_array(constants)]
 
     def fill(self, frames: Tensor, chosen: np.ndarray, out: Tensor) -> None:
-        labels = self.labels(frames)
+        labels, peaks = self.labels(frames), out.amax(1)
         terms = self.terms_for_kernel(frames, labels)
         order = as_array(labels[:, 0].argsort())  # Frames that share a list find it in the cache.
         arrays = terms, as_array(labels), order, chosen, *self.arrays()
-        score_shortlists(*arrays, float(self.floor), out.numpy())
+        best = torch.from_numpy(score_shortlists(*arrays, out.numpy()))
+        fill_empty(as_array(self._floors(best, peaks)), out.numpy())
+
+    def _floors(self, best: Tensor, back_off: Tensor) -> Tensor:
+        return torch.where(best.isfinite(), best, back_off) - self.floor
 
     def score_by_torch(self, frames: Tensor, chosen: Tensor, back_off: Tensor) -> Tensor:
         labels, products = self.labels(frames), self.products()
@@ -99,8 +103,7 @@ class Shortlists(Blocks):
         rows, terms = rows[lists], self.terms(frames, labels)[rows[lists], slots[lists]]
         scores = (terms * products.coefficients[gaussians]).sum(1) + products.constants[gaussians]
         best = scores.new_full((len(frames),), -torch.inf).scatter_reduce(0, rows, scores, "amax")
-        is_floored = chosen & best.isfinite()[:, None]
-        out = torch.where(is_floored, best[:, None] - self.floor, back_off)
+        out = torch.where(chosen, self._floors(best, back_off.amax(1))[:, None], back_off)
         out = out[:, owners_of(self.groups, self.num_states)]
         cells, places = (rows * self.num_states + self.owners[gaussians]).unique(False, True)
         sums = row_logsumexp(scores, places, len(cells))

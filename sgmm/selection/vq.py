@@ -7,6 +7,7 @@ from sgmm.errors import InputError
 from sgmm.models.base import DiagonalModel
 from sgmm.models.mixtures import Mixtures, expand_frames
 from sgmm.models.ragged import row_sums
+from sgmm.selection.blocks import even_groups
 from sgmm.selection.shortlists import Products, Shortlists
 
 ITERATIONS = 10  # of k-means
@@ -91,7 +92,7 @@ class CodebookSelection(Shortlists):
             shares = labels.bincount(minlength=len(codewords)).to(table) / SAMPLES
             threshold = threshold_for(fraction * total - len(codewords), table, shares)
         listed = table <= table.amin(1, keepdim=True).clamp(min=threshold)  # None is empty.
-        super().__init__(model, mixtures.offsets.new_tensor([0, model.num_states]), listed, floor)
+        super().__init__(model, even_groups(model), listed, floor)
         self.threshold = threshold
         self.register_buffer("codewords", codewords)
         self.register_buffer("variance", variance)

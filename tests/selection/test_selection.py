@@ -15,11 +15,13 @@ from selection_models import (
 )
 from torch.utils.flop_counter import FlopCounterMode
 
+from sgmm.compression.quantization import QuantizationSettings, quantize
 from sgmm.errors import InputError
 from sgmm.models.base import DiagonalModel
 from sgmm.models.gmm import GMM
 from sgmm.models.ragged import row_sums
 from sgmm.models.transformed import Transformed, affine
+from sgmm.selection.base import work_of
 from sgmm.selection.gms import merged
 from sgmm.selection.methods import METHODS, SelectionSettings, measure, select
 from sgmm.selection.vq import draw_frames
@@ -158,7 +160,8 @@ def test_ubm_scores_the_best_shared_gaussians(kind):
     )
     chosen = best_mask(scores, 2)[:, OWNERS]
     both = floored(model, listed & chosen[:, model.owners], 9.0)
-    expected = torch.where(chosen & both.isfinite(), both, scores[:, OWNERS])
+    both = torch.where(both.isfinite(), both, scores.amax(1, keepdim=True) - 9.0)
+    expected = torch.where(chosen, both, scores[:, OWNERS])
     assert_both_paths(selected(model, "gms_ubm", floor=9.0, penalty=0.0), expected)
 
 
@@ -227,6 +230,17 @@ def test_a_diagonal_model_needs_no_parameters():
     for method in SUITED["gmm"]:
         with torch.no_grad():
             assert torch.equal(selected(model, method)(FRAMES), selected(source, method)(FRAMES))
+
+
+@pytest.mark.parametrize("kind", ["gmm", "compact", "full"])
+@torch.no_grad()
+def test_a_quantized_model_is_selected_like_its_values(kind):
+    packed = quantize(MODELS[kind](), QuantizationSettings("auto", bits=8))
+    plain = packed.dequantized()
+    for method in ["none", *SUITED[kind]]:
+        found, expected = selected(packed, method), selected(plain, method)
+        torch.testing.assert_close(found(FRAMES), expected(FRAMES))
+        assert work_of(found, FRAMES) == work_of(expected, FRAMES)
 
 
 def test_merging_keeps_each_states_moments_and_joins_the_nearest():
