@@ -38,8 +38,8 @@ class AdaptationSettings:
     passes: int = 3
     clusters: int = 4
     solver: str = "preconditioned"
-    cmllr_prior: float = 300.0  # The priors are in frames.
-    sva_prior: float = 300.0
+    cmllr_prior: float = 700.0  # The priors are in frames.
+    sva_prior: float = 1000.0
     map_prior: float = 20.0
 
     def __post_init__(self) -> None:

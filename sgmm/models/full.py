@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from sgmm.models.base import AcousticModel, derived
-from sgmm.models.full_kernels import padded, score_frames
+from sgmm.models.full_kernels import WIDE, padded, score_frames
 from sgmm.models.full_ubm import FullUBM
 from sgmm.models.kernels import TILE
 from sgmm.models.mixtures import as_array, fits_kernel, scores_at_once
@@ -17,7 +17,7 @@ from sgmm.models.ragged import members_of, owners_of, row_log_softmax, row_logsu
 from sgmm.models.triangles import log_normalisers, pack, packed_products, unpack_lower
 from sgmm.parallel import thread_count, thread_map
 
-KERNEL_FRAMES = 2048
+KERNEL_FRAMES = 1024
 
 
 class Substates(NamedTuple):
@@ -44,13 +44,13 @@ def pair_terms(frames: Tensor, selected: Tensor, projections: Tensor, rank: int)
 
 
 def lane_tiles(rows: Tensor) -> np.ndarray:
-    """Rows [..., N, C] as a kernel takes them, one in each lane: [..., N / TILE, C, TILE]."""
-    rows = pad(rows, (0, 0, 0, -rows.shape[-2] % TILE))
-    return as_array(rearrange(rows, "... (n lane) c -> ... n c lane", lane=TILE))
+    """Rows [..., N, C] as a kernel takes them, one in each lane: [..., N / WIDE, C, WIDE]."""
+    rows = pad(rows, (0, 0, 0, -rows.shape[-2] % WIDE))
+    return as_array(rearrange(rows, "... (n lane) c -> ... n c lane", lane=WIDE))
 
 
 def projection_tiles(projections: Tensor, rank: int) -> np.ndarray:
-    gap = padded(rank + 1) - rank
+    gap = padded(rank + 1, WIDE) - rank
     parts = pad(projections[:, :rank], (0, 0, 0, gap)), projections[:, rank:]
     return lane_tiles(torch.cat(parts, 1))
 
@@ -228,4 +228,5 @@ class FullSGMM(AcousticModel, kind="full"):
 
 
 def _kernel_arrays(substates: Substates) -> list[np.ndarray]:
-    return [*map(lane_tiles, substates[:2]), *map(as_array, substates[2:])]
+    vectors = pad(pad(substates.vectors, (0, 1), value=1.0), (0, 1))
+    return [lane_tiles(vectors), lane_tiles(substates.normalisers), *map(as_array, substates[2:])]

@@ -1,7 +1,7 @@
 """CPU kernels for full covariances. Each has a torch path beside its caller.
 
-A pair is a frame with one of its selected Gaussians. Its terms are z_i(t), then n_i(t) (Povey et
-al., eq. 35 and 36), padded with zeros to whole vectors. The products all run in `score_tile`.
+A pair is a frame with one of its selected Gaussians. Its terms are z_i(t), then n_i(t), padded
+with zeros to a multiple of `WIDE`. Offsets count elements, as in `simd`.
 """
 
 from typing import Any
@@ -11,10 +11,12 @@ from numba import njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from sgmm.models.kernels import STEP, TILE, group_by, reduce_tile, score_tile
-from sgmm.simd import LANES, aligned_zeros, fma, load, load_one, splat, store
+from sgmm.models.kernels import TILE, group_by, reduce_tile
+from sgmm.simd import LANES, aligned_zeros, exp, fma, load, load_one, log, maximum, splat, store
 
-ROWS = 8 * STEP  # Rows of one product, whose results stay in the nearest cache.
+# A product keeps ROWS × WIDE sums in registers.
+ROWS = 5
+WIDE = 3 * LANES
 
 
 @intrinsic
@@ -30,8 +32,16 @@ def lane_sum(_: Any, vector: Any) -> Any:
 
 
 @njit(nogil=True, cache=True)
-def padded(size: int, unit: int = LANES) -> int:
+def padded(size: int, unit: int) -> int:
     return -(-size // unit) * unit
+
+
+@njit(nogil=True, cache=True)
+def longest_row(offsets: np.ndarray) -> int:
+    longest = 0
+    for row in range(len(offsets) - 1):
+        longest = max(longest, offsets[row + 1] - offsets[row])
+    return longest
 
 
 @njit(nogil=True, cache=True, error_model="numpy")
@@ -75,38 +85,94 @@ def best_columns(scores: np.ndarray, top: int) -> np.ndarray:
     return best
 
 
+@njit(inline="always")
+def _load_wide(array: np.ndarray, offset: int) -> Any:
+    return load(array, offset), load(array, offset + LANES), load(array, offset + 2 * LANES)
+
+
+@njit(inline="always")
+def _fma_wide(factor: Any, wide: Any, sums: Any) -> Any:
+    first, second = fma(factor, wide[0], sums[0]), fma(factor, wide[1], sums[1])
+    return first, second, fma(factor, wide[2], sums[2])
+
+
+@njit(inline="always")
+def _product(left: np.ndarray, rows: Any, right: np.ndarray, tile: int, terms: int) -> Any:
+    """The `ROWS` rows of `left` at these offsets, times the [terms + 1, WIDE] at `tile`.
+
+    The tile's last row is added, as if each row ended in a one.
+    """
+    a = b = c = d = e = _load_wide(right, tile + terms * WIDE)
+    for term in range(terms):
+        wide = _load_wide(right, tile + term * WIDE)
+        a = _fma_wide(load_one(left, rows[0] + term), wide, a)
+        b = _fma_wide(load_one(left, rows[1] + term), wide, b)
+        c = _fma_wide(load_one(left, rows[2] + term), wide, c)
+        d = _fma_wide(load_one(left, rows[3] + term), wide, d)
+        e = _fma_wide(load_one(left, rows[4] + term), wide, e)
+    return a, b, c, d, e
+
+
+@njit(inline="always")
+def _store_wide(array: np.ndarray, offset: int, wide: Any) -> None:
+    store(array, offset, wide[0])
+    store(array, offset + LANES, wide[1])
+    store(array, offset + 2 * LANES, wide[2])
+
+
+@njit(inline="always")
+def _store_rows(array: np.ndarray, rows: Any, offset: int, sums: Any) -> None:
+    # Written out, because a loop over a tuple compiles to a jump for each row.
+    _store_wide(array, rows[0] + offset, sums[0])
+    _store_wide(array, rows[1] + offset, sums[1])
+    _store_wide(array, rows[2] + offset, sums[2])
+    _store_wide(array, rows[3] + offset, sums[3])
+    _store_wide(array, rows[4] + offset, sums[4])
+
+
+@njit(inline="always")
+def _spaced(first: int, step: int) -> Any:
+    return first, first + step, first + 2 * step, first + 3 * step, first + 4 * step
+
+
+@njit(inline="always")
+def _listed(offsets: np.ndarray, first: int) -> Any:
+    at = max(first, 0)  # Spares the check for an index from the end.
+    return offsets[at], offsets[at + 1], offsets[at + 2], offsets[at + 3], offsets[at + 4]
+
+
 @njit(nogil=True, cache=True, error_model="numpy")
 def fill_terms(
     frames: np.ndarray, selected: np.ndarray, tiles: np.ndarray, rank: int, out: np.ndarray
 ) -> None:
-    """The terms of each pair, as [T × top, padded(rank + 1)], a Gaussian at a time.
+    """The terms of each pair, a Gaussian at a time, as rows of `out`, which has one to spare.
 
-    `tiles` [I, N, D + 1, TILE] maps (x, 1) to the padded z and, after it, the whitened frame.
+    `tiles` [I, N, D + 1, WIDE] maps (x, 1) to the padded z and, after it, the whitened frame.
     """
-    (count, dim), top, width = frames.shape, selected.shape[1], padded(rank + 1)
-    extended = np.zeros((count, dim + 2), np.float32)
-    for frame in range(count):
-        for axis in range(dim):
-            extended[frame, axis] = frames[frame, axis]
-        extended[frame, dim] = 1.0
+    dim, top, width = frames.shape[1], selected.shape[1], padded(rank + 1, WIDE)
     pairs, starts = group_by(selected.ravel(), len(tiles))
-    rows = (pairs.astype(np.float64) * (1 / top) + 0.5 / top).astype(np.int64)  # pairs // top
-    stride = (ROWS + STEP) * TILE
-    products = aligned_zeros(tiles.shape[1] * stride)
+    sources, targets = np.zeros(len(pairs) + ROWS, np.int64), np.empty(ROWS, np.int64)
+    whitened = aligned_zeros(np.int64(ROWS * WIDE))
+    for place in range(len(pairs)):
+        sources[place] = np.int64((pairs[place] + 0.5) * (1 / top)) * dim  # A division is slow.
     for gaussian in range(len(tiles)):
-        for start in range(starts[gaussian], starts[gaussian + 1], ROWS):
-            block = rows[start : min(start + ROWS, starts[gaussian + 1])]
+        stop = starts[gaussian + 1]
+        for first in range(starts[gaussian], stop, ROWS):
+            rows = _listed(sources, first)
+            for row in range(ROWS):
+                pair = pairs[np.uint64(first + row)] if first + row < stop else len(pairs)
+                targets[row] = pair * width
             for tile in range(tiles.shape[1]):
-                score_tile(tiles[gaussian, tile], extended, block, products[tile * stride :])
-            for row in range(len(block)):
-                target, squares = pairs[start + row] * width, splat(0.0)
-                for column in range(0, tiles.shape[1] * TILE, LANES):
-                    value = load(products, column // TILE * stride + row * TILE + column % TILE)
-                    if column < width:
-                        store(out, target + column, value)
-                    else:
-                        squares = fma(value, value, squares)
-                out[np.uint64(target + rank)] = -0.5 * lane_sum(squares)
+                at = (gaussian * tiles.shape[1] + tile) * (dim + 1) * WIDE
+                products = _product(frames, rows, tiles, at, dim)
+                if tile * WIDE < width:
+                    _store_rows(out, _listed(targets, 0), tile * WIDE, products)
+                    continue
+                _store_rows(whitened, _spaced(0, WIDE), 0, products)
+                for row in range(ROWS):
+                    a, b, c = _load_wide(whitened, row * WIDE)
+                    squares = lane_sum(fma(a, a, fma(b, b, c * c)))
+                    out[np.uint64(targets[row] + rank)] -= np.float32(0.5) * squares
 
 
 @njit(nogil=True, cache=True, error_model="numpy")
@@ -117,30 +183,42 @@ def score_substates(
     normalisers: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """out [N × TILE, TILE] = the log-likelihood of up to `TILE` frames in each substate.
+    """out [N × WIDE, TILE] = the log-likelihood of up to `TILE` frames in each substate.
 
-    Substates lie in the lanes of `vectors` [N, R, TILE] and `normalisers` [N, I, TILE].
+    Substates lie in the lanes of `vectors` [N, R + 2, WIDE], as (v, 1, 0), and of `normalisers`
+    [N, I, WIDE]. `terms` needs `ROWS` rows to spare.
     """
-    count, top = selected.shape
-    together = max(1, min(STEP, 16 * STEP // top))  # frames whose pairs fill whole steps
-    pairs, chosen = np.arange(count * top), selected.ravel()
-    scores, totals = aligned_zeros((together * top + STEP) * TILE), aligned_zeros(TILE * TILE)
+    (count, top), size = selected.shape, vectors.shape[1] - 1
+    width = padded(size, WIDE)
+    scores, totals = aligned_zeros((top + ROWS) * WIDE), aligned_zeros(np.int64(TILE * WIDE))
     for tile in range(len(vectors)):
-        constants = normalisers[tile]
-        for first in range(0, count, together):
-            block = pairs[first * top : (first + together) * top]
-            score_tile(vectors[tile], terms, block, scores)
-            for row in range(len(block)):
-                source = chosen[np.uint64(first * top + row)] * TILE
-                for lane in range(0, TILE, LANES):
-                    value = load(scores, row * TILE + lane) + load(constants, source + lane)
-                    store(scores, row * TILE + lane, value)
-            for frame in range(min(together, count - first)):
-                reduce_tile(scores, frame * top, top, totals, first + frame)
-        for lane in range(TILE):
-            target = (tile * TILE + lane) * TILE
+        for frame in range(count):
+            for first in range(0, top, ROWS):
+                rows = _spaced((frame * top + first) * width, width)
+                products = _product(terms, rows, vectors, tile * (size + 1) * WIDE, size)
+                _store_rows(scores, _spaced(0, WIDE), first * WIDE, products)
+            peak0 = peak1 = peak2 = splat(-np.inf)
+            for row in range(top):
+                at = (tile * normalisers.shape[1] + selected[frame, row]) * WIDE
+                a, b, c = _load_wide(scores, row * WIDE)
+                d, e, f = _load_wide(normalisers, at)
+                a, b, c = a + d, b + e, c + f
+                _store_wide(scores, row * WIDE, (a, b, c))
+                peak0, peak1, peak2 = maximum(peak0, a), maximum(peak1, b), maximum(peak2, c)
+            sum0 = sum1 = sum2 = splat(0.0)
+            for row in range(top):
+                a, b, c = _load_wide(scores, row * WIDE)
+                sum0, sum1, sum2 = (
+                    sum0 + exp(a - peak0),
+                    sum1 + exp(b - peak1),
+                    sum2 + exp(c - peak2),
+                )
+            logs = peak0 + log(sum0), peak1 + log(sum1), peak2 + log(sum2)
+            _store_wide(totals, frame * WIDE, logs)
+        for lane in range(WIDE):
+            target = (tile * WIDE + lane) * TILE
             for frame in range(count):
-                out[np.uint64(target + frame)] = totals[np.uint64(frame * TILE + lane)]
+                out[np.uint64(target + frame)] = totals[np.uint64(frame * WIDE + lane)]
 
 
 @njit(nogil=True, cache=True, error_model="numpy")
@@ -155,21 +233,16 @@ def score_frames(
     offsets: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """out [T, S] = the log-likelihood of each frame in each state (eq. 37 and 38)."""
-    top, rank = selected.shape[1], vectors.shape[1]
-    width = padded(rank + 1)
-    terms = aligned_zeros(len(frames) * top * width)
+    """out [T, S] = the log-likelihood of each frame in each state."""
+    top, rank = selected.shape[1], vectors.shape[1] - 2
+    width = padded(rank + 1, WIDE)
+    terms = aligned_zeros((selected.size + ROWS) * width)
     fill_terms(frames, selected, tiles, rank, terms)
-    packed = np.empty((TILE * top, rank + 1), np.float32)
-    scores, totals = aligned_zeros(len(vectors) * TILE * TILE), aligned_zeros(TILE * TILE)
-    members = aligned_zeros(np.diff(offsets).max() * TILE)
+    scores, totals = aligned_zeros(len(vectors) * WIDE * TILE), aligned_zeros(np.int64(TILE * TILE))
+    members = aligned_zeros(longest_row(offsets) * TILE)
     for start in range(0, len(frames), TILE):
         block = selected[start : start + TILE]
-        for pair in range(block.size):
-            source = (start * top + pair) * width
-            for term in range(rank + 1):
-                packed[pair, term] = terms[np.uint64(source + term)]
-        score_substates(packed, block, vectors, normalisers, scores)
+        score_substates(terms[start * top * width :], block, vectors, normalisers, scores)
         for first in range(0, len(offsets) - 1, TILE):
             states = min(TILE, len(offsets) - 1 - first)
             for state in range(states):

@@ -1,6 +1,5 @@
 """EM for the full SGMM: its start, its schedule and its passes over the data."""
 
-import logging
 import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -29,8 +28,6 @@ INITS = ("ubm", "alignments")
 SPEAKER_FRAMES = 6000  # enough for a speaker's vector
 SPEAKER_PASSES = 2
 
-logger = logging.getLogger(__name__)
-
 
 @dataclass
 class FullSettings:
@@ -42,15 +39,15 @@ class FullSettings:
     iterations: int = 25
     realign_at: list[int] = field(default_factory=lambda: [5, 10, 15])
     realign_top: int = 5  # An alignment needs fewer Gaussians than a search does.
-    init: str = "ubm"
+    init: str = "alignments"
     ubm_iterations: int = 4
-    vector_prior: float = 1.0  # 0 is maximum likelihood
+    prior_weight: float = 1.0  # of the priors on M_i and v_jm; 0 is maximum likelihood
 
     def __post_init__(self) -> None:
         if self.init not in INITS:
             raise InputError(f"the model's init must be {' or '.join(INITS)}, not {self.init}")
         positive = ("gaussians", "rank", "substates", "top", "iterations", "realign_top")
-        for key in (*positive, "speaker_dim", "ubm_iterations", "vector_prior"):
+        for key in (*positive, "speaker_dim", "ubm_iterations", "prior_weight"):
             value, least = getattr(self, key), int(key in positive)
             if not value >= least:
                 raise InputError(f"the model's {key} must be at least {least}, not {value}")
@@ -64,7 +61,12 @@ class Selections:
         self.starts, self.known = np.cumsum([0, *lengths]), np.zeros(len(lengths), bool)
         shape = (int(self.starts[-1]), min(model.top, gaussians))
         dtype = np.min_scalar_type(gaussians - 1)
-        self.stored = np.memmap(file, dtype, "w+", shape=shape)
+        try:  # A full disk is an error now; through the map it would be a fatal signal.
+            for length in lengths:
+                file.write(bytes(length * shape[1] * dtype.itemsize))
+        except OSError as error:
+            raise InputError(f"cannot write: {error.strerror}", tempfile.gettempdir()) from error
+        self.stored = np.memmap(file, dtype, "r+", shape=shape)
 
     def of(self, utterances: Sequence[int], frames: Tensor) -> Tensor:
         """[T, top] for the joined `frames` of these utterances."""
@@ -157,7 +159,7 @@ def improve(
     if done == 0 and settings.init == "alignments":
         model = fit_joint_posteriors(model, stats)
     else:
-        model = update_full(model, stats, settled, settings.vector_prior if done else 0.0)
+        model = update_full(model, stats, settled, settings.prior_weight if done else 0.0)
     growing = settings.iterations * 3 // 5
     if 0 < done <= growing and done + 1 < settings.iterations:
         total = model.num_states + (settings.substates - model.num_states) * done // growing
@@ -175,7 +177,7 @@ def train_full(
     observer: Observer | None = None,
     seed: int = 0,
 ) -> Step:
-    """Viterbi training from the UBM and the states of `data`."""
+    """Viterbi training from the UBM and the states of `data`. Scant data gets fewer substates."""
     if not any(map(len, data.states)):
         raise InputError("no utterance is aligned, so there is nothing to train on")
     start = flat_model(ubm, num_states, settings, seed)
@@ -189,10 +191,6 @@ def train_full(
         stats = collect(model, aligned, selections, with_speakers)
         return improve(model, stats, settings, step.done, seed), aligned, stats.mean_log_likelihood
 
-    with tempfile.TemporaryFile() as file:
+    with tempfile.TemporaryFile(buffering=0) as file:
         selections = Selections(start, data.features.lengths, file)
-        last = iterate(start, data, settings.iterations, advance, observer)
-    assert isinstance(last.model, FullSGMM)
-    if (substates := len(last.model.vectors)) < 0.9 * settings.substates:
-        logger.warning("the data supports %d of the %d substates", substates, settings.substates)
-    return last
+        return iterate(start, data, settings.iterations, advance, observer)

@@ -1,9 +1,11 @@
 """CPU kernels for the statistics of full covariances; `full_statistics` has the torch path."""
 
+from typing import Any
+
 import numpy as np
 from numba import njit
 
-from sgmm.models.full_kernels import fill_terms, lane_sum, padded
+from sgmm.models.full_kernels import WIDE, fill_terms, lane_sum, longest_row, padded
 from sgmm.models.kernels import TILE, group_by
 from sgmm.simd import LANES, aligned_zeros, exp, fma, load, load_one, splat, store
 
@@ -26,7 +28,7 @@ def add_moments(
     `extras` is [pairs, R], padded to whole vectors.
     """
     size, columns = moments.shape[1:]
-    narrow, spare = padded(size), extras.shape[1]
+    narrow, spare = padded(size, LANES), extras.shape[1]
     wide = padded(max(narrow, size + spare), TILE)
     left, right = aligned_zeros(RUN * narrow), aligned_zeros(RUN * wide)
     partial = aligned_zeros(narrow * wide)
@@ -88,10 +90,16 @@ def _add_products(
                     fma(d, high, d1),
                 )
             target = axis * wide + column
-            for low, high in ((a0, a1), (b0, b1), (c0, c1), (d0, d1)):
-                store(out, target, load(out, target) + low)
-                store(out, target + LANES, load(out, target + LANES) + high)
-                target += wide
+            _add_tile(out, target, a0, a1)
+            _add_tile(out, target + wide, b0, b1)
+            _add_tile(out, target + 2 * wide, c0, c1)
+            _add_tile(out, target + 3 * wide, d0, d1)
+
+
+@njit(inline="always")
+def _add_tile(out: np.ndarray, offset: int, low: Any, high: Any) -> None:
+    store(out, offset, load(out, offset) + low)
+    store(out, offset + LANES, load(out, offset + LANES) + high)
 
 
 @njit(nogil=True, cache=True, error_model="numpy")
@@ -108,14 +116,14 @@ def accumulate_pairs(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
     """The fields of `FullStatistics`.
 
-    `vectors` [K, padded(rank + 1)] holds (v, 1), and `normalisers` [K, I] includes log c.
+    `vectors` holds (v, 1), padded as the terms are, and `normalisers` [K, I] includes log c.
     """
     top, width, size = selected.shape[1], vectors.shape[1], frames.shape[1] + 1
-    lanes, room = padded(top), KEPT + CHUNK * top
+    lanes, room = padded(top, LANES), KEPT + CHUNK * top
     counts, linear = np.zeros(normalisers.shape), aligned_zeros(vectors.size)
     moments, log_likelihood = np.zeros((len(tiles), size, size + rank)), 0.0
-    terms, occupancy = aligned_zeros(CHUNK * top * width), aligned_zeros(lanes)
-    scores = aligned_zeros(np.diff(offsets).max() * lanes)
+    terms, occupancy = aligned_zeros((CHUNK * top + 1) * width), aligned_zeros(lanes)
+    scores = aligned_zeros(longest_row(offsets) * lanes)
     rows, gaussians = np.empty(room, np.int64), np.empty(room, np.int64)
     shares, means, kept = np.empty(room, np.float32), np.empty((room, width), np.float32), 0
     order = group_by(states, len(offsets) - 1)[0]  # A state's vectors then stay in the cache.
@@ -129,9 +137,10 @@ def accumulate_pairs(
             for member in range(low, high):
                 for place in range(top):
                     source, dot = (frame * top + place) * width, splat(0.0)
-                    for lane in range(0, width, LANES):
-                        vector = load(vectors, member * width + lane)
-                        dot = fma(load(terms, source + lane), vector, dot)
+                    for tile in range(width // WIDE):
+                        for lane in range(0, WIDE, LANES):
+                            vector = load(vectors, member * width + tile * WIDE + lane)
+                            dot = fma(load(terms, source + tile * WIDE + lane), vector, dot)
                     gaussian = np.uint64(chosen[frame, place])
                     score = lane_sum(dot) + normalisers[np.uint64(member), gaussian]
                     scores[np.uint64((member - low) * lanes + place)] = score

@@ -1,4 +1,4 @@
-"""The statistics of a full SGMM (Povey et al., section 5), which adaptation uses too."""
+"""The statistics of a full SGMM (Povey et al.), which adaptation uses too."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from sgmm.models.base import derived
 from sgmm.models.full import FullSGMM, Substates, pair_terms, projection_tiles
-from sgmm.models.full_kernels import padded
+from sgmm.models.full_kernels import WIDE, padded
 from sgmm.models.mixtures import as_array, fits_kernel, scores_at_once
 from sgmm.parallel import Statistics
 from sgmm.training.data import Batch
@@ -106,7 +106,7 @@ def _any_speaker_projections(model: FullSGMM) -> Tensor:
 def _member_arrays(model: FullSGMM) -> list[np.ndarray]:
     vectors, normalisers, log_weights, rows, offsets = model.substates()
     vectors = pad(vectors[rows], (0, 1), value=1.0)
-    vectors = pad(vectors, (0, padded(model.rank + 1) - model.rank - 1))
+    vectors = pad(vectors, (0, padded(model.rank + 1, WIDE) - model.rank - 1))
     return [as_array(x) for x in (vectors, normalisers[rows] + log_weights[:, None], offsets)]
 
 

@@ -1,6 +1,5 @@
 """Training the full-covariance UBM."""
 
-import logging
 from dataclasses import dataclass
 from functools import partial
 
@@ -24,8 +23,6 @@ FRAMES_A_GAUSSIAN = 2500  # More than these teach a UBM little, so it trains on 
 CLUSTERING_ROUNDS = 20
 DIAGONAL_ITERATIONS = 16
 TOP = 10  # Gaussians that may share a frame
-
-logger = logging.getLogger(__name__)
 
 
 @dataclass
@@ -95,7 +92,8 @@ def train_full_ubm(
 ) -> FullUBM:
     """EM from the clustered Gaussians of `start`: the model of the alignments, or a diagonal UBM.
 
-    Where `start` is missing or has too few Gaussians, a diagonal UBM is trained first.
+    Where `start` is missing or has too few Gaussians, a diagonal UBM is trained first. The
+    result has fewer Gaussians than asked for if the data does not support them.
     """
     sample = thinned(data, FRAMES_A_GAUSSIAN * gaussians)
     frames, dim = sum(map(len, sample.states)), sample.features[0].shape[1]
@@ -108,6 +106,4 @@ def train_full_ubm(
     ubm = merge_gaussians(source, counts * source.log_weights.double().exp(), supported, seed)
     for _ in range(iterations):
         ubm = ubm_from_moments(sample.sum(partial(accumulate_ubm, ubm)).moments)
-    if ubm.num_gaussians < gaussians:
-        logger.warning("the data supports %d of the %d Gaussians", ubm.num_gaussians, gaussians)
     return ubm

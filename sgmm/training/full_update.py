@@ -1,9 +1,10 @@
-"""The updates of a full SGMM from its statistics (Povey et al., section 5)."""
+"""The updates of a full SGMM from its statistics (Povey et al.)."""
 
 from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from sgmm.models.full import FullSGMM
 from sgmm.models.ragged import offsets_of, row_log_softmax, row_sums
@@ -19,6 +20,7 @@ from sgmm.training.gmm import share_out, split_heaviest
 from sgmm.training.vectors import VectorObjective, times, weight_slopes
 
 DAMPING_FRAMES = 1.0  # Holds a parameter where it is along directions that have no data.
+SUBSPACE_FRAMES = 300.0  # the weight of the prior on each M_i
 SUBSTATE_FRAMES = 2.0  # added to each substate's count for its weight
 FRAMES_TO_SPLIT = 40  # for each substate of a state
 SPLIT_DISTANCE = 0.1  # standard deviations along each axis
@@ -41,7 +43,11 @@ def average_gram(objective: VectorObjective) -> Tensor:
 
 
 def update_gaussians(
-    model: FullSGMM, stats: FullStatistics, products: Tensor, move_subspace: bool
+    model: FullSGMM,
+    stats: FullStatistics,
+    products: Tensor,
+    move_subspace: bool,
+    prior_weight: float,
 ) -> FullSGMM:
     """M_i and N_i as one regression of x on (v, s); then Σ_i about the new means."""
     dim, rank, second, cross = model.dim, model.rank, stats.second, stats.cross
@@ -51,11 +57,18 @@ def update_gaussians(
     upper = torch.cat([unpack_symmetric(stats.counts.T @ products), cross[:, dim:-1].mT], 2)
     gram = torch.cat([upper, torch.cat([cross[:, dim:-1], second[:, dim:-1, dim:-1]], 2)], 1)
     target = torch.cat([cross[:, :dim], second[:, :dim, dim:-1]], 2)
+    counts = second[:, -1, -1]
     if move_subspace:
+        # The prior draws each M_i to their average, but leaves it its own place among the frames.
+        centred = (model.vectors - model.vectors.mean(0)).double()
+        prior = pad(centred.T @ centred / len(centred), (0, maps.shape[2] - rank) * 2)
+        prior = prior_weight * SUBSPACE_FRAMES * prior
+        average = torch.tensordot(counts / counts.sum(), maps, 1)
+        slope = target - maps @ gram + (average - maps) @ prior
         damping = DAMPING_FRAMES * torch.ones_like(gram[0, 0]).diag()
-        maps = maps + torch.linalg.solve(ridged(gram) + damping, target - maps @ gram, left=False)
+        maps = maps + torch.linalg.solve(ridged(gram) + prior + damping, slope, left=False)
     explained = maps @ (target - 0.5 * maps @ gram).mT
-    scatters, counts = second[:, :dim, :dim] - explained - explained.mT, second[:, -1, -1]
+    scatters = second[:, :dim, :dim] - explained - explained.mT
     squares = second.sum(0).diagonal()[:dim] / counts.sum()
     speaker_subspace = maps[..., rank:].float().contiguous()
     return model.replace(
@@ -123,7 +136,7 @@ def update_full(
     """Every parameter in turn, each given the new values of those before it."""
     vectors, (whiten, old_subspace) = model.vectors.double(), model.whitened()
     products = packed_products(vectors)
-    moved = update_gaussians(model, stats, products, move_subspace)
+    moved = update_gaussians(model, stats, products, move_subspace, prior_weight)
     weights = update_weight_subspace(
         model.weight_subspace.double(), vectors, products, stats.counts
     )

@@ -1,4 +1,4 @@
-"""LDA of spliced frames, and the MLLT rotation that suits diagonal Gaussians (Gales, 1999)."""
+"""LDA of spliced frames, and the MLLT rotation that suits diagonal Gaussians."""
 
 from dataclasses import dataclass, replace
 

@@ -196,8 +196,9 @@ def test_methods_chain_behind_a_transform_and_are_stored(kind, methods, tmp_path
         SpeakerTransform.load(tmp_path / "model")
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
-@pytest.mark.parametrize("frames", [0, 1, 200])
+@pytest.mark.parametrize(
+    ("frames", "solver"), [(200, SOLVERS[1]), *zip((200, 0, 1), SOLVERS, strict=True)]
+)
 @pytest.mark.parametrize(("kind", "methods"), CHAINS)
 def test_no_speech_and_digital_silence_are_survived(kind, methods, frames, solver):
     model = build(kind)

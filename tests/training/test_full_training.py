@@ -94,7 +94,8 @@ def test_ubm_training_raises_the_likelihood(from_baseline):
 def test_training_nears_the_true_model_and_resumes(init):
     truth = random_sgmm()
     data, held_out = as_aligned([sample(truth, 8000)]), sample(truth, 2000, seed=1)
-    settings, seen, tops = FullSettings(**SMALL, init=init, realign_at=[3]), Recorder(), []
+    settings = FullSettings(**SMALL, init=init, realign_at=[3], prior_weight=0.1)
+    seen, tops = Recorder(), []
 
     def realign(model):
         tops.append(model.top)
@@ -115,7 +116,7 @@ def test_a_speaker_subspace_explains_speakers():
     data = as_aligned([sample(model, 800, seed) for seed, model in enumerate(speakers)])
     with torch.device("meta"):
         plain, adaptive = (
-            train_full(truth.ubm, data, 12, FullSettings(**SMALL, speaker_dim=size))
+            train_full(truth.ubm, data, 12, FullSettings(6, 5, 30, iterations=6, speaker_dim=size))
             for size in (0, 2)
         )
     assert adaptive.log_likelihood > plain.log_likelihood + 0.5
@@ -123,7 +124,7 @@ def test_a_speaker_subspace_explains_speakers():
 
 @pytest.mark.parametrize("frames", [4, 300])
 @pytest.mark.parametrize("constant", [slice(0, 1), slice(None)])
-def test_scant_and_constant_data_is_survived(frames, constant, caplog):
+def test_scant_and_constant_data_is_survived(frames, constant):
     batch = sample(random_sgmm(), frames)
     batch.frames[:, constant] = -57.0
     data = as_aligned([batch, Batch(batch.frames[:0], batch.states[:0])])
@@ -131,7 +132,7 @@ def test_scant_and_constant_data_is_survived(frames, constant, caplog):
     settings = FullSettings(rank=20, speaker_dim=8, iterations=8)
     model = train_full(ubm, data, 15, settings).model
     assert model(sample(random_sgmm(), 50, seed=1).frames).isfinite().all()
-    assert "of the 64 Gaussians" in caplog.text and "substates" in caplog.text
+    assert ubm.num_gaussians <= 30 and len(model.vectors) == 15
 
 
 def test_bad_requests_are_refused():
