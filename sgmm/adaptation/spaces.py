@@ -55,7 +55,7 @@ def _differentiated(
             value.backward(inputs=leaves)
             total += value.detach()
         slopes = [leaf.grad for leaf in leaves]
-        return total, torch.autograd.grad(shared, vectors, slopes)[0]  # type: ignore[arg-type]
+        return total, torch.autograd.grad(shared, vectors, slopes)[0]
 
 
 class FullSpace:

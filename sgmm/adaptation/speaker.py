@@ -153,7 +153,8 @@ def _find(
 ) -> dict[str, Tensor]:
     """A change that all states share learns from speech alone; the others adapt silence too."""
     while isinstance(model, Transformed):
-        model, batch = model.model, Batch(affine(batch.frames, model.transform), batch.states)
+        batch = Batch(affine(batch.frames, model.transform), batch.states)
+        model = model.model
     passes, speech = settings.passes, without_silence(batch, silence_states)
     if method == "cmllr":
         return {"transform": estimate_cmllr(model, speech, passes, settings.cmllr_prior)}

@@ -5,12 +5,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from sgmm.models.base import AcousticModel, derived
-from sgmm.models.full_kernels import best_columns, fill_products
-from sgmm.models.mixtures import as_array, fits_kernel, scores_at_once
+from sgmm.models.full_kernels import best_columns
+from sgmm.models.mixtures import fits_kernel, scores_at_once
 from sgmm.models.triangles import log_normalisers, pack, packed_products, unpack_lower
-from sgmm.simd import LANES
-
-KERNEL_FRAMES = 512
 
 
 class FullUBM(AcousticModel, kind="full_ubm"):
@@ -62,16 +59,8 @@ class FullUBM(AcousticModel, kind="full_ubm"):
         """log w_i + log N_i(x), as [T, I]."""
         centre, coefficients = self._expansion()
         extended = pad(frames - centre, (0, 1), value=1.0)
-        if not fits_kernel(frames, coefficients):
-            parts = extended.split(max(1, scores_at_once(frames.device) // len(coefficients)))
-            return torch.cat([packed_products(part) @ coefficients for part in parts])
-        scores = frames.new_empty(len(frames), self.num_gaussians)
-        products = frames.new_empty(KERNEL_FRAMES, len(coefficients) + LANES)
-        parts = pad(extended, (0, LANES)).split(KERNEL_FRAMES)
-        for part, out in zip(parts, scores.split(KERNEL_FRAMES), strict=True):
-            fill_products(as_array(part), products.numpy())
-            torch.mm(products[: len(part), :-LANES], coefficients, out=out)
-        return scores
+        parts = extended.split(max(1, scores_at_once(frames.device) // (8 * len(coefficients))))
+        return torch.cat([packed_products(part) @ coefficients for part in parts])
 
     def forward(self, frames: Tensor) -> Tensor:
         return self.gaussian_scores(frames).logsumexp(1, keepdim=True)

@@ -4,6 +4,11 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
+
+from sgmm.models.full_kernels import fill_products
+from sgmm.models.mixtures import as_array, fits_kernel
+from sgmm.simd import LANES
 
 
 def pack(matrices: Tensor) -> Tensor:
@@ -28,6 +33,10 @@ def unpack_lower(packed: Tensor) -> Tensor:
 def packed_products(vectors: Tensor) -> Tensor:
     """The packed v vᵀ of vectors [N, D]."""
     dim = vectors.shape[1]
+    if fits_kernel(vectors):
+        products = vectors.new_empty(len(vectors), dim * (dim + 1) // 2 + LANES)
+        fill_products(as_array(pad(vectors, (0, LANES))), products.numpy())
+        return products[:, :-LANES]
     rows, columns = torch.tril_indices(dim, dim, device=vectors.device)
     axes = vectors.T.contiguous()
     return (axes[rows] * axes[columns]).T

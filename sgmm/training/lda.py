@@ -19,7 +19,7 @@ from sgmm.training.linear_maps import axis_precisions, best_map, diagonal_statis
 from sgmm.training.statistics import accumulate
 
 BATCH_FRAMES = 1 << 15
-MLLT_FRAMES = 400_000
+MLLT_FRAMES = 300_000
 FRAMES_A_GAUSSIAN = 100
 PRIOR_FRAMES = 10.0  # of white noise, for features that do not span their space
 
@@ -79,7 +79,7 @@ def estimate_mllt(gmm: GMM, data: Aligned) -> Tensor:
     noise = PRIOR_FRAMES * (typical[:, None] / typical).diag_embed()
     scatters = stats.scatters[:, :dim, :dim] - shift - shift.mT + noise
     problem = torch.zeros_like(identity), axis_precisions(identity), scatters
-    return best_map(identity, frames + PRIOR_FRAMES, *problem, tolerance=1e-6).float()
+    return best_map(identity, frames + PRIOR_FRAMES, *problem, tolerance=1e-5).float()
 
 
 @torch.no_grad()
