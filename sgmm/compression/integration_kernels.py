@@ -7,62 +7,85 @@ Gaussians come first and its padding has no weight.
 import numpy as np
 from numba import njit
 
-from sgmm.models.kernels import STEP, TILE, fill_tile, score_tile
-from sgmm.simd import aligned_zeros
+from sgmm.models.full_kernels import lane_sum, padded
+from sgmm.models.kernels import STEP, TILE, group_by, score_tile
+from sgmm.simd import LANES, aligned_zeros, fma, load, load_one, log, maximum, splat, store
 
 LEAST_WEIGHT = 1e-8  # of a Gaussian that nothing is near
-REORDER = {"reassoc", "contract", "arcp", "nsz"}
 
 
-@njit(inline="always")
-def _log_product(values: np.ndarray) -> float:
-    """One logarithm for each run whose product float64 can hold."""
-    total = 0.0
-    for start in range(0, len(values), 20):
-        product = 1.0
-        for value in values[start : start + 20]:
-            product *= value
-        total += np.log(product)
-    return total
+@njit(nogil=True, cache=True, error_model="numpy")
+def _copy_rows(rows: np.ndarray, out: np.ndarray) -> None:
+    """To rows of whole vectors, or back."""
+    for row in range(len(rows)):
+        for axis in range(min(rows.shape[1], out.shape[1])):
+            out[row, axis] = rows[row, axis]
 
 
-@njit(nogil=True, cache=True, error_model="numpy", fastmath=REORDER)
+@njit(nogil=True, cache=True, error_model="numpy")
 def _fill_coefficients(
-    weight: float, mean: np.ndarray, variance: np.ndarray, out: np.ndarray
+    weights: np.ndarray, gaussians: np.ndarray, chosen: np.ndarray, out: np.ndarray
 ) -> None:
-    dim, distance = len(mean), np.float32(0)
-    squares = out[dim:]
-    for axis in range(dim):
-        precision = np.float32(1) / variance[axis]
-        out[axis], squares[axis] = mean[axis] * precision, np.float32(-0.5) * precision
-        distance += mean[axis] * mean[axis] * precision
-    out[2 * dim] = np.log(weight) - 0.5 * (distance + _log_product(variance))
+    """Of the `chosen` among means and variances [2, M, W], less the term in π."""
+    (_, size, width), dim = gaussians.shape, out.shape[1] // 2
+    terms = np.empty(2 * width, np.float32)
+    for target in chosen:
+        total = splat(0.0)
+        for axis in range(0, width, LANES):
+            mean = load(gaussians, target * width + axis)
+            variance = load(gaussians, (size + target) * width + axis)
+            precision = splat(1.0) / variance
+            store(terms, axis, mean * precision)
+            store(terms, width + axis, splat(-0.5) * precision)
+            total = fma(mean * mean, precision, total + log(variance))
+        for axis in range(dim):
+            out[target, axis] = terms[axis]
+            out[target, np.uint64(dim + axis)] = terms[np.uint64(width + axis)]
+        out[target, 2 * dim] = np.log(weights[target]) - 0.5 * lane_sum(total)
 
 
-@njit(nogil=True, cache=True, error_model="numpy", fastmath=REORDER)
+@njit(nogil=True, cache=True, error_model="numpy")
+def _best_rows(scores: np.ndarray, count: int) -> np.ndarray:
+    best, peaks = np.zeros(count, np.int32), np.full(count, -np.inf, np.float32)
+    for row in range(len(scores)):
+        for column in range(count):
+            score, peak, held = scores[row, column], peaks[column], best[column]
+            best[column] = np.int32(row) if score > peak else held
+            peaks[column] = score if score > peak else peak
+    return best
+
+
+@njit(nogil=True, cache=True, error_model="numpy")
 def _match_moments(
+    source_weights: np.ndarray,
+    sources: np.ndarray,
+    nearest: np.ndarray,
+    chosen: np.ndarray,
     weights: np.ndarray,
-    means: np.ndarray,
-    variances: np.ndarray,
-    members: np.ndarray,
-    mean: np.ndarray,
-    variance: np.ndarray,
-) -> float:
-    """Eq. 11 to 13 for one Gaussian, whose weight is returned."""
-    total = np.float32(0)
-    for member in members:
-        total += weights[member]
-    mean[:], variance[:] = 0, 0
-    for member in members:
-        share = weights[member] / total
-        for axis in range(len(mean)):
-            mean[axis] += share * means[member, axis]
-    for member in members:
-        share = weights[member] / total
-        for axis in range(len(mean)):
-            gap = means[member, axis] - mean[axis]
-            variance[axis] += share * (variances[member, axis] + gap * gap)
-    return total
+    gaussians: np.ndarray,
+) -> None:
+    """Eq. 11 to 13 for the `chosen`, about a member's mean so that float32 is enough."""
+    (_, size, width), most = gaussians.shape, sources.shape[1]
+    members, starts = group_by(nearest, size)
+    for target in chosen:
+        first, stop, total = starts[target], starts[target + 1], np.float32(0)
+        for place in range(first, stop):
+            total += source_weights[members[place]]
+        weights[target] = max(total, LEAST_WEIGHT)
+        for axis in range(0, width if total else 0, LANES):
+            centre = load(sources, members[first] * width + axis)
+            shift = square = splat(0.0)
+            for place in range(first, stop):
+                member = members[np.uint64(place)]
+                weight = load_one(source_weights, member)
+                gap = load(sources, member * width + axis) - centre
+                shift = fma(weight, gap, shift)
+                variance = load(sources, (most + member) * width + axis)
+                square = fma(weight, fma(gap, gap, variance), square)
+            shift, square = shift / splat(total), square / splat(total)
+            store(gaussians, target * width + axis, centre + shift)
+            variance = maximum(square - shift * shift, splat(1e-6) * square)
+            store(gaussians, (size + target) * width + axis, variance)
 
 
 @njit(nogil=True, cache=True, error_model="numpy")
@@ -75,73 +98,82 @@ def update_rapidly(
     variances: np.ndarray,
     iterations: int,
 ) -> None:
-    """A source Gaussian is scored as a frame whose (x, x²) are its first two moments."""
+    """A source Gaussian is scored as a frame whose (x, x²) are its first two moments.
+
+    Only the Gaussians that gained or lost a source are estimated and scored again.
+    """
     (_, most, dim), size = source_means.shape, weights.shape[1]
-    tiles = aligned_zeros((most + TILE) * 2 * dim)
-    scores = aligned_zeros((size + STEP) * TILE)
-    coefficients, places = np.empty((size, 2 * dim + 1), np.float32), np.arange(max(most, size))
-    nearest, members = np.empty(most, np.int32), np.empty(most + 1, np.int64)
-    best, peaks, is_stale = (
-        np.empty(TILE, np.int32),
-        np.empty(TILE, np.float32),
-        np.empty(size, "?"),
-    )
+    width, columns = padded(dim, LANES), padded(most, TILE)
+    sources, gaussians = np.zeros((2, most, width), "f4"), np.zeros((2, size, width), "f4")
+    sources[1], gaussians[1] = 1, 1  # Spare lanes then add nothing to a score.
+    tiles, fresh = aligned_zeros(columns * 2 * dim), aligned_zeros((size + STEP) * TILE)
+    scores, coefficients = np.empty((size, columns), "f4"), np.empty((size, 2 * dim + 1), "f4")
     for state in range(len(weights)):
-        sources = source_weights[state], source_means[state], source_variances[state]
-        count, targets = np.count_nonzero(sources[0]), np.count_nonzero(weights[state])
-        for first in range(0, count, TILE):
-            tile = tiles[first * 2 * dim :]
-            fill_tile(sources[1], places[first : min(first + TILE, count)], tile)
-            for lane in range(min(TILE, count - first)):
-                for axis in range(dim):
-                    tile[np.uint64((dim + axis) * TILE + lane)] += sources[2][first + lane, axis]
-        nearest[:], is_stale[:] = -1, True
+        count, targets = np.count_nonzero(source_weights[state]), np.count_nonzero(weights[state])
+        _copy_rows(source_means[state], sources[0])
+        _copy_rows(source_variances[state], sources[1])
+        _copy_rows(means[state], gaussians[0])
+        _copy_rows(variances[state], gaussians[1])
+        for source in range(count):
+            at = source // TILE * TILE * 2 * dim + source % TILE
+            for axis in range(dim):
+                mean, variance = sources[0, source, axis], sources[1, source, axis]
+                tiles[np.uint64(at + axis * TILE)] = mean
+                tiles[np.uint64(at + (dim + axis) * TILE)] = mean * mean + variance
+        stale, before = np.arange(targets), np.empty(0, np.int32)
         for done in range(iterations):
-            for target in range(targets):
-                if is_stale[target]:
-                    gaussian = (
-                        weights[state, target],
-                        means[state, target],
-                        variances[state, target],
-                    )
-                    _fill_coefficients(*gaussian, coefficients[target])
-            is_stale[:] = done == 0
+            _fill_coefficients(weights[state], gaussians, stale, coefficients)
             for first in range(0, count, TILE):
-                score_tile(tiles[first * 2 * dim :], coefficients, places[:targets], scores)
-                best[:], peaks[:] = 0, -np.inf
-                for target in range(targets):
-                    row = scores[target * TILE :]
-                    for lane in range(len(peaks)):
-                        best[lane] = np.int32(target) if row[lane] > peaks[lane] else best[lane]
-                        peaks[lane] = max(peaks[lane], row[lane])
-                for lane in range(min(TILE, count - first)):
-                    if nearest[first + lane] != best[lane]:
-                        is_stale[nearest[first + lane]] = is_stale[best[lane]] = True
-                        nearest[first + lane] = best[lane]
-            if not is_stale.any():
+                score_tile(tiles[first * 2 * dim :], coefficients, stale, fresh)
+                for at in range(0, len(stale) * TILE, LANES):
+                    store(scores, stale[at // TILE] * columns + first + at % TILE, load(fresh, at))
+            nearest, has_changed = _best_rows(scores[:targets], count), np.full(targets, done == 0)
+            for source in range(len(before)):
+                if before[source] != nearest[source]:
+                    has_changed[before[source]] = has_changed[nearest[source]] = True
+            stale, before = np.nonzero(has_changed)[0], nearest
+            if len(stale) == 0:
                 break
-            for target in range(targets):
-                if is_stale[target]:
-                    found, total = 0, 0.0
-                    for source in range(count):
-                        members[np.uint64(found)] = source
-                        found += nearest[source] == target
-                    if found:
-                        mean, variance = means[state, target], variances[state, target]
-                        total = _match_moments(*sources, members[:found], mean, variance)
-                    weights[state, target] = max(total, LEAST_WEIGHT)
+            _match_moments(
+                source_weights[state], sources, nearest, stale, weights[state], gaussians
+            )
+        _copy_rows(gaussians[0], means[state])
+        _copy_rows(gaussians[1], variances[state])
 
 
-@njit(nogil=True, cache=True, error_model="numpy", fastmath=REORDER)
-def _merged_entropy(
-    weights: np.ndarray, means: np.ndarray, variances: np.ndarray, a: int, b: int, out: np.ndarray
-) -> float:
-    """Weight times log-determinant of two Gaussians as one, whose variances go in `out`."""
-    share, rest = weights[a] / (weights[a] + weights[b]), weights[b] / (weights[a] + weights[b])
-    for axis in range(len(out)):
-        gap = means[a, axis] - means[b, axis]
-        out[axis] = share * (variances[a, axis] + rest * gap * gap) + rest * variances[b, axis]
-    return (np.float64(weights[a]) + weights[b]) * _log_product(out)
+@njit(inline="always")
+def _log_determinant(variances: np.ndarray, row: int) -> float:
+    total = splat(0.0)
+    for axis in range(0, variances.shape[1], LANES):
+        total = total + log(load(variances, row * variances.shape[1] + axis))
+    return lane_sum(total)
+
+
+@njit(nogil=True, cache=True, error_model="numpy")
+def _fill_costs(
+    weights: np.ndarray,
+    means: np.ndarray,
+    variances: np.ndarray,
+    a: int,
+    stop: int,
+    determinants: np.ndarray,
+    costs: np.ndarray,
+) -> None:
+    """The likelihood that Gaussian a loses by merging with each of those below `stop`."""
+    width = means.shape[1]
+    determinants[a] = _log_determinant(variances, a)
+    for b in range(stop):
+        if b == a or weights[b] == 0:
+            continue
+        both, total = weights[a] + weights[b], splat(0.0)
+        share, rest = splat(weights[a] / both), splat(weights[b] / both)
+        for axis in range(0, width, LANES):
+            gap = load(means, a * width + axis) - load(means, b * width + axis)
+            own = fma(rest * gap, gap, load(variances, a * width + axis))
+            total = total + log(fma(share, own, rest * load(variances, b * width + axis)))
+        joined = lane_sum(total)
+        loss = weights[a] * (joined - determinants[a]) + weights[b] * (joined - determinants[b])
+        costs[a, b] = costs[b, a] = loss
 
 
 @njit(nogil=True, cache=True, error_model="numpy")
@@ -149,16 +181,19 @@ def merge_greedily(
     weights: np.ndarray, means: np.ndarray, variances: np.ndarray, size: int
 ) -> None:
     """A Gaussian that is merged into another is left with no weight."""
-    merged = np.empty(means.shape[2], np.float32)
+    _, most, dim = means.shape
+    mean, variance = (
+        np.zeros((most, padded(dim, LANES)), "f4"),
+        np.ones((most, padded(dim, LANES)), "f4"),
+    )
+    determinants = np.empty(most, np.float32)
     for state in range(len(weights)):
-        weight, mean, variance = weights[state], means[state], variances[state]
-        count = np.count_nonzero(weight)
-        entropies = np.array([weight[a] * _log_product(variance[a]) for a in range(count)])
-        costs = np.full((count, count), np.inf)
+        weight, count = weights[state], np.count_nonzero(weights[state])
+        _copy_rows(means[state], mean)
+        _copy_rows(variances[state], variance)
+        costs = np.full((count, count), np.inf, np.float32)
         for a in range(count):
-            for b in range(a):
-                joined = _merged_entropy(weight, mean, variance, a, b, merged)
-                costs[a, b] = costs[b, a] = joined - entropies[a] - entropies[b]
+            _fill_costs(weight, mean, variance, a, a, determinants, costs)
         partners = np.array([costs[a].argmin() for a in range(count)])
         for _ in range(count - size):
             a = 0
@@ -166,15 +201,18 @@ def merge_greedily(
                 if costs[other, partners[other]] < costs[a, partners[a]]:
                     a = other
             b = partners[a]
-            entropies[a] = _merged_entropy(weight, mean, variance, a, b, merged)
-            mean[a] += weight[b] / (weight[a] + weight[b]) * (mean[b] - mean[a])
-            variance[a], weight[a], weight[b] = merged, weight[a] + weight[b], 0
+            share, rest = weight[a] / (weight[a] + weight[b]), weight[b] / (weight[a] + weight[b])
+            for axis in range(dim):
+                gap = mean[b, axis] - mean[a, axis]
+                mean[a, axis] += rest * gap
+                own = variance[a, axis] + rest * gap * gap
+                variance[a, axis] = share * own + rest * variance[b, axis]
+            weight[a], weight[b] = weight[a] + weight[b], 0
             costs[b], costs[:, b] = np.inf, np.inf
-            for other in range(count):
-                if weight[other] > 0 and other != a:
-                    joined = _merged_entropy(weight, mean, variance, a, other, merged)
-                    costs[a, other] = costs[other, a] = joined - entropies[a] - entropies[other]
+            _fill_costs(weight, mean, variance, a, count, determinants, costs)
             # Row a is searched afresh, so another row need not learn that a has come nearer.
             for other in range(count):
                 if weight[other] > 0 and (other == a or partners[other] in (a, b)):
                     partners[other] = costs[other].argmin()
+        _copy_rows(mean, means[state])
+        _copy_rows(variance, variances[state])

@@ -120,8 +120,8 @@ def _assembled(
     model: GMM, space: Normalized, bits: Tensor, gains: Tensor, levels: list[Tensor]
 ) -> QuantizedGMM:
     weights = lloyd_max(model.log_weights, space.occupancy, [WEIGHT_BITS])[0]
-    none = bits.new_zeros(0, dtype=torch.uint8)
+    none, (means, deviations) = bits.new_zeros(0, dtype=torch.uint8), levels
     empty = QuantizedGMM(
-        none, none, model.offsets, bits, space.shift, space.scale, gains, *levels[:2], weights
+        none, none, model.offsets, bits, space.shift, space.scale, gains, means, deviations, weights
     )
     return empty.requantize(model)

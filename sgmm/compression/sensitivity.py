@@ -36,9 +36,11 @@ def _of_diagonal(model: DiagonalModel, state_shares: Tensor) -> dict[str, Tensor
     model = model.replace()
     mixtures, generator = model.expand(), torch.Generator().manual_seed(0)
     outputs = [mixtures.log_weights, mixtures.means, mixtures.variances]
-    root = (state_shares[mixtures.owners] * mixtures.log_weights.detach().exp()).sqrt()
+    root = (state_shares[mixtures.owners] * mixtures.log_weights.detach().exp()).sqrt()[:, None]
+    # A small weight is what rules its state out, so all of a state's weights count alike.
+    evenly = (state_shares / mixtures.offsets.diff())[mixtures.owners].sqrt()
     variances = mixtures.variances.detach()
-    roots = [root, root[:, None] * variances.rsqrt(), root[:, None] * 0.5**0.5 / variances]
+    roots = [evenly, root * variances.rsqrt(), root * 0.5**0.5 / variances]
     trained = {name: each for name, each in model.named_parameters() if each.requires_grad}
     found: dict[str, Tensor] = {}
     for _ in range(PROBES):

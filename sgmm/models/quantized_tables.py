@@ -108,7 +108,7 @@ def _look_up(
                 row, byte, bits, held, table = codes[first + member], 0, 0, 0, 0
                 for width in widths:
                     while held < width:
-                        bits |= np.int64(row[np.uint64(byte)]) << held
+                        bits |= int(row[np.uint64(byte)]) << held
                         byte, held = byte + 1, held + 8
                     at = (table + (bits & (1 << width) - 1)) * TILE
                     low, high = low + load(tables, at), high + load(tables, at + LANES)

@@ -166,6 +166,8 @@ def test_sensitivities_predict_the_divergence(kind):
     shares = torch.full((model.num_states,), 1 / model.num_states)
     fisher, draw = sensitivities(model, shares), normal(5)
     trained = {name: each for name, each in model.named_parameters() if each.requires_grad}
+    if kind == "compact":  # Its weights count alike, on purpose.
+        del trained["log_weights"]
     for name, value in trained.items():
         moves, squares = 1e-3 * draw(6, *value.shape), []
         with torch.no_grad():
