@@ -27,3 +27,25 @@ def pytest_runtest_setup(item):
 
         if not torch.cuda.is_available():
             pytest.skip("needs a CUDA device")
+
+
+@pytest.fixture(scope="session")
+def workspace(tmp_path_factory):
+    from running import Workspace
+
+    return Workspace(tmp_path_factory.mktemp("workspace"))
+
+
+@pytest.fixture(scope="session")
+def trained(workspace):
+    """The folder of a finished run of the compact model."""
+    workspace.train(workspace.root / "trained")
+    return workspace.root / "trained"
+
+
+@pytest.fixture(scope="session")
+def tiny_corpus(workspace):
+    from sgmm.corpus.loading import load_corpus
+    from sgmm.corpus.settings import DataSettings
+
+    return load_corpus(DataSettings(size=0.1), cache_dir=workspace.cache)

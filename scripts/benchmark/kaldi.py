@@ -1,15 +1,9 @@
-"""Time Kaldi's stock steps on LibriSpeech: `python -m scripts.benchmark.kaldi WORK`.
+"""Kaldi's half of the benchmark: its stock steps, timed stage by stage."""
 
-KALDI_ROOT names a built Kaldi and SGMM_DATA the corpora. The figures go to WORK/kaldi.json.
-"""
-
-import argparse
-import os
 import re
 import resource
 import shlex
 import subprocess
-import sys
 import time
 from collections import defaultdict
 from dataclasses import dataclass, field
@@ -21,8 +15,6 @@ import soundfile
 
 from sgmm.corpus.audio import read_utterance
 from sgmm.corpus.lexicon import Lexicon
-from sgmm.corpus.loading import load_corpus
-from sgmm.corpus.settings import DataSettings
 from sgmm.corpus.types import Corpus, Utterance
 from sgmm.errors import InputError
 from sgmm.storage import read_json, remove, write_json, write_text
@@ -69,7 +61,6 @@ STAGES = [
         "monophones",
         "monophones",
         {
-            "shortest": 500,
             "gaussians": 1000,
             "iterations": 40,
             "realign": [*range(1, 10), *range(10, 20, 2), *range(20, 40, 3)],
@@ -101,6 +92,11 @@ STAGES = [
 ]
 
 
+def shortest_utterances(corpus: Corpus) -> int:
+    """How many the monophones train on: 500 of the whole corpus's 1,519."""
+    return max(1, round(len(corpus.train) * 500 / 1519))
+
+
 def measure(kaldi_root: Path, corpus: Corpus, work: Path, jobs: int) -> dict[str, Any]:
     """Run each stage that `work`/kaldi.json lacks, and return what that file then holds.
 
@@ -124,6 +120,7 @@ def measure(kaldi_root: Path, corpus: Corpus, work: Path, jobs: int) -> dict[str
         write_data(corpus.train, work, "train")
         write_data(corpus.dev, work, "dev")
     shared = {"jobs": jobs, "language_model": corpus.language_model.resolve()}
+    shared["shortest"] = shortest_utterances(corpus)
     for stage in STAGES:
         if stage.name not in recorded:
             recorded[stage.name] = run_stage(stage, work, shared)
@@ -248,23 +245,3 @@ def _run(command: str, work: Path, log: Path) -> str:
     if status:
         raise InputError(f"Kaldi failed with status {status}: see this log", log)
     return log.read_text(errors="replace")
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("work", type=Path, help="folder for Kaldi's files and kaldi.json")
-    parser.add_argument("--jobs", type=int, default=2, help="processes side by side (default 2)")
-    arguments = parser.parse_args()
-    if not (kaldi_root := os.environ.get("KALDI_ROOT")):
-        parser.error("set KALDI_ROOT to the folder of a built Kaldi")
-    if arguments.jobs < 1:
-        parser.error("--jobs must be at least 1")
-    try:
-        corpus = load_corpus(DataSettings(name="librispeech"))
-        measure(Path(kaldi_root), corpus, arguments.work, arguments.jobs)
-    except InputError as error:
-        sys.exit(str(error))
-
-
-if __name__ == "__main__":
-    main()

@@ -7,6 +7,7 @@ import torch
 
 from sgmm.compression.quantization import rounded_parameters
 from sgmm.corpus.loading import load_corpus
+from sgmm.corpus.types import Corpus
 from sgmm.decoding.decoder import Decoder
 from sgmm.errors import InputError
 from sgmm.features.extraction import FrontEnd
@@ -42,8 +43,7 @@ class Inputs:
     test: Speech | None
 
 
-def read_inputs(run: Run, config: TrainConfig) -> Inputs:
-    corpus = load_corpus(config.data, cache_dir=run.cache_dir)
+def read_inputs(run: Run, config: TrainConfig, corpus: Corpus) -> Inputs:
     for note in corpus.notes:
         run.note(note)
     if corpus.lexicon is None:
@@ -74,7 +74,7 @@ def train(run: Run, config: TrainConfig) -> None:
         teacher = Recognizer.load(config.teacher, str(run.device))
     if config.sat and not config.adaptation.methods:
         config.adaptation.methods = ["cmllr"]
-    inputs = read_inputs(run, config)
+    inputs = read_inputs(run, config, load_corpus(config.data, cache_dir=run.cache_dir))
     baseline = train_baseline(run, config, inputs)
 
     def recognizer_of(system: System) -> Recognizer:

@@ -1,0 +1,25 @@
+# @package _global_
+# Vasilache, Tables 1 to 4: clean and noisy speech, with and without adaptation.
+defaults:
+  - override /data: librispeech
+  - override /model: gmm
+
+tune: false  # One weight serves every row, as on a device.
+plots: [bytes]
+variants:
+  - series=clean label='clean, float' quantization.scheme=none
+  - series=clean label='clean, 5m3v' quantization.scheme=5m3v
+  - series=clean label='clean, 3m1v' quantization.scheme=3m1v
+  - series=clean label='clean, multi' quantization.scheme=multi
+  - series=clean-adapted label='clean-adapted, float' quantization.scheme=none adaptation=incremental
+  - series=clean-adapted label='clean-adapted, 5m3v' quantization.scheme=5m3v adaptation=incremental
+  - series=clean-adapted label='clean-adapted, 3m1v' quantization.scheme=3m1v adaptation=incremental
+  - series=clean-adapted label='clean-adapted, multi' quantization.scheme=multi adaptation=incremental
+  - series=noisy label='noisy, float' quantization.scheme=none noise.snr=[5,20]
+  - series=noisy label='noisy, 5m3v' quantization.scheme=5m3v noise.snr=[5,20]
+  - series=noisy label='noisy, 3m1v' quantization.scheme=3m1v noise.snr=[5,20]
+  - series=noisy label='noisy, multi' quantization.scheme=multi noise.snr=[5,20]
+  - series=noisy-adapted label='noisy-adapted, float' quantization.scheme=none noise.snr=[5,20] adaptation=incremental
+  - series=noisy-adapted label='noisy-adapted, 5m3v' quantization.scheme=5m3v noise.snr=[5,20] adaptation=incremental
+  - series=noisy-adapted label='noisy-adapted, 3m1v' quantization.scheme=3m1v noise.snr=[5,20] adaptation=incremental
+  - series=noisy-adapted label='noisy-adapted, multi' quantization.scheme=multi noise.snr=[5,20] adaptation=incremental

@@ -1,0 +1,112 @@
+"""Single operations: dense scoring, a UBM's EM iteration, and an EM pass on repeated data."""
+
+import importlib.util
+import threading
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from sgmm.recipes.systems import System
+from sgmm.training.data import Aligned
+from sgmm.training.gmm import Schedule, grow, train_ubm
+
+UBM_GAUSSIANS, UBM_FRAMES = 256, 200_000
+
+
+def measure(system: System) -> dict[str, Any]:
+    data = system.alignment.data
+    sample = data.subset(data.groups(UBM_FRAMES)[0])
+    return {
+        "scoring": scoring(system, sample),
+        "ubm": ubm_iteration(sample),
+        "scale": scale(system),
+    }
+
+
+def best_seconds(work: Callable[[], object], repeats: int = 3) -> float:
+    times = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        work()
+        if torch.cuda.is_initialized():
+            torch.cuda.synchronize()
+        times.append(time.perf_counter() - started)
+    return min(times)
+
+
+def scoring(system: System, sample: Aligned) -> dict[str, float]:
+    """Operations a second: a square float32 product, and the product within `forward`."""
+    model, frames = system.model, sample.batch(sample.groups()[0]).frames[:8192]
+    square = torch.randn(3000, 3000, device=frames.device)
+    operations = 2 * len(frames) * model.num_gaussians * 2 * model.dim
+    return {
+        "product": 2 * len(square) ** 3 / best_seconds(lambda: square @ square, 5),
+        "forward": operations / best_seconds(lambda: model(frames), 5),
+    }
+
+
+def ubm_iteration(sample: Aligned) -> dict[str, float]:
+    """Seconds for an iteration on the same frames, from each library that is installed."""
+    ubm = train_ubm(sample, UBM_GAUSSIANS, 20, seed=0)
+    pooled = Aligned(sample.features, [0 * states for states in sample.states])
+    frames = sample.batch([index for group in sample.groups() for index in group]).frames
+    means = ubm.means.detach()
+
+    def scikit_learn(iterations: int) -> None:
+        from sklearn.mixture import GaussianMixture
+
+        start = {"means_init": means.cpu().numpy(), "init_params": "random_from_data"}
+        mixture = GaussianMixture(
+            len(means), covariance_type="diag", tol=0, max_iter=iterations, **start
+        )
+        mixture.fit(frames.cpu().numpy())
+
+    def torchgmm(iterations: int) -> None:
+        from torchgmm.bayes import GaussianMixture
+
+        trainer = {"max_epochs": iterations, "accelerator": frames.device.type, "devices": 1}
+        trainer |= {"enable_progress_bar": False, "logger": False}
+        start = {"init_means": means.cpu(), "convergence_tolerance": -1e9}
+        GaussianMixture(len(means), covariance_type="diag", trainer_params=trainer, **start).fit(
+            frames.cpu()
+        )
+
+    found = {"sgmm": best_seconds(lambda: grow(ubm, pooled, Schedule(0, 0), 0))}
+    for module, fit in (("sklearn", scikit_learn), ("torchgmm", torchgmm)):
+        if importlib.util.find_spec(module):
+            with warnings.catch_warnings(action="ignore"):
+                # The difference leaves out each library's set-up.
+                short, long = (best_seconds(lambda n=n, fit=fit: fit(n), 2) for n in (1, 4))
+            found[module] = (long - short) / 3
+    return found
+
+
+def scale(system: System) -> dict[str, list[float]]:
+    """Seconds and peak heap bytes of an EM pass, on the data and on the data ten times over."""
+    data, found = system.alignment.data, {"seconds": [], "heap": []}
+    for times in (1, 10):
+        repeated = data.subset(times * list(range(len(data.states))))
+        done, heap = threading.Event(), [heap_bytes()]
+
+        def watch(done: threading.Event = done, heap: list[int] = heap) -> None:
+            while not done.wait(0.01):
+                heap.append(heap_bytes())
+
+        threading.Thread(target=watch).start()
+        found["seconds"].append(
+            best_seconds(lambda d=repeated: grow(system.model, d, Schedule(0, 0), 0))
+        )
+        done.set()
+        found["heap"].append(max(heap))
+    return found
+
+
+def heap_bytes() -> int:
+    """Resident memory that no file backs. Linux only; 0 elsewhere."""
+    status = Path("/proc/self/status")
+    lines = status.read_text().splitlines() if status.exists() else []
+    return sum(1024 * int(line.split()[1]) for line in lines if line.startswith("RssAnon"))

@@ -1,0 +1,160 @@
+"""Several processes, and processes that die."""
+
+import contextlib
+import errno
+import pathlib
+import shutil
+import socket
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+from running import TINY, Workspace, finish, refusal, results_in, start
+
+from sgmm import Recognizer
+from sgmm.cli import main
+from sgmm.recipes import cache, checkpoints
+from sgmm.recipes.cache import run_stage
+
+QUICK = [*TINY, "quick=true"]
+
+
+@pytest.fixture
+def fresh(workspace, trained, tmp_path):
+    """An empty cache, but for the corpus."""
+    empty = Workspace(tmp_path)
+    empty.cache.mkdir()
+    (empty.cache / "corpora").symlink_to(workspace.cache / "corpora")
+    return empty
+
+
+def model_file(folder):
+    return (folder / "recognizer/acoustic.safetensors").read_bytes()
+
+
+def test_two_ranks_give_the_model_that_one_gives(fresh, trained, tmp_path):
+    # Batches are made small, or this corpus would be one batch and a rank would have no share.
+    script = tmp_path / "small_batches.py"
+    script.write_text(
+        "import sys\nfrom sgmm.training.data import Aligned\nfrom sgmm.cli import main\n"
+        "groups = Aligned.groups\nAligned.groups = lambda self, frames=0: groups(self, 2000)\n"
+        "sys.exit(main())\n"
+    )
+    ranks = [
+        "--nproc-per-node=2",
+        "--master-addr=127.0.0.1",
+        f"--master-port={free_port()}",
+        script,
+    ]
+    finish(
+        start(
+            *ranks,
+            *fresh.arguments("train", tmp_path / "run", *QUICK),
+            module="torch.distributed.run",
+        )
+    )
+    one, two = (Recognizer.load(folder, "cpu") for folder in (trained, tmp_path / "run"))
+    assert one.decoder.hmm.tree == two.decoder.hmm.tree
+    torch.testing.assert_close(one.model.state_dict(), two.model.state_dict(), rtol=1e-2, atol=1e-2)
+    assert (tmp_path / "run/test.hyp.trn").read_text() == (trained / "test.hyp.trn").read_text()
+
+
+def free_port():
+    with socket.socket() as listener:
+        listener.bind(("127.0.0.1", 0))
+        return listener.getsockname()[1]
+
+
+def test_a_killed_run_finishes_with_the_same_result(fresh, trained, tmp_path):
+    process = start(*fresh.arguments("train", tmp_path / "run", *QUICK))
+    while not list(fresh.cache.glob("stages/monophones-*.partial/scratch/*/model.safetensors")):
+        assert process.poll() is None, process.stdout.read()
+        time.sleep(0.005)
+    process.kill()
+    process.communicate()
+    assert "features" not in fresh.train(tmp_path / "run")["computed"]
+    assert model_file(tmp_path / "run") == model_file(trained)
+
+
+class Death(BaseException):
+    pass
+
+
+def test_death_in_every_stage_and_iteration_changes_nothing(fresh, trained, tmp_path, monkeypatch):
+    deaths, write_json, observe = [], cache.write_json, checkpoints.Checkpoints.__call__
+
+    def die_once(place):
+        if place not in deaths:
+            deaths.append(place)
+            raise Death
+
+    def finish_stage(path, content):
+        (path.parent / "half-written").write_text("junk") if path not in deaths else None
+        die_once(path)
+        write_json(path, content)
+
+    def finish_iteration(self, step):
+        assert (self.name, step.done) not in deaths, "an iteration was done twice"
+        observe(self, step)
+        if step.done == 2:
+            die_once((self.name, step.done))
+
+    monkeypatch.setattr(cache, "write_json", finish_stage)
+    monkeypatch.setattr(checkpoints.Checkpoints, "__call__", finish_iteration)
+    while not (tmp_path / "run/results.json").exists():
+        with contextlib.suppress(Death):
+            fresh.train(tmp_path / "run")
+    assert len(deaths) > 20
+    assert model_file(tmp_path / "run") == model_file(trained)
+    assert results_in(tmp_path / "run")["wer"] == results_in(trained)["wer"]
+    assert not list(fresh.cache.rglob("half-written"))
+
+
+def test_two_jobs_compute_a_missing_stage_once(tmp_path):
+    builds = []
+
+    def build(stage):
+        builds.append(stage)
+        time.sleep(0.2)
+        (stage.folder / "answer").write_text("42")
+
+    with ThreadPoolExecutor(2) as pool:
+        stages = list(pool.map(lambda _: run_stage(tmp_path, "slow", "key", build), range(2)))
+    assert len(builds) == 1
+    assert [(stage.folder / "answer").read_text() for stage in stages] == ["42", "42"]
+    assert sorted(stage.is_reused for stage in stages) == [False, True]
+
+
+def test_a_sweep_runs_through_submitit_and_its_jobs_share_stages(fresh, tmp_path):
+    keys = ["-m", *QUICK, "model.rank=1,2", "hydra/launcher=submitit_local"]
+    finish(start(*fresh.arguments("train", tmp_path / "sweep", *keys)))
+    first, second = (results_in(tmp_path / "sweep" / name) for name in "01")
+    assert first["parameters"] < second["parameters"]
+    for stage in ("monophones", "triphones", "ubm", "graph"):
+        assert (stage in first["computed"]) != (stage in second["computed"])
+
+
+def test_the_slurm_launcher_composes(capsys):
+    assert main(["train", "hydra/launcher=slurm", "--cfg", "hydra", "-p", "hydra.launcher"]) == 0
+    printed = capsys.readouterr().out
+    assert "SlurmLauncher" in printed
+    assert "gpus_per_node: 1" in printed
+
+
+def test_a_full_disk_is_named_and_earlier_results_stay(
+    workspace, trained, tmp_path, capsys, monkeypatch
+):
+    shutil.copytree(trained, tmp_path / "run")
+
+    def write_half(path, content):
+        with path.open("wb") as file:
+            file.write(content[:10])
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(pathlib.Path, "write_bytes", write_half)
+    line = refusal(workspace.arguments("train", tmp_path / "run", *QUICK), capsys)
+    assert "cannot write: No space left on device" in line
+    assert model_file(tmp_path / "run") == model_file(trained)
+    assert results_in(tmp_path / "run") == results_in(trained)
+    assert not list((tmp_path / "run").rglob("*.partial"))

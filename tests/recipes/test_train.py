@@ -1,0 +1,135 @@
+import math
+
+import pytest
+import torch
+from running import ROOT, TINY, Workspace, refusal, results_in
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.plugins.hparams import metadata
+
+from sgmm import Recognizer
+from sgmm.reporting.runs import read_runs
+
+EXPERIMENTS = sorted(path.stem for path in (ROOT / "configs/experiment").glob("*.yaml"))
+
+
+def test_a_run_leaves_its_results_and_a_recognizer(trained):
+    results = results_in(trained)
+    for each in (results, results["baseline"]):
+        assert each["wer"] == pytest.approx(100 * each["errors"] / each["words"])
+        assert each["errors"] == each["insertions"] + each["deletions"] + each["substitutions"]
+        assert each["errors"] == sum(speaker["errors"] for speaker in each["by_speaker"].values())
+        assert each["wer"] < 90
+    assert results["parameters"] < results["baseline"]["parameters"]
+    assert results["bytes"] == (trained / "recognizer/acoustic.safetensors").stat().st_size
+    assert {"features", "monophones", "triphones", "compact", "decoding"} <= {*results["seconds"]}
+    assert {path.suffix for path in (trained / "recognizer").iterdir()} == {".json", ".safetensors"}
+
+
+def test_a_sweep_shares_its_stages_and_graph_and_lines_up_in_tensorboard(
+    workspace, trained, tmp_path
+):
+    workspace.train(tmp_path, "-m", "model.rank=1,2")
+    folders = [tmp_path / "0", tmp_path / "1", trained]
+    sizes = [results_in(folder)["parameters"] for folder in folders]
+    assert sizes[0] < sizes[1] < sizes[2]
+    assert results_in(folders[0])["computed"] == ["compact", "decoding", "scoring"]
+    assert len({(folder / "recognizer/graph.safetensors").stat().st_ino for folder in folders}) == 1
+    settings = []
+    for folder in folders:
+        events = EventAccumulator(str(folder)).Reload()
+        assert len(events.Scalars("log_likelihood/triphones")) == 3
+        assert events.Scalars("results/wer")[0].value == pytest.approx(results_in(folder)["wer"])
+        start = events.PluginTagToContent("hparams")[metadata.SESSION_START_INFO_TAG]
+        settings.append(metadata.parse_session_start_info_plugin_data(start).hparams)
+    assert {*settings[0]} == {*settings[1]} == {*settings[2]}
+    assert [each["model.rank"].number_value for each in settings] == [1, 2, 4]
+
+
+def test_one_seed_gives_one_result_and_another_another(workspace, trained, tmp_path):
+    def model_file(folder):
+        return (folder / "recognizer/acoustic.safetensors").read_bytes()
+
+    fresh = Workspace(tmp_path)
+    fresh.cache.mkdir()
+    (fresh.cache / "corpora").symlink_to(workspace.cache / "corpora")
+    assert "monophones" in fresh.train(tmp_path / "again")["computed"]
+    fresh.train(tmp_path / "other", "seed=1", "tune=false", "decode_test=false")
+    assert model_file(tmp_path / "again") == model_file(trained) != model_file(tmp_path / "other")
+
+
+def test_no_tensor_is_made_on_the_default_device(workspace, trained, tiny_corpus, tmp_path):
+    fresh, threads = Workspace(tmp_path), torch.get_num_threads()
+    fresh.cache.mkdir()
+    (fresh.cache / "corpora").symlink_to(workspace.cache / "corpora")
+    recipes = [
+        ["selection=gms"],
+        ["model=full", "lda.dim=12", "sat=true", "adaptation=cmllr_sva", "gradient.epochs=1"],
+        ["model=tied", "selection=gms"],
+        ["model=integrated", "quantization.scheme=multi", "adaptation=incremental"],
+    ]
+    torch.set_num_threads(1)  # The default device does not reach other threads.
+    try:
+        with torch.device("meta"):
+            found = [
+                fresh.train(tmp_path / str(place), *keys) for place, keys in enumerate(recipes)
+            ]
+            words = Recognizer.load(tmp_path / "0", "cpu").align(tiny_corpus.test[0].source)
+    finally:
+        torch.set_num_threads(threads)
+    assert found[0]["baseline"]["wer"] == pytest.approx(
+        results_in(trained)["baseline"]["wer"], abs=3
+    )
+    assert all(each["wer"] < 100 for each in found)
+    assert words
+
+
+@pytest.mark.parametrize("name", EXPERIMENTS)
+def test_each_experiment_runs_in_a_small_version(name, workspace, tmp_path):
+    workspace.train(tmp_path, f"experiment={name}", "decode_test=false")
+    rows = read_runs(tmp_path)
+    assert len(rows) == max(1, len(rows[0]["config.variants"]))
+    assert all(math.isfinite(row["dev.wer"]) and row["dev.wer"] < 150 for row in rows)
+    assert len({row["dev.wer"] for row in rows}) > (len(rows) > 1)
+    assert len(list(tmp_path.glob("*.png"))) == len(rows[0]["config.plots"])
+
+
+@pytest.mark.parametrize(
+    ("keys", "cause"),
+    [
+        (["model.rnak=3"], "there is no key model.rnak; did you mean model.rank?"),
+        (["model=gmm", "model.rank=3"], "model.rank does not apply"),
+        (["model=neural"], "there is no model/neural; choose from compact,"),
+        (["model.rank=many"], "model.rank"),
+        (["model.rank=-1"], "model.rank must be 0 or more"),
+        (["model.procedure=best"], "must be one of refined, paper"),
+        (["search.beam=0"], "search.beam must be above 0"),
+        (["features.kind=fbank"], "must be mfcc or plp"),
+        (["device=tpu"], "device must be auto, cpu"),
+        (["data.lm=/no/such.arpa"], "/no/such.arpa: no such language model"),
+    ],
+)
+def test_a_bad_key_is_refused_in_one_line(keys, cause, workspace, tmp_path, capsys):
+    assert cause in refusal(workspace.arguments("train", tmp_path, *TINY, *keys), capsys)
+    assert not (tmp_path / "results.json").exists()
+
+
+def test_cuda_without_a_gpu_is_refused(workspace, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 0)
+    line = refusal(workspace.arguments("train", tmp_path, "device=cuda"), capsys)
+    assert "finds no CUDA devices" in line
+
+
+def test_an4_reaches_its_word_error_rates(corpora, workspace, tmp_path):
+    results = workspace.run("train", tmp_path, "data=an4")
+    assert results["words"] == 773
+    assert results["baseline"]["wer"] <= 12.5
+    assert results["wer"] <= results["baseline"]["wer"] + 1.5
+    assert results["parameters"] <= results["baseline"]["parameters"] / 5
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("model", ["compact", "full", "tied"])
+def test_cuda_trains_as_the_cpu_does(model, workspace, tmp_path):
+    expected = workspace.train(tmp_path / "cpu", f"model={model}")
+    found = Workspace(tmp_path).train(tmp_path / "cuda", f"model={model}", "device=cuda")
+    assert found["wer"] == pytest.approx(expected["wer"], abs=5)

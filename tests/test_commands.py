@@ -1,0 +1,209 @@
+import json
+import re
+import shutil
+import subprocess
+import sys
+import tracemalloc
+
+import numpy as np
+import pytest
+import soundfile
+import torch
+from running import ROOT, TINY, refusal, results_in
+
+from sgmm import InputError, Recognizer
+from sgmm.cli import main
+from sgmm.corpus.audio import read_audio
+from sgmm.features import extraction
+
+
+@pytest.fixture(scope="module")
+def recognizer(trained):
+    return Recognizer.load(trained, "cpu")
+
+
+@pytest.fixture(scope="module")
+def clip(tiny_corpus):
+    return tiny_corpus.train[0]
+
+
+def printed(capsys, *arguments):
+    capsys.readouterr()
+    assert main([str(each) for each in arguments]) == 0
+    return capsys.readouterr().out
+
+
+def test_help_imports_nothing_heavy():
+    code = "import sys; from sgmm.cli import make_parser; make_parser().print_help(); print(*sys.modules)"
+    output = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True).split()
+    assert "transcribe" in output
+    assert not {"torch", "numpy", "hydra", "numba"} & {*output}
+
+
+def test_a_moved_recognizer_transcribes_paths_and_waveforms_alike(trained, clip, tmp_path, capsys):
+    moved = shutil.copytree(trained / "recognizer", tmp_path / "moved")
+    recognizer, (samples, rate) = Recognizer.load(moved), read_audio(clip.source)
+    words = recognizer.transcribe(clip.source)
+    assert len({*words.split()} & {*clip.words}) >= len(clip.words) // 2
+    assert isinstance(recognizer.model, torch.nn.Module)
+    for waveform in (
+        samples,
+        np.stack([samples] * 2, 1),
+        torch.tensor(samples * 32768).round().short()[None],
+    ):
+        assert recognizer.transcribe(waveform, rate) == words
+    assert printed(capsys, "transcribe", moved, clip.source) == f"{clip.source}\t{words}\n"
+    assert recognizer.transcribe(samples[:10]) == ""
+
+
+def test_one_bad_file_does_not_stop_the_rest(trained, clip, capsys):
+    assert main(["transcribe", str(trained), "absent.wav", str(clip.source)]) == 1
+    output = capsys.readouterr()
+    assert output.err.startswith("sgmm: absent.wav")
+    assert output.out.startswith(f"{clip.source}\t")
+
+
+def test_word_times_agree_in_every_format(trained, clip, capsys):
+    def aligned(form):
+        return printed(
+            capsys, "align", trained, clip.source, " ".join(clip.words).upper(), "--format", form
+        )
+
+    words = json.loads(aligned("json"))["words"]
+    assert tuple(each["word"] for each in words) == clip.words
+    times = [time for each in words for time in (each["start"], each["end"])]
+    assert times == sorted(times)
+    assert 0 < times[-1] <= soundfile.info(clip.source).duration
+    ctm = [line.split() for line in aligned("ctm").splitlines()]
+    assert [float(row[2]) + float(row[3]) for row in ctm] == pytest.approx(times[1::2])
+    intervals = re.findall(r'xmin = (\S+)\s+xmax = (\S+)\s+text = "(.*)"', aligned("textgrid"))
+    assert [float(time) for *span, text in intervals if text for time in span] == times
+    assert all(left[1] == right[0] for left, right in zip(intervals, intervals[1:], strict=False))
+
+
+def test_words_that_cannot_fit_are_refused(trained, clip, capsys):
+    assert "too short" in refusal(
+        ["align", trained, clip.source, " ".join(clip.words * 30)], capsys
+    )
+
+
+def test_reading_in_blocks_gives_the_same_frames(recognizer, clip, monkeypatch):
+    whole = recognizer.frames(*read_audio(clip.source))
+    monkeypatch.setattr(extraction, "BLOCK_SECONDS", 0.333)
+    torch.testing.assert_close(recognizer.frames(clip.source), whole, atol=1e-3, rtol=0)
+
+
+def test_an_hour_is_transcribed_and_aligned_in_bounded_memory(recognizer, clip, tmp_path):
+    samples, rate = read_audio(clip.source)
+    samples, path = samples[: len(samples) // 160 * 160], tmp_path / "hour.wav"
+    repeats = 3600 * rate // len(samples) + 1
+    with soundfile.SoundFile(path, "w", rate, 1) as file:
+        for _ in range(repeats):
+            file.write(samples)
+    tracemalloc.start()
+    words, timed = (
+        recognizer.transcribe(path).split(),
+        recognizer.align(path, " ".join(clip.words * repeats)),
+    )
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 200e6  # The samples alone would take 230 MB, and all scores as much again.
+    assert len(words) == pytest.approx(len(timed), rel=0.5)
+    ends = np.array([each.end for each in timed[len(clip.words) - 1 :: len(clip.words)]])
+    assert np.diff(ends) == pytest.approx(len(samples) / rate, abs=0.3)
+
+
+def test_info_gives_the_sizes(trained, capsys):
+    results, text = results_in(trained), printed(capsys, "info", trained)
+    assert f"{results['parameters']:,}" in text
+    assert f"{results['bytes']:,}" in text
+
+
+def test_a_newer_or_damaged_recognizer_is_refused(trained, tmp_path, capsys):
+    folder = shutil.copytree(trained / "recognizer", tmp_path / "copy")
+    graph, manifest = folder / "graph.safetensors", folder / "recognizer.json"
+    graph.write_bytes(graph.read_bytes()[:-100])
+    assert "graph.safetensors: truncated or corrupt" in refusal(["info", folder], capsys)
+    manifest.write_text(manifest.read_text().replace('"format_version": 1', '"format_version": 99'))
+    assert "format version 99 is newer" in refusal(["info", folder], capsys)
+    assert "not a recognizer" in refusal(["info", tmp_path], capsys)
+
+
+def test_saving_never_replaces_other_files(recognizer, tmp_path):
+    (tmp_path / "thesis.tex").write_text("mine")
+    with pytest.raises(InputError, match="not a recognizer"):
+        recognizer.save(tmp_path)
+    assert (tmp_path / "thesis.tex").read_text() == "mine"
+
+
+def test_evaluate_needs_only_test_data(workspace, trained, tiny_corpus, tmp_path):
+    rows = {"wav.scp": "{0.source}", "utt2spk": "{0.speaker}", "text": "{1}"}
+    for name, form in rows.items():
+        lines = [f"{u.id} {form.format(u, ' '.join(u.words).upper())}\n" for u in tiny_corpus.test]
+        (tmp_path / name).write_text("".join(lines))
+    keys = [f"recognizer={trained}/recognizer", "data=kaldi", f"data.test={tmp_path}"]
+    assert (
+        workspace.run("evaluate", tmp_path / "run", *keys)["errors"]
+        == results_in(trained)["errors"]
+    )
+
+
+@pytest.mark.parametrize("supervised", [False, True])
+def test_a_speakers_transform_is_saved_for_transcribe(
+    supervised, workspace, trained, tiny_corpus, tmp_path, capsys
+):
+    keys = [
+        f"recognizer={trained}",
+        *TINY,
+        "adaptation=cmllr_sva",
+        f"adaptation.supervised={supervised}",
+    ]
+    results = workspace.run("evaluate", tmp_path, *keys)
+    assert results["baseline"]["errors"] == results_in(trained)["errors"]
+    clip, plain = tiny_corpus.test[0], Recognizer.load(trained)
+    transform = tmp_path / f"speakers/{clip.speaker}.safetensors"
+    adapted, frames = plain.with_speaker(transform), plain.frames(clip.source)
+    assert adapted.model(frames).amax(1).mean() > plain.model(frames).amax(1).mean()
+    line = printed(capsys, "transcribe", trained, clip.source, "--speaker", transform)
+    assert line.split("\t")[1].strip() == adapted.transcribe(clip.source)
+
+
+def test_integrate_and_quantize_write_recognizers(workspace, trained, tiny_corpus, clip, tmp_path):
+    speakers = sorted({each.speaker for each in tiny_corpus.train})
+    for half in (0, 1):
+        chosen = ",".join(f"'{name}'" for name in speakers[half::2])
+        workspace.train(
+            tmp_path / str(half),
+            "model=integrated",
+            "model.sources=audio",
+            f"model.speakers=[{chosen}]",
+        )
+    sources = f"recognizers=[{tmp_path}/0,{tmp_path}/1]"
+    merged = workspace.run("integrate", tmp_path / "merged", sources, "mixtures=2")
+    assert merged["gaussians"] == 2 * merged["states"]
+    assert merged["wer"] is None
+    packed = workspace.run(
+        "quantize", tmp_path / "packed", f"recognizer={tmp_path}/merged", "scheme=5m3v", *TINY
+    )
+    assert packed["bytes"] < 0.25 * merged["bytes"]
+    assert packed["wer"] == pytest.approx(packed["baseline"]["wer"], abs=10)
+    workspace.run(
+        "integrate", tmp_path / "near", sources, f"adapt_to=['{clip.source}']", "closest=1"
+    )
+    near, own = (Recognizer.load(tmp_path / name) for name in ("near", "0"))
+    assert near.transcribe(clip.source) == own.transcribe(clip.source)
+
+
+def test_wer_agrees_with_sclite(trained):
+    if not shutil.which("sctk"):
+        pytest.skip("needs NIST's sctk")
+    files = ["-r", trained / "test.ref.trn", "trn", "-h", trained / "test.hyp.trn", "trn"]
+    output = subprocess.check_output(
+        ["sctk", "sclite", *files, "-i", "rm", "-o", "rsum", "stdout"], text=True
+    )
+    total = next(line for line in output.splitlines() if "Sum" in line)
+    _, words, _, *edits, _ = map(int, re.findall(r"\d+", total))
+    results = results_in(trained)
+    assert [words, *edits] == [
+        results[key] for key in ("words", "substitutions", "deletions", "insertions", "errors")
+    ]
