@@ -10,8 +10,8 @@ from sgmm.models.ragged import offsets_of
 from sgmm.models.tied import TiedGMM
 
 DIM = 5
-OWNERS = torch.repeat_interleave(torch.tensor([3, 1, 37, 5, 2, 18, 4]))
-STATES, GROUPS = len(OWNERS), 7
+OWNERS = torch.repeat_interleave(torch.tensor([3, 1, 37, 7, 18, 4]))
+STATES, GROUPS = len(OWNERS), 6
 
 
 def normal(seed, *shape):

@@ -10,6 +10,7 @@ from sgmm.models.ragged import offsets_of
 from sgmm.models.tied import padded_rows
 from sgmm.selection.base import Selected, Work, work_of
 from sgmm.selection.blocks import Blocks
+from sgmm.selection.phone_loop import loop_posteriors
 from sgmm.selection.ubm import best_of
 
 
@@ -23,24 +24,17 @@ class MixtureSelection(Selected):
         model: Blocks,  # with a group for each monophone state
         monophones: AcousticModel,
         states: int,
-        margin: float | None = None,
-        penalty: float = 0.0,
+        context: bool,  # rank by the neighbouring frames too
+        penalty: float,
     ) -> None:
         super().__init__(model)
-        self.monophones, self.states, self.margin, self.penalty = (
-            monophones,
-            states,
-            margin,
-            penalty,
-        )
+        self.monophones, self.states = monophones, states
+        self.context, self.penalty = context, penalty
 
-    @torch.no_grad()
     def choose(self, scores: Tensor) -> Tensor:
-        """Which of the monophone states [T, M] are among the best, and within the margin."""
-        best = best_of(scores, self.states)
-        values = scores.gather(1, best)
-        is_near = values >= values[:, :1] - (torch.inf if self.margin is None else self.margin)
-        return torch.zeros_like(scores, dtype=torch.bool).scatter_(1, best, is_near)
+        """Which of the monophone states [T, M] are each frame's best."""
+        best = best_of(loop_posteriors(scores) if self.context else scores, self.states)
+        return torch.zeros_like(scores, dtype=torch.bool).scatter_(1, best, True)
 
     def score(self, frames: Tensor) -> Tensor:
         scores = self.monophones(frames)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from sgmm.errors import InputError
 from sgmm.hmm.beam_search import SCORED_FRAMES
+from sgmm.hmm.topology import POSITIONS
 from sgmm.models.base import AcousticModel, DiagonalModel
 from sgmm.models.compact import CompactSGMM, SemiContinuous
 from sgmm.models.full import FullSGMM
@@ -36,13 +37,13 @@ METHODS = ("none", "gms", "vq", "ubm", "gms_ubm", "pruning")
 
 @dataclass
 class SelectionSettings:
-    """Margins, penalties and floors are in natural-log likelihood."""
+    """The penalty and the floor are in natural-log likelihood."""
 
     method: str = "none"
-    states: int = 8  # gms: the most monophone states that a frame selects
-    margin: float | None = None  # gms: and only those this near the best
+    states: int = 11  # gms: the monophone states that a frame selects
+    context: bool = True  # gms: rank them in a phone loop; the paper ranks each frame alone
     penalty: float = 0.0  # gms: taken from a back-off score
-    mixtures: int = 0  # gms: merge each monophone state down to this many Gaussians; 0: do not
+    mixtures: int = 4  # gms: merge each monophone state down to this many Gaussians; 0: do not
     monophone_keep: int = 0  # gms: Gaussian pruning in the monophones; 0: sum them all
     keep: int = 0  # gms, pruning: the best Gaussians that a state sums; 0: all, or 1 for pruning
     codewords: int = 256  # vq
@@ -86,11 +87,13 @@ def select(
         return UBMSelection(model, even_groups(model), settings.top, settings.floor)
     groups = _groups(model, monophones, monophone_states)
     assert isinstance(monophones, GMM)
+    if settings.context and monophones.num_states % POSITIONS:
+        raise InputError(f"selection.context needs {POSITIONS} monophone states for each phone")
     monophones = merged(monophones, settings.mixtures) if settings.mixtures else monophones
     if settings.monophone_keep:
         monophones = _pruned(monophones, settings.monophone_keep)
     blocks = _blocks(model, groups, settings)
-    return MixtureSelection(blocks, monophones, settings.states, settings.margin, settings.penalty)
+    return MixtureSelection(blocks, monophones, settings.states, settings.context, settings.penalty)
 
 
 def _check(settings: SelectionSettings) -> None:
@@ -99,7 +102,7 @@ def _check(settings: SelectionSettings) -> None:
     for name in ("states", "codewords", "fraction", "top"):
         if not getattr(settings, name) > 0:
             raise InputError(f"selection.{name} must be above 0, not {getattr(settings, name)}")
-    for name in ("margin", "mixtures", "monophone_keep", "keep", "threshold", "floor"):
+    for name in ("mixtures", "monophone_keep", "keep", "threshold", "floor"):
         if not (getattr(settings, name) or 0) >= 0:
             raise InputError(f"selection.{name} must be 0 or more, not {getattr(settings, name)}")
     for name in ("penalty", "floor"):

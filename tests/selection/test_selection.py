@@ -24,6 +24,7 @@ from sgmm.models.transformed import Transformed, affine
 from sgmm.selection.base import work_of
 from sgmm.selection.gms import merged
 from sgmm.selection.methods import METHODS, SelectionSettings, measure, select
+from sgmm.selection.phone_loop import JUMP, SCALE, STAY, loop_posteriors
 from sgmm.selection.vq import draw_frames
 
 FRAMES = normal(99, 150, DIM)
@@ -36,7 +37,7 @@ SUITED = {
     "full": ["gms", "ubm", "gms_ubm"],
 }
 PAIRS = [(kind, method) for kind, methods in SUITED.items() for method in methods]
-SOME = {"states": 2, "margin": None, "mixtures": 0, "codewords": 8, "fraction": 0.3, "top": 3}
+SOME = {"states": 2, "context": False, "mixtures": 0, "codewords": 8, "fraction": 0.3, "top": 3}
 
 
 def selected(model, method, **changes):
@@ -56,6 +57,26 @@ def best_mask(scores, count):
     return scores >= scores.topk(min(count, scores.shape[1])).values[:, -1:]
 
 
+@torch.no_grad()
+def naive_posteriors(scores):
+    phone = torch.diag(torch.ones(2), 1)
+    moves = torch.block_diag(*[phone] * (GROUPS // 3))
+    moves[2::3, ::3] = 3 / GROUPS
+    transitions = (STAY * torch.eye(GROUPS) + (1 - STAY) * moves + JUMP).double()
+    evidence = (SCALE * scores.double()).softmax(1)
+    forward, backward = evidence.clone(), torch.ones_like(evidence)
+    for frame in range(1, len(scores)):
+        forward[frame] *= forward[frame - 1] @ transitions
+        backward[-1 - frame] = transitions @ (backward[-frame] * evidence[-frame])
+    return (forward * backward).log().softmax(1)
+
+
+def test_the_phone_loop_matches_forward_backward():
+    scores = 8 * normal(4, 60, GROUPS)
+    found = loop_posteriors(scores).double().log().log_softmax(1)
+    torch.testing.assert_close(found, naive_posteriors(scores).log(), atol=1e-4, rtol=0)
+
+
 def floored(model, listed, floor):
     scores = component_scores(model, FRAMES).masked_fill(~listed, -torch.inf)
     sums = state_sums(model, scores)
@@ -73,14 +94,15 @@ def test_selecting_everything_gives_the_dense_scores(kind, method):
 
 
 @pytest.mark.parametrize("kind", MODELS)
-@pytest.mark.parametrize("margin", [None, 1.0])
-def test_gms_scores_the_best_and_backs_off_the_rest(kind, margin):
+@pytest.mark.parametrize("context", [False, True])
+def test_gms_scores_the_best_and_backs_off_the_rest(kind, context):
     model, scores = MODELS[kind](), MONOPHONES(FRAMES)
-    chosen = best_mask(scores, 3) & (scores >= scores.amax(1, keepdim=True) - (margin or 1e9))
+    chosen = best_mask(naive_posteriors(scores) if context else scores, 3)
     expected = torch.where(chosen[:, OWNERS], model(FRAMES), scores[:, OWNERS] - 1.5)
-    wrapped = selected(model, "gms", states=3, margin=margin, penalty=1.5)
+    wrapped = selected(model, "gms", states=3, context=context, penalty=1.5)
     assert_both_paths(wrapped, expected)
-    assert_both_paths(wrapped, expected[:1], FRAMES[:1])
+    alone = selected(model, "gms", states=3, penalty=1.5)(FRAMES[:1])
+    assert_both_paths(wrapped, alone, FRAMES[:1])
     wanted = [FRAMES.clone().requires_grad_(), model.log_weights, MONOPHONES.means]
     naive = torch.where(chosen[:, OWNERS], model(wanted[0]), MONOPHONES(wanted[0])[:, OWNERS])
     weights = normal(5, *naive.shape)
@@ -285,7 +307,7 @@ def test_methods_that_do_not_suit_are_refused(kind):
     [
         ("best", {}, "must be one of"),
         ("gms", {"states": 0}, "states must be above 0"),
-        ("gms", {"margin": float("nan")}, "margin must be 0 or more"),
+        ("gms", {"mixtures": -1}, "mixtures must be 0 or more"),
         ("vq", {"floor": float("inf")}, "floor is out of range"),
         ("vq", {"codewords": 200}, "codewords alone cost more"),
         ("vq", {"keep": 1}, "keep does not apply"),
