@@ -1,12 +1,14 @@
 """Zeroth, first and second order statistics of diagonal mixtures."""
 
 from dataclasses import dataclass
+from functools import reduce
+from operator import add
 
 import torch
 from torch import Tensor
 
 from sgmm.models.kernels import accumulate_aligned
-from sgmm.models.mixtures import Mixtures, as_array, expand_frames, fits_kernel
+from sgmm.models.mixtures import Mixtures, as_array, expand_frames, fits_kernel, scores_at_once
 from sgmm.models.ragged import offsets_of, row_sums
 from sgmm.parallel import Statistics
 from sgmm.training.data import Batch
@@ -48,7 +50,12 @@ class GaussianStatistics(Statistics):
 def accumulate(mixtures: Mixtures, batch: Batch) -> GaussianStatistics:
     """Statistics of each frame under the mixture of the state that it is aligned to."""
     if not fits_kernel(batch.frames, mixtures.coefficients):
-        return accumulate_by_torch(mixtures, batch)
+        # Tiles are partly empty, so a piece should give each state several frames.
+        step = max(
+            scores_at_once(batch.frames.device) // mixtures.largest, 16 * mixtures.num_states
+        )
+        pieces = map(Batch, batch.frames.split(step), batch.states.split(step))
+        return reduce(add, (accumulate_by_torch(mixtures, piece) for piece in pieces))
     arrays = map(as_array, (batch.frames, batch.states, mixtures.coefficients, mixtures.offsets))
     sums, log_likelihood = accumulate_aligned(*arrays)
     total = torch.from_numpy(sums)
