@@ -93,7 +93,7 @@ def fixed_rates(model: GMM, space: Normalized, high: list[int], dropped: list[in
 
 
 def chosen_rates(model: GMM, space: Normalized, row_bits: int) -> QuantizedGMM:
-    """Each bit of a Gaussian goes where it lowers the divergence most.
+    """Each bit of a Gaussian goes where it lowers the error of the scores most.
 
     Each axis also scales the shared levels to its own spread of means and its own deviations.
     """
@@ -110,7 +110,9 @@ def chosen_rates(model: GMM, space: Normalized, row_bits: int) -> QuantizedGMM:
             errors.append((cost * (book.decode(book.encode(values)) - values).square()).sum(0))
         levels.append(shared)
         savings.append((-torch.stack(errors).diff(dim=0)).cummin(0).values)
-    table = torch.cat(savings)
+    # The divergence counts a Gaussian's own frames. Its rivals' lie further off, most of all on
+    # the sharp axes, and there an error in a deviation grows faster than one in a mean.
+    table = torch.cat([savings[0], 2 * savings[1]]) * inverse.median(0).values
     ranks = table.flatten().argsort(descending=True, stable=True).argsort().view_as(table)
     bits = torch.stack([part.sum(0) for part in (ranks < row_bits).split(list(MOST))])
     return _assembled(model, space, bits, gains, levels)
