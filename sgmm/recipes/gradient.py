@@ -29,6 +29,7 @@ POSITIVE = (
     "batch_frames",
     "chunk_frames",
     "checks",
+    "stride",
 )
 
 

@@ -15,13 +15,14 @@ CRITERIA = ("cross_entropy", "distillation", "mmi")
 
 @dataclass
 class CriterionSettings:
-    cross_entropy: float = 0.1  # This and the next two are the weights of the criteria.
+    cross_entropy: float = 0.25  # This and the next two are the weights of the criteria.
     distillation: float = 0.0
     mmi: float = 1.0
     frame_scale: float = 0.4  # multiplies log-likelihoods in cross-entropy and distillation
-    acoustic_scale: float = 0.2  # multiplies them in MMI
-    boost: float = 0.1  # the margin that MMI asks for at each frame
-    tolerance: int = 2  # frames by which MMI lets an aligned boundary move
+    acoustic_scale: float = 0.4  # multiplies them in MMI
+    stride: int = 3  # A pass scores one frame in so many: neighbours say much the same.
+    boost: float = 0.2  # the margin that MMI asks for at each scored frame
+    tolerance: int = 1  # scored frames by which MMI lets an aligned boundary move
     phone_history: bool = False  # whether a node of MMI's graph knows the phone before its own
 
 
@@ -36,7 +37,9 @@ class Criteria(NamedTuple):
         log_priors = torch.from_numpy(counts / counts.sum()).log().float().to(device)
         graph = None
         if settings.mmi:
-            graph = count_denominator(data.states, tree, settings.phone_history, device)
+            graph = count_denominator(
+                data.states, tree, settings.phone_history, device, settings.stride
+            )
         return cls(settings, log_priors, graph)
 
     @property

@@ -34,14 +34,14 @@ Rounding = Callable[[AcousticModel], dict[str, Tensor]]
 @dataclass
 class GradientSettings(CriterionSettings):
     epochs: float = 0.0  # 0: no gradient training
-    learning_rate: float = 0.02
+    learning_rate: float = 0.015
     weight_decay: float = 0.0  # toward the model that training starts from
-    batch_frames: int = 3200
-    chunk_frames: int = 50  # of MMI's sequences; without MMI, single frames are drawn
+    batch_frames: int = 3072
+    chunk_frames: int = 24  # of MMI's sequences; without MMI, single frames are drawn
     learn_transform: bool = False
     checks: int = 10  # how often in all the training is measured on dev and saved
     patience: int = 3  # checks in a row with no new best that end it; 0: never
-    dev_frames: int = 32_000  # measured at a check
+    dev_frames: int = 100_000  # of speech, that a check covers
 
 
 class Progress(NamedTuple):
@@ -128,7 +128,8 @@ class Trainer:
         self.settings, self.seed = settings, seed
         self.length = settings.chunk_frames if settings.mmi else 1
         self.size = max(settings.batch_frames // self.length, world_size())
-        self.steps = math.ceil(settings.epochs * train.num_frames / (self.size * self.length))
+        self.covered = self.size * self.length * settings.stride  # frames of speech, by a batch
+        self.steps = math.ceil(settings.epochs * train.num_frames / self.covered)
         self.checks = min(settings.checks, self.steps)
         units = {f"model.{name}": unit for name, unit in model_units(learner.model).items()}
         if learner.transform is not None:
@@ -143,7 +144,7 @@ class Trainer:
         """Yields after each check. At the end the learner holds the best parameters."""
         now = resumed or self._start()
         done = self.steps * now.checks // self.checks
-        batches = shuffled_chunks(self.train, self.size, self.length, self.seed, done)
+        batches = self._batches(self.train, self.seed, done)
         while now.checks < self.checks and not 0 < self.settings.patience <= now.stale_checks:
             steps = range(done, done := self.steps * (now.checks + 1) // self.checks)
             moved, moments = now.moved.clone(), now.moments.clone()
@@ -157,6 +158,9 @@ class Trainer:
             now = now if now.stale_checks else now._replace(best=moved)
             yield now
         self._place(now.best)
+
+    def _batches(self, examples: Examples, seed: int, skip: int = 0) -> Iterator[Chunks]:
+        return shuffled_chunks(examples, self.size, self.length, seed, skip, self.settings.stride)
 
     def _start(self) -> Progress:
         moved = self.starts[0].new_zeros(sum(start.numel() for start in self.starts))
@@ -203,8 +207,7 @@ class Trainer:
             return {}
         self._place(moved)
         frames = min(self.settings.dev_frames, self.dev.num_frames)
-        count = max(1, frames // (self.size * self.length))
-        batches = islice(shuffled_chunks(self.dev, self.size, self.length, 0), count)
+        batches = islice(self._batches(self.dev, 0), max(1, frames // self.covered))
         return self._means("dev", [self.learner.losses(self._share(each)) for each in batches])
 
     def _means(self, name: str, batches: list[Tensor]) -> dict[str, float]:

@@ -31,9 +31,13 @@ class Denominator(NamedTuple):
 
 
 def count_denominator(
-    alignments: Sequence[np.ndarray], tree: Tree, knows_last_phone: bool, device: torch.device
+    alignments: Sequence[np.ndarray],
+    tree: Tree,
+    knows_last_phone: bool,
+    device: torch.device,
+    stride: int = 1,
 ) -> Denominator:
-    """The unsmoothed bigram of the aligned frames' nodes.
+    """The unsmoothed bigram of the nodes of aligned frames that are `stride` apart.
 
     A node is a tied state, alone or with the phone before its own. A state already says much of
     both neighbours, so the chain lies between a phone bigram and a trigram.
@@ -45,7 +49,7 @@ def count_denominator(
         if knows_last_phone:
             nodes += tree.contexts(states)[:, 1]
         # Chunks run from one utterance into the next, so an end must lead to a beginning.
-        counts.update((nodes * size + np.roll(nodes, -1)).tolist())
+        counts.update((nodes * size + np.roll(nodes, -stride)).tolist())
     arcs, seen = np.array(list(counts.items())).T
     nodes, ends = np.unique(np.concatenate(np.divmod(arcs, size)), return_inverse=True)
     sources, targets = ends.reshape(2, -1)

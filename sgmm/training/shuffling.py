@@ -36,12 +36,12 @@ class Chunks(NamedTuple):
 
 
 def shuffled_chunks(
-    examples: Examples, size: int, length: int, seed: int, skip: int = 0
+    examples: Examples, size: int, length: int, seed: int, skip: int = 0, stride: int = 1
 ) -> Iterator[Chunks]:
-    """Batches of `size` chunks of `length` frames, without end; the first `skip` are not read.
+    """Batches of `size` chunks of `length` frames that are `stride` apart, without end.
 
-    A buffer's utterances are joined into a ring, so short ones count too, and its last batch is
-    filled by going round again.
+    The first `skip` are not read. A buffer's utterances are joined into a ring, so short ones count
+    too, and its last batch is filled by going round again.
     """
     for epoch in count():
         order = np.random.default_rng([seed, epoch]).permutation(len(examples.data.states))
@@ -49,7 +49,7 @@ def shuffled_chunks(
         buffers = -(-examples.num_frames // BUFFER_FRAMES)
         for number, group in enumerate(data.groups(-(-examples.num_frames // buffers))):
             total = sum(len(data.states[index]) for index in group)
-            batches = -(-total // (size * length))
+            batches = -(-total // (size * length * stride))
             first, skip = min(skip, batches), max(skip - batches, 0)
             if first == batches:
                 continue
@@ -59,7 +59,10 @@ def shuffled_chunks(
                 taught = examples.taught.joined(order[group].tolist())
             random = np.random.default_rng([seed, epoch, number + 1])
             starts = random.permutation(batches * size).reshape(batches, size, 1) * length
-            places = torch.from_numpy((starts + np.arange(length)) % total).to(frames.device)
+            steps = (starts + np.arange(length)) * stride + random.integers(
+                stride, size=starts.shape
+            )
+            places = torch.from_numpy(steps % total).to(frames.device)
             phases = torch.from_numpy(random.random(places.shape)).to(frames.device)
             for rows, drawn in zip(places[first:], phases[first:], strict=True):
                 yield Chunks(frames[rows], states[rows], taught[rows], drawn)

@@ -26,7 +26,7 @@ from sgmm.training.gradient import GradientSettings, Trainer
 VOCABULARY = Vocabulary(Lexicon({word: [Pronunciation((word,), 1.0)] for word in "AB"}))
 TREE, FRONT_END = Tree.monophones(4), FrontEnd(FrontEndSettings(deltas=1))
 SETTINGS = GradientSettings(
-    epochs=3, learning_rate=0.05, batch_frames=210, chunk_frames=10, checks=3, learn_transform=True
+    epochs=9, learning_rate=0.05, batch_frames=210, chunk_frames=10, checks=3, learn_transform=True
 )
 
 

@@ -51,6 +51,11 @@ def test_the_denominator_holds_the_counts_of_the_alignments():
     torch.testing.assert_close(graph.initial @ matrix.float(), graph.initial)
 
 
+def test_a_stride_counts_the_moves_over_that_many_frames():
+    matrix = dense(count_denominator(ALIGNMENTS, TREE, False, CPU, stride=2))
+    assert matrix[3].tolist() == pytest.approx([0, 0, 0, 0, 1 / 3, 2 / 3, 0, 0, 0])
+
+
 def test_phone_history_tells_apart_what_follows_a_phone():
     graph = count_denominator(ALIGNMENTS, TREE, True, CPU)
     ends = dense(graph)[graph.states == 8]  # of the third phone: after silence, after the second

@@ -45,7 +45,7 @@ def examples(seed=0, frames=1200):
 
 def trainer_of(model, train, dev=None, transform=None, teacher=None, rounding=None, **changes):
     small = {"epochs": 3, "learning_rate": 0.1, "batch_frames": 200, "chunk_frames": 10}
-    settings = GradientSettings(**{**small, "checks": 3, **changes})
+    settings = GradientSettings(**{**small, "checks": 3, "stride": 1, **changes})
     criteria = Criteria.of(settings, train.data, Tree.monophones(STATES // 3))
     return Trainer(Learner(model, criteria, transform, teacher, rounding), train, dev, settings, 0)
 
@@ -110,6 +110,17 @@ def test_an_epoch_shows_every_frame_once_and_can_be_entered_anywhere(monkeypatch
     assert all(each.taught.equal(-each.frames) for each in batches)
     for ours, expected in zip(next(shuffled_chunks(both, 4, 10, 1, 17)), batches[17], strict=True):
         assert ours.equal(expected)
+
+
+def test_a_stride_covers_the_speech_in_fewer_batches():
+    numbers = torch.arange(240)
+    data = as_aligned([Batch(numbers[:, None].float(), numbers)], pieces=1)
+    stream = shuffled_chunks(Examples(data), 4, 10, seed=1, stride=3)
+    for _ in range(3):
+        states = torch.cat([next(stream).states for _ in range(2)])
+        assert (states.diff() == 3).all()
+        assert (states // 3).flatten().sort().values.equal(numbers[:80])
+        assert len((states % 3).unique()) > 1
 
 
 @pytest.mark.parametrize("kind", KINDS)
