@@ -19,6 +19,7 @@ from sgmm.features.front_end import SHIFT_SECONDS
 from sgmm.models.base import AcousticModel
 from sgmm.models.full import FullSGMM
 from sgmm.models.gmm import GMM
+from sgmm.models.quantized import in_floats
 from sgmm.models.transformed import Transformed, affine
 from sgmm.storage import read_tensors, write_tensors
 from sgmm.training.data import Batch
@@ -87,6 +88,7 @@ class SpeakerTransform:
         """The adapted model; `model` is left as it is."""
         if fingerprint(model) != self.model_fingerprint:
             raise InputError("this speaker transform was estimated for another model", self.path)
+        model = in_floats(model)
         try:
             for change in self.changes:
                 model = change.apply(model)
@@ -189,7 +191,7 @@ def estimate(
     if settings.max_seconds:
         frames = round(settings.max_seconds * FRAMES_A_SECOND)
         batch = Batch(batch.frames[:frames], batch.states[:frames])
-    adapted, changes = model, []
+    adapted, changes = in_floats(model), []
     for method in settings.methods:
         found = _find(method, adapted, batch, settings, seed, silence_states)
         changes.append(Change(method, {name: tensor.cpu() for name, tensor in found.items()}))

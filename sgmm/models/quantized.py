@@ -30,6 +30,11 @@ class Quantized(AcousticModel):
         raise NotImplementedError
 
 
+def in_floats(model: AcousticModel) -> AcousticModel:
+    """The model that adaptation and selection work on."""
+    return model.dequantized() if isinstance(model, Quantized) else model
+
+
 def other_structure() -> InputError:
     return InputError("the model differs in structure from the one that was quantized")
 

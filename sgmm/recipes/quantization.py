@@ -10,8 +10,6 @@ from sgmm.recipes.cache import Stage
 from sgmm.recipes.run import Run
 from sgmm.recognizer import Recognizer
 
-HEADER_BYTES = 96  # enough to name one more tensor in the file
-
 
 def quantized(
     run: Run, recognizer: Recognizer, settings: QuantizationSettings, counts: Tensor | None = None
@@ -20,7 +18,7 @@ def quantized(
     front_end, reserved = recognizer.front_end, 0
     if front_end.transform is not None:
         halved = front_end.transform.half()
-        front_end, reserved = replace(front_end, transform=halved), halved.nbytes + HEADER_BYTES
+        front_end, reserved = replace(front_end, transform=halved), halved.nbytes
 
     def build(stage: Stage) -> None:
         weights = None if counts is None else counts.to(run.device)
