@@ -14,7 +14,7 @@ def choose_device(name: str) -> torch.device:
         raise InputError(f"device must be auto, cpu, cuda or cuda:N, not {name!r}")
     if kind == "cpu" or (kind == "auto" and not torch.cuda.is_available()):
         return torch.device("cpu")
-    number = int(index or os.environ.get("LOCAL_RANK", 0))
+    number = int(index or os.environ.get("LOCAL_RANK", "0"))
     if number >= torch.cuda.device_count():
         found = torch.cuda.device_count() or "no"
         raise InputError(f"device={name}, but torch finds {found} CUDA devices; use device=cpu")

@@ -34,7 +34,7 @@ def printed(capsys, *arguments):
 
 
 def test_help_imports_nothing_heavy():
-    code = "import sys; from sgmm.cli import make_parser; make_parser().print_help(); print(*sys.modules)"
+    code = "import sys, sgmm.cli; sgmm.cli.make_parser().print_help(); print(*sys.modules)"
     output = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True).split()
     assert "transcribe" in output
     assert not {"torch", "numpy", "hydra", "numba"} & {*output}
@@ -207,3 +207,12 @@ def test_wer_agrees_with_sclite(trained):
     assert [words, *edits] == [
         results[key] for key in ("words", "substitutions", "deletions", "insertions", "errors")
     ]
+
+
+def test_quantizing_adapting_and_selecting_compose(workspace, trained, tmp_path):
+    workspace.run("quantize", tmp_path / "small", f"recognizer={trained}", "scheme=auto", "bits=8")
+    keys = [f"recognizer={tmp_path}/small", *TINY, "adaptation=cmllr_sva", "selection=gms_ubm"]
+    results = workspace.run("evaluate", tmp_path / "run", *keys)
+    assert results["bytes"] < results_in(trained)["bytes"] / 2
+    assert results["gaussian_fraction"] != 1
+    assert results["wer"] < results_in(trained)["wer"] + 15

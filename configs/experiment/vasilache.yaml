@@ -5,12 +5,15 @@ defaults:
   - override /model: gmm
 
 tune: false  # One weight serves every row, as on a device.
+search:
+  max_active: 1200
 plots: [bytes]
 variants:
   - series=clean label='clean, float' quantization.scheme=none
   - series=clean label='clean, 5m3v' quantization.scheme=5m3v
   - series=clean label='clean, 3m1v' quantization.scheme=3m1v
   - series=clean label='clean, multi' quantization.scheme=multi
+  - series=auto label='clean, auto' quantization.scheme=auto
   - series=clean-adapted label='clean-adapted, float' quantization.scheme=none adaptation=incremental
   - series=clean-adapted label='clean-adapted, 5m3v' quantization.scheme=5m3v adaptation=incremental
   - series=clean-adapted label='clean-adapted, 3m1v' quantization.scheme=3m1v adaptation=incremental

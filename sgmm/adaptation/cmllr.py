@@ -9,9 +9,9 @@ from torch.nn.functional import pad
 
 from sgmm.adaptation.chunks import chunks, summed
 from sgmm.errors import InputError
+from sgmm.features.front_end import affine
 from sgmm.models.base import AcousticModel, DiagonalModel
 from sgmm.models.full import FullSGMM
-from sgmm.models.transformed import affine
 from sgmm.parallel import Statistics
 from sgmm.training.data import Batch
 from sgmm.training.full_statistics import accumulate_full

@@ -15,12 +15,12 @@ from sgmm.adaptation.map import map_update
 from sgmm.adaptation.spaces import space_of
 from sgmm.adaptation.sva import SOLVERS, cosine_clusters, estimate_sva, map_vectors
 from sgmm.errors import InputError
-from sgmm.features.front_end import SHIFT_SECONDS
+from sgmm.features.front_end import SHIFT_SECONDS, affine
 from sgmm.models.base import AcousticModel
 from sgmm.models.full import FullSGMM
 from sgmm.models.gmm import GMM
 from sgmm.models.quantized import in_floats
-from sgmm.models.transformed import Transformed, affine
+from sgmm.models.transformed import Transformed
 from sgmm.storage import read_tensors, write_tensors
 from sgmm.training.data import Batch
 from sgmm.training.full_statistics import FullStatistics, accumulate_full

@@ -20,6 +20,7 @@ from sgmm.features.front_end import (
     FrontEndSettings,
     Moments,
     add_deltas,
+    affine,
     normalize,
     splice,
     static_features,
@@ -58,10 +59,7 @@ class FrontEnd:
     def finish(self, static: Tensor, speaker: str = "") -> Tensor:
         """Normalised static features [T, C] to the model's frames [T, D]."""
         frames = self.widen(static)
-        if self.transform is None:
-            return frames
-        transform = self.transform.to(frames)
-        return torch.addmm(transform[:, -1], frames, transform[:, :-1].T)
+        return frames if self.transform is None else affine(frames, self.transform.to(frames))
 
     def __call__(self, static: Tensor) -> Tensor:
         """One recording's static features to frames; it is its own speaker."""

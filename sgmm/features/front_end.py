@@ -135,5 +135,10 @@ def splice(frames: Tensor, context: int) -> Tensor:
     return torch.cat([padded[start : start + len(frames)] for start in range(2 * context + 1)], 1)
 
 
+def affine(frames: Tensor, transform: Tensor) -> Tensor:
+    """A x + b for frames [T, D] and a transform [A b] of shape [D', D + 1]."""
+    return torch.addmm(transform[:, -1], frames, transform[:, :-1].T)
+
+
 def _repeat_edges(frames: Tensor, count: int) -> Tensor:
     return torch.cat([frames[:1].expand(count, -1), frames, frames[-1:].expand(count, -1)])

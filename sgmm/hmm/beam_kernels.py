@@ -20,10 +20,10 @@ _INFINITY = np.float32(np.inf)
 @njit(nogil=True, cache=True, error_model="numpy")
 def _cutoff(
     tokens: np.ndarray, first: int, stop: int, beam: float, least: int, most: int
-) -> tuple[int, float]:
+) -> tuple[np.int64, np.float32]:
     """The best emitting token, and the beam that keeps between `least` and `most` of them."""
     costs = tokens.view(np.float32)
-    best, lowest, count = first, _INFINITY, 0
+    best, lowest, count = np.int64(first), _INFINITY, 0
     for token in range(uint32(first), uint32(stop)):
         cost = costs[token, TOKEN_COST] if tokens[token, STATE] >= 0 else _INFINITY
         count += tokens[token, STATE] >= 0

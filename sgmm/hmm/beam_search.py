@@ -83,6 +83,10 @@ def search(
 
 
 class _Search:
+    slots: np.ndarray
+    tokens: np.ndarray
+    links: np.ndarray
+
     def __init__(
         self, graph: StateGraph, transitions: np.ndarray, settings: SearchSettings, beam: float
     ) -> None:

@@ -1,7 +1,7 @@
 """Graphs of phones, and their expansion into graphs of tied states with cross-word context."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
@@ -14,6 +14,7 @@ NO_PHONE = -1
 JUNCTION = -1
 START, FINAL = 0, 1
 _BITS = 20  # for each state of a sort key
+_integer: Any = np.int64  # Given a bare literal, numba would compile each callee once more for it.
 
 
 class PhoneGraph(NamedTuple):
@@ -89,16 +90,16 @@ def _expand(
     base = nothing + 1
     nodes, arcs = np.zeros((256, 3), np.int32), np.empty((256, 4), np.int32)
     nodes[START, 0] = nodes[FINAL, 0] = JUNCTION
-    num_nodes, num_arcs = np.int64(2), np.int64(0)
+    num_nodes, num_arcs = _integer(2), _integer(0)
     first_key = (start * base + SILENCE) * base + nothing
-    junctions, shared = {first_key: np.int64(START)}, {np.int64(0): np.int64(0)}
+    junctions, shared = {first_key: _integer(START)}, {_integer(0): _integer(0)}
     pending = [first_key]
     ways, keys = np.zeros((most, 4), np.int32), np.zeros(most, np.int64)
     way_costs, phone_costs = ways.view(np.float32), phone_arcs.view(np.float32)
     while pending:
         key = pending.pop()
         source, left, phone = key // base // base, key // base % base, key % base
-        count = np.int64(0)
+        count = _integer(0)
         nodes = with_room(nodes, num_nodes + 4 * most)
         arcs = with_room(arcs, num_arcs + 4 * most)
         for arc in range(offsets[source], offsets[source + 1] + np.isfinite(final_costs[source])):
@@ -198,7 +199,7 @@ def _shortcut(nodes: np.ndarray, arcs: np.ndarray, numbers: np.ndarray) -> np.nd
     costs = arcs.view(np.float32)
     order, count = np.empty(len(nodes), np.int64), 2
     numbers[START], numbers[FINAL] = order[START], order[FINAL] = START, FINAL
-    pending = [START]
+    pending = [np.int64(START)]
     while pending:
         node = pending.pop()
         for arc in range(nodes[node, 1], nodes[node, 2]):

@@ -1,11 +1,14 @@
 """The simplified SGMM of Bouallegue et al., and the semi-continuous model that it extends."""
 
+import torch
 from einops import einsum
 from torch import Tensor, nn
 
 from sgmm.models.base import DiagonalModel, derived
-from sgmm.models.mixtures import Mixtures, expand_frames, gaussian_coefficients
+from sgmm.models.factored import Factored
+from sgmm.models.mixtures import Mixtures, expand_frames, fits_kernel, gaussian_coefficients
 from sgmm.models.ragged import owners_of, row_log_softmax
+from sgmm.parallel import thread_count, thread_map
 
 
 class CompactSGMM(DiagonalModel, kind="compact"):
@@ -59,6 +62,15 @@ class CompactSGMM(DiagonalModel, kind="compact"):
     def owners(self) -> Tensor:
         """The state [K] of each weight."""
         return owners_of(self.offsets, len(self.gaussians))
+
+    @derived
+    def factored(self) -> Factored:
+        return Factored(self)
+
+    def forward(self, frames: Tensor) -> Tensor:
+        if frames.shape[1:] != (self.dim,) or not fits_kernel(frames, *self.parameters()):
+            return super().forward(frames)
+        return torch.cat(list(thread_map(self.factored().score, frames.chunk(thread_count()))))
 
     def expand(self) -> Mixtures:
         shifts = einsum(self.factors, self.subspace, "s r, g d r -> g s d")

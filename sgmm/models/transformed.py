@@ -3,12 +3,8 @@
 import torch
 from torch import Tensor, nn
 
+from sgmm.features.front_end import affine
 from sgmm.models.base import AcousticModel, derived
-
-
-def affine(frames: Tensor, transform: Tensor) -> Tensor:
-    """A x + b for frames [T, D] and a transform [A b] of shape [D', D + 1]."""
-    return torch.addmm(transform[:, -1], frames, transform[:, :-1].T)
 
 
 class Transformed(AcousticModel, kind="transformed"):

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
-from sgmm.features.feature_set import FeatureSet
 from sgmm.models.serialization import read_model, write_model
 from sgmm.parallel import from_first_rank, rank
 from sgmm.recipes.cache import Stage
@@ -24,10 +23,6 @@ def write_states(path: Path, states: Sequence[np.ndarray]) -> None:
 def read_states(path: Path) -> list[np.ndarray]:
     tensors = read_tensors(path)[0]
     return np.split(tensors["states"].numpy(), tensors["lengths"].numpy().cumsum()[:-1])
-
-
-def read_aligned(path: Path, features: FeatureSet) -> Aligned:
-    return Aligned(features, read_states(path))
 
 
 class Checkpoints:
@@ -49,7 +44,7 @@ class Checkpoints:
             self.curve[:], self.aligned_at = extras["curve"].tolist(), int(extras["aligned_at"])
             data = start.data
             if self.aligned_at:
-                data = read_aligned(self._alignment_path(), data.features)
+                data = Aligned(data.features, read_states(self._alignment_path()))
             step = Step(len(self.curve), model.to(start.model.device), data, self.curve[-1])
         self.data = step.data
         self.bar.update(step.done)

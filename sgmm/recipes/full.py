@@ -29,7 +29,8 @@ class FullConfig(FullSettings, RetiedConfig):
         gaussians, rank, each = (256, 40, 3) if is_large else (64, 20, 2)
         sizes = {"gaussians": gaussians, "rank": rank, "substates": each * states}
         own = {name: getattr(self, name) for name in vars(FullSettings())}
-        return FullSettings(**own | {name: own[name] or size for name, size in sizes.items()})
+        own |= {name: size for name, size in sizes.items() if not own[name]}
+        return FullSettings(**own)
 
     def train(self, run: Run, baseline: System) -> System:
         source = self.alignment(run, baseline)

@@ -74,7 +74,7 @@ def report(
     if rank() != 0:
         return
     outcomes = scored.outcomes
-    results = scores(*scored) | measures | {"baseline": scores(*baseline)}
+    results: dict[str, Any] = scores(*scored) | measures | {"baseline": scores(*baseline)}
     results["difference"] = {
         name: each.counts.difference(baseline.outcomes[name].counts)
         for name, each in outcomes.items()

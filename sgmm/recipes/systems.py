@@ -14,7 +14,7 @@ from sgmm.hmm.tree import Tree
 from sgmm.models.base import AcousticModel
 from sgmm.models.serialization import read_model, write_model
 from sgmm.recipes.cache import Stage
-from sgmm.recipes.checkpoints import read_aligned, write_states
+from sgmm.recipes.checkpoints import read_states, write_states
 from sgmm.recipes.features import Speech
 from sgmm.recipes.run import Run, listed
 from sgmm.training.alignment import align_all
@@ -75,7 +75,7 @@ def aligned_stage(
 
     stage = run.stage(name, [source.key, source.speech.key, *inputs], build_and_write)
     hmm = read_hmm(stage.folder / "hmm.safetensors", source.hmm.vocabulary)
-    states = read_aligned(stage.folder / "states.safetensors", source.speech.features).states
+    states = read_states(stage.folder / "states.safetensors")
     return stage, replace(source, key=stage.key, hmm=hmm, states=states)
 
 
@@ -116,8 +116,8 @@ def tied(run: Run, source: Alignment, num_states: int) -> Alignment:
     def build(stage: Stage) -> tuple[HMM, Aligned]:
         tree = grow_tree(context_statistics(source.data, source.hmm.tree), num_states)
         if tree.num_states != num_states:
-            note = f"the tree has {tree.num_states} states, the nearest to {num_states} that fits the data"
-            stage.record.notes.append(note)
+            note = f"{tree.num_states} states, the nearest to {num_states} that fits the data"
+            stage.record.notes.append(f"the tree has {note}")
         return HMM.untrained(source.hmm.vocabulary, tree), source.in_states_of(tree)
 
     return aligned_stage(run, "tree", source, [num_states], build)[1]

@@ -12,6 +12,7 @@ from sgmm.decoding.decoder import Decoder
 from sgmm.errors import InputError
 from sgmm.features.extraction import FrontEnd
 from sgmm.hmm.topology import Vocabulary
+from sgmm.models.quantized import Quantized
 from sgmm.recipes.baseline import monophone_alignment, selector, triphones
 from sgmm.recipes.cache import Stage
 from sgmm.recipes.config import TrainConfig
@@ -111,6 +112,7 @@ def train(run: Run, config: TrainConfig) -> None:
             settings = replace(config.gradient, epochs=config.aware_epochs, learn_transform=False)
             settings.learning_rate *= AWARE_RATE
             packed = recognizer.model
+            assert isinstance(packed, Quantized)
             system = descended(system, settings, partial(rounded_parameters, quantized=packed))
             recognizer = recognizer.with_model(packed.requantize(system.model))
 

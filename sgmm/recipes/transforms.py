@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import torch
 
 from sgmm.adaptation.sat import speaker_transforms
+from sgmm.features.front_end import affine
 from sgmm.models.gmm import GMM
-from sgmm.models.transformed import affine
 from sgmm.recipes.baseline import BaselineSettings, triphones
 from sgmm.recipes.cache import Stage
 from sgmm.recipes.features import Speech, stored

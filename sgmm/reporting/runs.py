@@ -35,7 +35,7 @@ def read_runs(folder: str | PathLike[str]) -> list[Row]:
         raise InputError(
             "no results.json here or below" if root.is_dir() else "no such folder", root
         )
-    rows = [flattened(read_json(path)) | {"folder": str(path.parent)} for path in paths]
+    rows: list[Row] = [flattened(read_json(path)) | {"folder": str(path.parent)} for path in paths]
     settings = dict.fromkeys(key for row in rows for key in row if key.startswith("config."))
     varied = [key for key in settings if len({repr(row[key]) for row in rows if key in row}) > 1]
     for row in rows:

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from sgmm.features.front_end import affine
 from sgmm.models.base import AcousticModel, DiagonalModel
 from sgmm.models.full import FullSGMM
 from sgmm.models.quantized import Quantized
-from sgmm.models.transformed import Transformed, affine
+from sgmm.models.transformed import Transformed
 
 
 class Work(NamedTuple):

@@ -20,7 +20,7 @@ from sgmm.models.mixtures import Mixtures, as_array, expand_frames, fits_kernel
 from sgmm.models.ragged import members_of, owners_of, row_logsumexp
 from sgmm.parallel import thread_count, thread_map
 from sgmm.simd import LANES
-from sgmm.training.factored import Factored
+from sgmm.training.factored import FactoredPasses
 from sgmm.training.gradient_kernels import add_pair_gradients, sample_places
 from sgmm.training.statistics import tile_by_label
 
@@ -62,7 +62,7 @@ def passes_of(model: AcousticModel) -> Passes:
     if isinstance(model, FullSGMM):
         return Passes(model, partial(_full_backward, model))
     if isinstance(model, CompactSGMM) and fits_kernel(model.means.detach()):
-        factored = Factored(model)
+        factored = FactoredPasses(model)
         return Passes(factored.score, factored.backward)
     if not isinstance(model, DiagonalModel):
         return Passes(model, partial(_dense_backward, model))

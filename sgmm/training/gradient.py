@@ -12,8 +12,8 @@ import torch.distributed as distributed
 from torch import Tensor, nn
 
 from sgmm.errors import InputError
+from sgmm.features.front_end import affine
 from sgmm.models.base import AcousticModel
-from sgmm.models.transformed import affine
 from sgmm.parallel import progress, rank, thread_map, world_size
 from sgmm.simd import LANES
 from sgmm.training.backward import Pairs, passes_of, sample_pairs

@@ -7,9 +7,9 @@ from einops import einsum
 from torch import Tensor
 
 from sgmm.errors import InputError
+from sgmm.features.front_end import affine
 from sgmm.models.gmm import GMM
 from sgmm.models.ragged import row_sums
-from sgmm.models.transformed import affine
 from sgmm.parallel import Statistics
 from sgmm.training.covariances import discriminant_axes, least_variances
 from sgmm.training.data import Aligned, Batch

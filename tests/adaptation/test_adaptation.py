@@ -12,11 +12,12 @@ from sgmm.adaptation.spaces import space_of
 from sgmm.adaptation.speaker import AdaptationSettings, SpeakerTransform, estimate
 from sgmm.adaptation.sva import SOLVERS, Auxiliary, Prior, cosine_clusters, map_vectors
 from sgmm.errors import InputError
+from sgmm.features.front_end import affine
 from sgmm.models.compact import CompactSGMM
 from sgmm.models.full import FullSGMM
 from sgmm.models.gmm import GMM
 from sgmm.models.serialization import read_model, write_model
-from sgmm.models.transformed import Transformed, affine
+from sgmm.models.transformed import Transformed
 from sgmm.training.data import Aligned, Batch
 from sgmm.training.statistics import accumulate
 

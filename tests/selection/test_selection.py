@@ -17,10 +17,11 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from sgmm.compression.quantization import QuantizationSettings, quantize
 from sgmm.errors import InputError
+from sgmm.features.front_end import affine
 from sgmm.models.base import DiagonalModel
 from sgmm.models.gmm import GMM
 from sgmm.models.ragged import row_sums
-from sgmm.models.transformed import Transformed, affine
+from sgmm.models.transformed import Transformed
 from sgmm.selection.base import work_of
 from sgmm.selection.gms import merged
 from sgmm.selection.methods import METHODS, SelectionSettings, measure, select

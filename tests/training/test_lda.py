@@ -5,7 +5,8 @@ from full_models import aligned_score, as_aligned
 from torch.testing import assert_close
 
 from sgmm.errors import InputError
-from sgmm.models.transformed import Transformed, affine
+from sgmm.features.front_end import affine
+from sgmm.models.transformed import Transformed
 from sgmm.training.data import Batch
 from sgmm.training.gmm import single_gaussians
 from sgmm.training.lda import estimate_lda, estimate_mllt, rotate_means, train_lda_mllt
