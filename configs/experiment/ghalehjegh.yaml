@@ -15,7 +15,5 @@ variants:
   - series=SVA adaptation=sva adaptation.max_seconds=60 label='SVA, 60 s'
   - series=CMLLR adaptation=cmllr label=CMLLR
   - series=CMLLR adaptation=cmllr adaptation.max_seconds=10 label='CMLLR, 10 s'
-  - series=CMLLR adaptation=cmllr adaptation.max_seconds=60 label='CMLLR, 60 s'
   - series=both adaptation=cmllr_sva label='CMLLR and SVA'
   - series=both adaptation=cmllr_sva adaptation.max_seconds=10 label='CMLLR and SVA, 10 s'
-  - series=both adaptation=cmllr_sva adaptation.max_seconds=60 label='CMLLR and SVA, 60 s'

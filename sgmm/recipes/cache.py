@@ -2,15 +2,16 @@
 
 import hashlib
 import json
+import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from contextlib import contextmanager, nullcontext
 from dataclasses import asdict, dataclass, field, is_dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
-from filelock import FileLock
+from filelock import FileLock, Timeout
 from torch import Tensor
 
 import sgmm
@@ -74,31 +75,44 @@ def run_stage(
 ) -> Stage:
     """The finished stage. `build` runs on every rank, or with `alone` on the first."""
     folder = root / "stages" / f"{name}-{key}"
-    partial = folder.with_suffix(".partial")
-    with ExitStack() as stack:
-        if rank() == 0 and not folder.exists():
-            try:
-                folder.parent.mkdir(parents=True, exist_ok=True)
-                stack.enter_context(FileLock(folder.with_suffix(".lock")))
-                if not folder.exists():
-                    partial.mkdir(exist_ok=True)
-                    for leftover in _all_but_scratch(partial):
-                        remove(leftover)
-            except OSError as error:
-                raise InputError(f"cannot write: {error.strerror}; set cache_dir", root) from error
-        is_reused = from_first_rank(folder.exists())
-        if not is_reused:
-            stage, started = Stage(name, key, partial, Record()), time.perf_counter()
-            if rank() == 0 or not alone:
-                build(stage)
-            if rank() == 0:
-                stage.record.seconds += time.perf_counter() - started
-                write_json(partial / "stage.json", asdict(stage.record))
-                partial.rename(folder)
-                remove(folder / "scratch")
-            from_first_rank(None)
+    stage = Stage(name, key, folder.with_suffix(".partial"), Record())
+    try:
+        with _claim(folder, stage.folder) if rank() == 0 else nullcontext():
+            is_reused = from_first_rank(folder.exists())
+            if not is_reused:
+                started = time.perf_counter()
+                if rank() == 0 or not alone:
+                    build(stage)
+                if rank() == 0:
+                    stage.record.seconds = time.perf_counter() - started
+                    write_json(stage.folder / "stage.json", asdict(stage.record))
+                    stage.folder.rename(folder)
+                    remove(folder / "scratch")
+                from_first_rank(None)
+    except OSError as error:
+        cause = f"{error.strerror or error}, in the stage {name} (see cache_dir)"
+        raise InputError(cause, error.filename or root) from error
     return Stage(name, key, folder, Record(**read_json(folder / "stage.json")), is_reused)
 
 
-def _all_but_scratch(folder: Path) -> Iterator[Path]:
-    return (path for path in list(folder.iterdir()) if path.name != "scratch")
+@contextmanager
+def _claim(folder: Path, partial: Path) -> Iterator[None]:
+    """Hold a missing stage's lock, with its partial folder empty but for checkpoints."""
+    if folder.exists():
+        yield
+        return
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(folder.with_suffix(".lock"))
+    try:
+        lock.acquire(timeout=1)
+    except Timeout:
+        print(f"waiting for another job to finish {folder.name}", file=sys.stderr)
+        lock.acquire()
+    try:
+        if not folder.exists():
+            partial.mkdir(exist_ok=True)
+            for leftover in {*partial.iterdir()} - {partial / "scratch"}:
+                remove(leftover)
+        yield
+    finally:
+        lock.release()

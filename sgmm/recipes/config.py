@@ -1,5 +1,6 @@
 """The typed schemas that Hydra checks every key against."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, fields, is_dataclass, replace
 from typing import Any, Self, TypeVar
@@ -165,6 +166,8 @@ def check_values(config: CommonConfig) -> None:
         value = getattr(owner, name)
         if name in CHOICES and value not in CHOICES[name]:
             raise InputError(f"{key} must be one of {', '.join(CHOICES[name])}, not {value!r}")
+        if isinstance(value, float) and not math.isfinite(value):
+            raise InputError(f"{key} must be a finite number, not {value}")
         if isinstance(value, int | float) and name not in SIGNED:
             if name in POSITIVE and not value > 0:
                 raise InputError(f"{key} must be above 0, not {value}")

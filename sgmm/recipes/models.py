@@ -49,6 +49,9 @@ class CompactConfig(CompactSettings, RetiedConfig):
         gaussians = self.gaussians or (64 if source.num_frames > LARGE_CORPUS else 32)
         ubm_stage, ubm = diagonal_ubm(run, baseline.alignment, gaussians, self.ubm_iterations)
         num_states = source.hmm.tree.num_states
+        settings = replace(self, gaussians=gaussians, rank=min(self.rank, num_states))
+        if settings.rank < self.rank:
+            run.note(f"rank {self.rank} is cut to {num_states}, all that this many states can use")
 
         def accumulate(stage: Stage) -> None:
             stats = ubm_statistics(ubm, source.data, num_states)
@@ -59,17 +62,11 @@ class CompactConfig(CompactSettings, RetiedConfig):
         def train(stage: Stage) -> Step:
             tensors = read_tensors(shared.folder / "statistics.safetensors")[0]
             stats = StateStatistics(**{name: part.to(run.device) for name, part in tensors.items()})
-            if self.rank > num_states:
-                stage.record.notes.append(
-                    f"rank {self.rank} is more than {num_states} states can use"
-                )
-            start = initial_model(ubm, stats, self, run.seed)
+            start = initial_model(ubm, stats, settings, run.seed)
             observer = run.observer(stage, self.iterations)
-            return train_compact(start, source.data, self, source.realign, observer)
+            return train_compact(start, source.data, settings, source.realign, observer)
 
-        return trained(
-            run, self.name, source, [replace(self, gaussians=gaussians), shared.key], train
-        )
+        return trained(run, self.name, source, [settings, shared.key], train)
 
 
 @dataclass

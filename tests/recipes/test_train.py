@@ -102,6 +102,7 @@ def test_each_experiment_runs_in_a_small_version(name, workspace, tmp_path):
         (["model.rank=many"], "model.rank"),
         (["model.rank=-1"], "model.rank must be 0 or more"),
         (["model.procedure=best"], "must be one of refined, paper"),
+        (["search.beam=inf"], "search.beam must be a finite number"),
         (["search.beam=0"], "search.beam must be above 0"),
         (["features.kind=fbank"], "must be mfcc or plp"),
         (["device=tpu"], "device must be auto, cpu"),
@@ -111,6 +112,26 @@ def test_each_experiment_runs_in_a_small_version(name, workspace, tmp_path):
 def test_a_bad_key_is_refused_in_one_line(keys, cause, workspace, tmp_path, capsys):
     assert cause in refusal(workspace.arguments("train", tmp_path, *TINY, *keys), capsys)
     assert not (tmp_path / "results.json").exists()
+
+
+def test_more_rank_and_gaussians_than_the_data_supports(workspace, trained, tmp_path):
+    brief = [f"{key}iterations=2" for key in ("model.", "model.ubm_", "model.subspace_")]
+    baseline = [
+        f"baseline.{key}={value}"
+        for key, value in results_in(trained)["config"]["baseline"].items()
+    ]
+    keys = [
+        *TINY,
+        *baseline,
+        *brief,
+        "model.rank=5000",
+        "model.gaussians=5000",
+        "decode_test=false",
+    ]
+    results = workspace.run("train", tmp_path, *keys)
+    assert any("rank 5000 is cut" in note for note in results["notes"])
+    assert any("of the 5000 Gaussians" in note for note in results["notes"])
+    assert results["dev"]["wer"] < 100
 
 
 def test_cuda_without_a_gpu_is_refused(workspace, tmp_path, capsys, monkeypatch):
