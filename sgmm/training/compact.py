@@ -97,7 +97,8 @@ def _solve_rows(counts: Tensor, moments: Tensor, targets: Tensor, old: Tensor) -
     """Eq. 9 for every row at once. A slight pull toward `old` settles Gaussians with no frames."""
     left = einsum(counts, moments, "s g, s r q -> g r q")
     pull = 1e-3 * torch.eye(left.shape[1], dtype=left.dtype, device=left.device)
-    return torch.linalg.solve(left + pull, targets + old @ pull, left=False)
+    # Not linalg.solve: MKL's batched LU can hang above rank 150 once threads have been set.
+    return torch.cholesky_solve((targets + old @ pull).mT, torch.linalg.cholesky(left + pull)).mT
 
 
 def update_matrix(subspace: Subspace, stats: StateStatistics, factors: FactorPosterior) -> Subspace:
