@@ -59,6 +59,7 @@ def refusal(arguments, capsys):
     """The one line that a failing command ends with."""
     capsys.readouterr()
     assert main([str(each) for each in arguments]) == 1
-    lines = [line for line in capsys.readouterr().err.splitlines() if line.startswith("sgmm: ")]
-    assert len(lines) == 1
+    lines = [line for line in capsys.readouterr().err.splitlines() if not line.startswith("note: ")]
+    assert len(lines) == 1, lines
+    assert lines[0].startswith("sgmm: ")
     return lines[0]

@@ -130,6 +130,7 @@ QUICK_CAPS = {
     "best": 4,
     "mixtures": 4,
     "substates": 300,
+    "codewords": 8,
     "epochs": 0.1,
     "checks": 1,
     "passes": 1,

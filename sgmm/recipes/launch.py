@@ -53,8 +53,19 @@ def launch(command: str, arguments: list[str]) -> None:
         sys.argv,
         [f"sgmm {command}", *(_quoted(each, is_sweep) for each in arguments)],
     )
+    failures: list[Exception] = []
+
+    def run_alone(config: DictConfig) -> None:
+        """Hydra would add a line to name the job that failed, which only a sweep needs."""
+        try:
+            run_job(config)
+        except Exception as error:
+            failures.append(error)
+
     try:
-        hydra.main(str(CONFIGS), command, version_base="1.3")(run_job)()
+        hydra.main(str(CONFIGS), command, version_base="1.3")(run_job if is_sweep else run_alone)()
+        if failures:
+            raise failures[0]
     except (HydraException, OmegaConfBaseException) as error:
         raise InputError(_explained(error, command)) from error
     finally:
