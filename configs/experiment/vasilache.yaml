@@ -6,7 +6,7 @@ defaults:
 
 tune: false  # One weight serves every row, as on a device.
 search:
-  max_active: 1200
+  max_active: 800
 plots: [bytes]
 variants:
   - series=clean label='clean, float' quantization.scheme=none

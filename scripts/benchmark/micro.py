@@ -15,6 +15,7 @@ from sgmm.training.data import Aligned
 from sgmm.training.gmm import Schedule, grow, train_ubm
 
 UBM_GAUSSIANS, UBM_FRAMES = 256, 200_000
+PRODUCT_SIZE = 3000
 
 
 def measure(system: System) -> dict[str, Any]:
@@ -41,7 +42,7 @@ def best_seconds(work: Callable[[], object], repeats: int = 3) -> float:
 def scoring(system: System, sample: Aligned) -> dict[str, float]:
     """Operations a second: a square float32 product, and the product within `forward`."""
     model, frames = system.model, sample.batch(sample.groups()[0]).frames[:8192]
-    square = torch.randn(3000, 3000, device=frames.device)
+    square = torch.randn(PRODUCT_SIZE, PRODUCT_SIZE, device=frames.device)
     operations = 2 * len(frames) * model.num_gaussians * 2 * model.dim
     return {
         "product": 2 * len(square) ** 3 / best_seconds(lambda: square @ square, 5),

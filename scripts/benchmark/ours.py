@@ -44,12 +44,12 @@ def measure(
     # A small run first, so that compiling and loading the kernels is not timed.
     few = replace(corpus, train=corpus.train[:12], dev=corpus.dev[:2], language_model=None)
     brief = BaselineSettings(iterations=2, monophone_iterations=3)
-    _timed(few, work, device, brief, replace(full, states=0, gaussians=16, iterations=6))
-    found, system = _timed(corpus, work, device, baseline, full)
+    timed(few, work, device, brief, replace(full, states=0, gaussians=16, iterations=6))
+    found, system = timed(corpus, work, device, baseline, full)
     return found | micro.measure(system)
 
 
-def _timed(
+def timed(
     corpus: Corpus, work: Path, device: torch.device, sizes: BaselineSettings, full: FullConfig
 ) -> tuple[dict[str, Any], System]:
     remove(work)

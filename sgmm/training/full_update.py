@@ -66,7 +66,8 @@ def update_gaussians(
         average = torch.tensordot(counts / counts.sum(), maps, 1)
         slope = target - maps @ gram + (average - maps) @ prior
         damping = DAMPING_FRAMES * torch.ones_like(gram[0, 0]).diag()
-        maps = maps + torch.linalg.solve(ridged(gram) + prior + damping, slope, left=False)
+        root = torch.linalg.cholesky(ridged(gram) + prior + damping)
+        maps = maps + torch.cholesky_solve(slope.mT, root).mT
     explained = maps @ (target - 0.5 * maps @ gram).mT
     scatters = second[:, :dim, :dim] - explained - explained.mT
     squares = second.sum(0).diagonal()[:dim] / counts.sum()
