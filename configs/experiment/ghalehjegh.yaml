@@ -11,9 +11,9 @@ variants:
   - series=SVA adaptation=sva adaptation.clusters=1 label='SVA, 1 cluster'
   - series=SVA adaptation=sva adaptation.clusters=4 label='SVA, 4 clusters'
   - series=SVA adaptation=sva adaptation.clusters=16 label='SVA, 16 clusters'
-  - series=SVA adaptation=sva adaptation.max_seconds=10 label='SVA, 10 s'
-  - series=SVA adaptation=sva adaptation.max_seconds=60 label='SVA, 60 s'
+  - series='SVA, little speech' adaptation=sva adaptation.max_seconds=10 label='SVA, 10 s'
+  - series='SVA, little speech' adaptation=sva adaptation.max_seconds=60 label='SVA, 60 s'
   - series=CMLLR adaptation=cmllr label=CMLLR
-  - series=CMLLR adaptation=cmllr adaptation.max_seconds=10 label='CMLLR, 10 s'
+  - series='CMLLR, little speech' adaptation=cmllr adaptation.max_seconds=10 label='CMLLR, 10 s'
   - series=both adaptation=cmllr_sva label='CMLLR and SVA'
-  - series=both adaptation=cmllr_sva adaptation.max_seconds=10 label='CMLLR and SVA, 10 s'
+  - series='both, little speech' adaptation=cmllr_sva adaptation.max_seconds=10 label='CMLLR and SVA, 10 s'

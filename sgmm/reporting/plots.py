@@ -43,11 +43,13 @@ def _draw(axes: Axes, rows: Sequence[Row], key: str, prefix: str) -> None:
             for row in members
             if row.get(key)
         ]
-        if points:
+        # A setting that a series does not vary says nothing about it.
+        is_varied = len(rows) == 1 or any(row.get(key) != rows[0].get(key) for row in members)
+        if points and (is_varied or not key.startswith("config.")):
             x, wer, low, high = np.array(sorted(points)).T
             (line,) = axes.plot(x, wer, marker=MARKERS[place % len(MARKERS)], color=f"C{place}")
             axes.vlines(x, low, high, color=f"C{place}", alpha=0.3)
-        elif len(members) == 1:  # It has no place on this axis, so it is a level to compare with.
+        elif len(members) == 1:  # It has no place on this axis, so it is a level.
             line = axes.axhline(members[0][f"{prefix}wer"], color=f"C{place}", linestyle=":")
         else:
             continue
