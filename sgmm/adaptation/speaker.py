@@ -19,6 +19,7 @@ from sgmm.features.front_end import SHIFT_SECONDS, affine
 from sgmm.models.base import AcousticModel
 from sgmm.models.full import FullSGMM
 from sgmm.models.gmm import GMM
+from sgmm.models.hybrid import Hybrid
 from sgmm.models.quantized import in_floats
 from sgmm.models.transformed import Transformed
 from sgmm.storage import read_tensors, write_tensors
@@ -61,8 +62,8 @@ class Change(NamedTuple):
     tensors: dict[str, Tensor]
 
     def apply(self, model: AcousticModel) -> AcousticModel:
-        """Change the model behind any maps of its frames."""
-        if isinstance(model, Transformed):
+        """Change the model behind any maps of its frames. A network shares only such a map."""
+        if isinstance(model, Transformed) or (isinstance(model, Hybrid) and self.method != "cmllr"):
             return model.replace(model=self.apply(model.model))
         found = {name: tensor.to(model.device) for name, tensor in self.tensors.items()}
         if self.method == "cmllr":
@@ -156,6 +157,8 @@ def _find(
     """A change that all states share learns from speech alone; the others adapt silence too."""
     while isinstance(model, Transformed):
         batch = Batch(affine(batch.frames, model.transform), batch.states)
+        model = model.model
+    if isinstance(model, Hybrid):  # Its network gives no likelihood to raise.
         model = model.model
     passes, speech = settings.passes, without_silence(batch, silence_states)
     if method == "cmllr":

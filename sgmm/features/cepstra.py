@@ -68,14 +68,11 @@ def make_tables(
 ) -> Tables:
     """The constants for frames of `length` samples."""
     hertz = np.fft.rfftfreq(1 << (length - 1).bit_length(), 1 / rate)
-    edges = np.linspace(_mel(LOWEST_HERTZ), _mel(rate / 2), bins + 2)
+    edges = _filter_edges(rate, bins)
     distance = np.abs(_mel(hertz)[:, None] - edges[1:-1]) / (edges[1] - edges[0])
     index = np.arange(cepstra)
 
-    cosines = np.cos(np.outer(np.arange(bins) + 0.5, index) * math.pi / bins) * math.sqrt(2 / bins)
-    cosines[:, 0] /= math.sqrt(2)
-
-    centres = (700 * np.expm1(edges[1:-1] / 1127)) ** 2
+    centres = _hertz(edges[1:-1]) ** 2
     loudness = (centres / (centres + 1.6e5)) ** 2 * (centres + 1.44e6) / (centres + 9.61e6)
 
     # The inverse transform of the spectrum with its first and last bins repeated at 0 and π.
@@ -86,14 +83,44 @@ def make_tables(
     arrays = (
         np.hanning(length) ** 0.85 * INTEGER_SCALE,
         np.maximum(0, 1 - distance),
-        cosines,
+        _cosines(np.arange(bins), cepstra),
         loudness,
         inverse[1:-1],
-        1 + LIFTER / 2 * np.sin(math.pi * index / LIFTER),
+        _lifter(cepstra),
     )
     with torch.inference_mode(False):  # a later caller may want gradients
         return Tables(*(torch.tensor(array, device=device, dtype=dtype) for array in arrays))
 
 
+def frequency_warps(factors: np.ndarray, rate: int, bins: int, cepstra: int) -> np.ndarray:
+    """[N, C, C]: MFCC times one of these are those of the envelope with its frequencies scaled."""
+    edges, lifter = _filter_edges(rate, bins), _lifter(cepstra)
+    sources = _mel(_hertz(edges[1:-1]) / factors[:, None])
+    places = ((sources - edges[1]) / (edges[1] - edges[0])).clip(-0.5, bins - 0.5)
+    envelopes = _cosines(places, cepstra) / lifter
+    return envelopes.transpose(0, 2, 1) @ _cosines(np.arange(bins), cepstra) * lifter
+
+
+def _filter_edges(rate: int, bins: int) -> np.ndarray:
+    return np.linspace(_mel(LOWEST_HERTZ), _mel(rate / 2), bins + 2)
+
+
+def _cosines(places: np.ndarray, cepstra: int) -> np.ndarray:
+    """The orthonormal cosine transform's rows [..., bins, C], for each bin's place [..., bins]."""
+    bins = places.shape[-1]
+    angles = (places[..., None] + 0.5) * np.arange(cepstra) * math.pi / bins
+    cosines = np.cos(angles) * math.sqrt(2 / bins)
+    cosines[..., 0] /= math.sqrt(2)
+    return cosines
+
+
+def _lifter(cepstra: int) -> np.ndarray:
+    return 1 + LIFTER / 2 * np.sin(math.pi * np.arange(cepstra) / LIFTER)
+
+
 def _mel(hertz: float | np.ndarray) -> np.ndarray:
     return 1127 * np.log1p(hertz / 700)
+
+
+def _hertz(mel: np.ndarray) -> np.ndarray:
+    return 700 * np.expm1(mel / 1127)

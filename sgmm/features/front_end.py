@@ -127,12 +127,12 @@ def add_deltas(frames: Tensor, order: int) -> Tensor:
     return torch.cat(parts, 1)
 
 
-def splice(frames: Tensor, context: int) -> Tensor:
+def splice(frames: Tensor, context: int, spacing: int = 1) -> Tensor:
     """[T, D] to [T, (2 context + 1) D]: each frame among its neighbours, earliest first."""
     if not len(frames):
         return frames.new_zeros(0, (2 * context + 1) * frames.shape[1])
-    padded = _repeat_edges(frames, context)
-    return torch.cat([padded[start : start + len(frames)] for start in range(2 * context + 1)], 1)
+    padded, starts = _repeat_edges(frames, context * spacing), range(2 * context + 1)
+    return torch.cat([padded[start * spacing :][: len(frames)] for start in starts], 1)
 
 
 def affine(frames: Tensor, transform: Tensor) -> Tensor:

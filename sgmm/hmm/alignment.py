@@ -10,7 +10,7 @@ from torch import Tensor
 
 from sgmm.hmm.beam_search import BestPath, SearchSettings, search, transition_costs
 from sgmm.hmm.graph import COST, LABEL, NO_PHONE, PhoneGraph, StateGraph, expand
-from sgmm.hmm.topology import POSITIONS, SILENCE, SILENCE_COST, Vocabulary
+from sgmm.hmm.topology import NOISE, POSITIONS, SILENCE, SILENCE_COST, Vocabulary
 from sgmm.hmm.tree import Tree
 
 # Frames [T, D] and states [K] to log-likelihoods [T, K].
@@ -36,6 +36,12 @@ class HMM:
     @cached_property
     def transitions(self) -> np.ndarray:
         return transition_costs(self.stay_probabilities)
+
+    @cached_property
+    def unknown_word_states(self) -> list[int]:
+        """Those of the noise phone, unless the lexicon spells a word with it too."""
+        is_spoken = self.vocabulary.phones[NOISE] in self.vocabulary.lexicon.phones
+        return [] if is_spoken else self.tree.states_of(NOISE).tolist()
 
     def reestimated(self, alignments: Sequence[np.ndarray]) -> "HMM":
         """With each state's self-loop probability counted from alignments."""

@@ -73,9 +73,12 @@ class Tree:
         """The monophone state [S] of each tied state."""
         return np.sort(self.roots[self.nodes[:, 0] == LEAF])
 
+    def states_of(self, phone: int) -> np.ndarray:
+        return np.flatnonzero(self.monophone_states // POSITIONS == phone)
+
     @property
     def silence_states(self) -> np.ndarray:
-        return np.flatnonzero(self.monophone_states // POSITIONS == SILENCE)
+        return self.states_of(SILENCE)
 
     @cached_property
     def left_classes(self) -> np.ndarray:

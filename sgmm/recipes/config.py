@@ -24,6 +24,7 @@ from sgmm.recipes.tied import TiedConfig
 from sgmm.recipes.transforms import LdaSettings
 from sgmm.selection.methods import SelectionSettings
 from sgmm.training.gradient import GradientSettings
+from sgmm.training.network import NetworkSettings
 
 Settings = TypeVar("Settings")
 
@@ -54,6 +55,7 @@ class TrainConfig(CommonConfig):
     model: Any = MISSING
     gradient: GradientSettings = field(default_factory=GradientSettings)
     teacher: str = "baseline"  # for distillation: baseline, full, or a recognizer's folder
+    network: NetworkSettings = field(default_factory=NetworkSettings)
     quantization: QuantizationSettings = field(default_factory=QuantizationSettings)
     aware_epochs: float = 0.0  # of quantization-aware training
     search: SearchSettings = field(default_factory=SearchSettings)
@@ -133,6 +135,7 @@ QUICK_CAPS = {
     "codewords": 8,
     "epochs": 0.1,
     "checks": 1,
+    "width": 32,
     "passes": 1,
     "rounds": 1,
     "max_active": 300,

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from sgmm.errors import InputError
 from sgmm.features.feature_set import FeatureSet
+from sgmm.models.hybrid import Hybrid
 from sgmm.models.serialization import read_model, write_model
 from sgmm.parallel import from_first_rank, rank
 from sgmm.recipes.cache import Stage
@@ -17,6 +18,7 @@ from sgmm.recipes.systems import System
 from sgmm.recognizer import Recognizer
 from sgmm.storage import read_tensors, write_tensors
 from sgmm.training.alignment import align_all
+from sgmm.training.augmentation import Warping
 from sgmm.training.criteria import CRITERIA, Criteria
 from sgmm.training.data import Aligned
 from sgmm.training.gradient import GradientSettings, Learner, Progress, Rounding, Trainer
@@ -62,22 +64,26 @@ def fine_tune(
         transform = identity if front_end.transform is None else front_end.transform.to(identity)
 
     def examples(data: Aligned, static: FeatureSet | None) -> Examples:
+        ignored = source.hmm.unknown_word_states
         if static is None:
-            return Examples(data, data.features if teacher else None)
+            return Examples(data, data.features if teacher else None, ignored)
         if settings.learn_transform:
             data = replace(data, features=static.mapped(lambda frames, _: front_end.widen(frames)))
-        return Examples(data, static.mapped(teacher.front_end.finish) if teacher else None)
+        return Examples(data, static.mapped(teacher.front_end.finish) if teacher else None, ignored)
 
     def build(stage: Stage) -> None:
         train = examples(source.data, static_train.features if static_train else None)
+        if settings.warp:
+            warping = Warping.within(settings.warp, front_end.settings, run.device)
+            train = train._replace(vary=warping)
         held_out = None
         if dev is not None:
             frames = (dev.through(front_end) if static_train else dev).features
             aligned = align_all(source.hmm, model, frames, dev.transcripts)
             held_out = examples(aligned, dev.features if static_train else None)
-        criteria = Criteria.of(settings, source.data, source.hmm.tree)
+        criteria = Criteria.of(settings, train, source.hmm.tree)
         learner = Learner(model, criteria, transform, teacher.model if teacher else None, rounding)
-        _train(run, stage, Trainer(learner, train, held_out, settings, run.seed))
+        optimise(run, stage, Trainer(learner, train, held_out, settings, run.seed))
         extras = {} if learner.transform is None else {"transform": learner.transform}
         stage.write("model.safetensors", write_model, learner.model, extras)
 
@@ -106,6 +112,8 @@ def _check(
         if settings.distillation:
             raise InputError("gradient.distillation needs a teacher")
         return
+    if isinstance(teacher.model, Hybrid):
+        raise InputError("a model with a network cannot teach: it needs its frames in order")
     if teacher.decoder.hmm.tree != system.alignment.hmm.tree:
         raise InputError("the teacher has another tree of states than the model")
     own, other = system.alignment.front_end.settings, teacher.front_end.settings
@@ -115,7 +123,8 @@ def _check(
         raise InputError("the teacher of a speaker-adapted model must read that model's frames")
 
 
-def _train(run: Run, stage: Stage, trainer: Trainer) -> None:
+def optimise(run: Run, stage: Stage, trainer: Trainer) -> None:
+    """Run a trainer within a stage: from its last check, saving and logging each one."""
     path = stage.scratch / "progress.safetensors"
     now = _read_progress(path, run.device) if from_first_rank(path.exists()) else None
     for now in trainer.run(now):  # noqa: B020
@@ -126,13 +135,13 @@ def _train(run: Run, stage: Stage, trainer: Trainer) -> None:
             write_tensors(path, tensors, {"curves": now.curves})
         for name, values in now.curves.items():
             for step, value in enumerate(values, 1):
-                run.log_iteration(f"gradient/{name}", step, value)
+                run.log_iteration(f"{stage.name}/{name}", step, value)
     assert now is not None
-    stage.record.curves |= {f"gradient/{name}": values for name, values in now.curves.items()}
+    stage.record.curves |= {f"{stage.name}/{name}": values for name, values in now.curves.items()}
     if now.stale_checks:
         kept = now.checks - now.stale_checks
         when = f"after check {kept} of {trainer.checks}" if kept else "before training"
-        stage.record.notes.append(f"gradient: dev was best {when}; that model is kept")
+        stage.record.notes.append(f"{stage.name}: dev was best {when}; that model is kept")
 
 
 def _read_progress(path: Path, device: torch.device) -> Progress:

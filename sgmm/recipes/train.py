@@ -21,6 +21,7 @@ from sgmm.recipes.features import Speech, static_speech
 from sgmm.recipes.full import FullConfig
 from sgmm.recipes.gradient import fine_tune
 from sgmm.recipes.graphs import decoding_graph, word_graph_stage
+from sgmm.recipes.network import with_network
 from sgmm.recipes.quantization import quantized
 from sgmm.recipes.results import report, save_recognizer
 from sgmm.recipes.run import Run
@@ -70,6 +71,8 @@ def train_baseline(run: Run, config: TrainConfig, inputs: Inputs) -> System:
 
 
 def train(run: Run, config: TrainConfig) -> None:
+    if config.network.epochs and config.quantization.scheme != "none":
+        raise InputError("a model with a network cannot be quantized")
     teacher = None
     if config.teacher not in ("baseline", "full"):
         teacher = Recognizer.load(config.teacher, str(run.device))
@@ -88,22 +91,26 @@ def train(run: Run, config: TrainConfig) -> None:
         monophones = selector(run, baseline.alignment if is_shared else source, config.baseline)
         return Recognizer(system.model, source.front_end, decoder, monophones)
 
+    def dev_frames(system: System) -> Speech | None:
+        """Dev as the system's training frames were made."""
+        dev = inputs.dev and inputs.dev.through(system.alignment.front_end)
+        if dev and config.sat:
+            aligned = System(baseline.model, realigned(run, baseline, dev))
+            return speaker_normalised(run, aligned, dev).speech
+        return dev
+
     def descended(system: System, settings: GradientSettings, rounding: Rounding | None) -> System:
         if not settings.epochs:
             return system
-        static, dev = inputs.train, inputs.dev
-        if config.sat and dev:
-            plain = dev.through(baseline.alignment.front_end)
-            aligned = System(baseline.model, realigned(run, baseline, plain))
-            dev = speaker_normalised(run, aligned, plain).speech
-        return fine_tune(
-            run, system, None if config.sat else static, dev, settings, teacher, rounding
-        )
+        train, dev = (None, dev_frames(system)) if config.sat else (inputs.train, inputs.dev)
+        return fine_tune(run, system, train, dev, settings, teacher, rounding)
 
     if config.gradient.distillation and teacher is None:
         larger = baseline if config.teacher == "baseline" else FullConfig().train(run, baseline)
         teacher = recognizer_of(larger)
     system = descended(config.model.train(run, baseline), config.gradient, None)
+    if config.network.epochs:
+        system = with_network(run, system, dev_frames(system), config.network)
     recognizer = recognizer_of(system)
     if config.quantization.scheme != "none":
         counts = system.alignment.data.state_counts(system.model.num_states)

@@ -7,6 +7,7 @@ from torch import Tensor
 from sgmm.features.front_end import affine
 from sgmm.models.base import AcousticModel, DiagonalModel
 from sgmm.models.full import FullSGMM
+from sgmm.models.hybrid import Hybrid
 from sgmm.models.quantized import Quantized
 from sgmm.models.transformed import Transformed
 
@@ -57,6 +58,8 @@ def work_of(model: AcousticModel, frames: Tensor) -> Work:
     """What `model(frames)` evaluates, for any model."""
     if isinstance(model, Transformed):
         return work_of(model.model, affine(frames, model.transform))
+    if isinstance(model, Hybrid):
+        return work_of(model.model, frames)
     if isinstance(model, Quantized) and not isinstance(model, DiagonalModel):
         return work_of(model.dequantized(), frames)
     if isinstance(model, Selected):

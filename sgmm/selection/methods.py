@@ -15,6 +15,7 @@ from sgmm.models.base import AcousticModel, DiagonalModel
 from sgmm.models.compact import CompactSGMM, SemiContinuous
 from sgmm.models.full import FullSGMM
 from sgmm.models.gmm import GMM
+from sgmm.models.hybrid import Hybrid
 from sgmm.models.quantized import Quantized
 from sgmm.models.ragged import offsets_of
 from sgmm.models.tied import TiedGMM
@@ -67,6 +68,9 @@ def select(
         return model
     if isinstance(model, Quantized):
         model = model.dequantized().requires_grad_(False)
+    if isinstance(model, Hybrid):
+        inner = select(model.model, settings, monophones, monophone_states, seed)
+        return model.replace(model=inner)
     if isinstance(model, Transformed):
         inner = select(model.model, settings, monophones, monophone_states, seed)
         outer = Transformed(inner, model.transform)

@@ -24,8 +24,6 @@ from sgmm.training.factored import FactoredPasses
 from sgmm.training.gradient_kernels import add_pair_gradients, sample_places
 from sgmm.training.statistics import tile_by_label
 
-DENSE_FRAMES = 1024  # differentiated at once, for a model with no sparse path
-
 
 class Pairs(NamedTuple):
     """The entries of a sparse gradient [T, S], row by row."""
@@ -57,27 +55,20 @@ def sample_pairs(gradient: Tensor, least: float, phases: Tensor) -> Pairs:
     return Pairs(places // count, places % count, values.abs().clamp(min=least).copysign(values))
 
 
-def passes_of(model: AcousticModel) -> Passes:
-    """Both passes, for the model's parameters as they are now."""
+def passes_of(model: AcousticModel) -> Passes | None:
+    """Both passes, for the model's parameters as they are now, if it has a sparse one."""
     if isinstance(model, FullSGMM):
         return Passes(model, partial(_full_backward, model))
     if isinstance(model, CompactSGMM) and fits_kernel(model.means.detach()):
         factored = FactoredPasses(model)
         return Passes(factored.score, factored.backward)
     if not isinstance(model, DiagonalModel):
-        return Passes(model, partial(_dense_backward, model))
+        return None
     mixtures = model.expand()
     # Reading the coefficients here keeps them, with their graph, for both passes.
     with_gradient = mixtures.coefficients
     by_kernel = fits_kernel(with_gradient.detach())
     return Passes(mixtures.score, partial(_kernel_backward if by_kernel else _backward, mixtures))
-
-
-def _dense_backward(model: AcousticModel, frames: Tensor, pairs: Pairs) -> None:
-    gradient = frames.new_zeros(len(frames), model.num_states)
-    gradient[pairs.rows, pairs.states] = pairs.weights
-    for part, slopes in zip(frames.split(DENSE_FRAMES), gradient.split(DENSE_FRAMES), strict=True):
-        model(part).backward(slopes, retain_graph=True)
 
 
 def _kernel_backward(mixtures: Mixtures, frames: Tensor, pairs: Pairs) -> None:

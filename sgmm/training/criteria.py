@@ -1,14 +1,14 @@
 """What gradient training minimises, with its gradient in the scores written out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from sgmm.hmm.tree import Tree
-from sgmm.training.data import Aligned
 from sgmm.training.mmi import LOG_FLOOR, Denominator, count_denominator, mmi_loss
+from sgmm.training.shuffling import Examples
 
 CRITERIA = ("cross_entropy", "distillation", "mmi")
 
@@ -32,7 +32,8 @@ class Criteria(NamedTuple):
     denominator: Denominator | None
 
     @classmethod
-    def of(cls, settings: CriterionSettings, data: Aligned, tree: Tree) -> "Criteria":
+    def of(cls, settings: CriterionSettings, train: Examples, tree: Tree) -> "Criteria":
+        data = replace(train.data, states=train.alignments)
         device, counts = data.features.device, data.state_counts(tree.num_states) + 1
         log_priors = torch.from_numpy(counts / counts.sum()).log().float().to(device)
         graph = None

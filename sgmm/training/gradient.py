@@ -39,6 +39,7 @@ class GradientSettings(CriterionSettings):
     batch_frames: int = 3072
     chunk_frames: int = 24  # of MMI's sequences; without MMI, single frames are drawn
     learn_transform: bool = False
+    warp: float = 0.0  # the most, as a logarithm, by which a chunk's frequencies are scaled
     checks: int = 10  # how often in all the training is measured on dev and saved
     patience: int = 3  # checks in a row with no new best that end it; 0: never
     dev_frames: int = 100_000  # of speech, that a check covers
@@ -95,18 +96,25 @@ class Learner(nn.Module):
 
         def measure(start: int) -> tuple[Tensor, Pairs | None]:
             part, first = chunks.part(slice(start, start + step)), start * length
-            shape = (*part.states.shape, -1)
-            scores = passes.score(frames[first : first + step * length]).reshape(shape)
-            taught = self.teach(part.taught.flatten(0, 1)).reshape(shape) if self.teach else None
-            losses, gradient = self.criteria(scores, part.states, taught)
-            if not learns:
+            shape, score = (*part.states.shape, -1), passes.score if passes else self.model
+            scores = score(frames[first : first + step * length]).reshape(shape)
+            with torch.no_grad():
+                taught = (
+                    self.teach(part.taught.flatten(0, 1)).reshape(shape) if self.teach else None
+                )
+                losses, gradient = self.criteria(scores.detach(), part.states, taught)
+            if scores.requires_grad:
+                scores.backward(gradient, retain_graph=True)
+            if not (learns and passes):
                 return losses, None
             least = RESOLUTION * self.criteria.steepest
             pairs = sample_pairs(gradient.flatten(0, 1), least, part.phases.flatten())
             return losses, pairs._replace(rows=pairs.rows + first)
 
-        losses, found = zip(*thread_map(measure, range(0, size, step)), strict=True)
-        if learns:
+        # The threads keep no graph, so a model that needs autograd takes its shards in turn.
+        over = map if learns and not passes else thread_map
+        losses, found = zip(*over(measure, range(0, size, step)), strict=True)
+        if learns and passes:
             pairs = Pairs(*map(torch.cat, zip(*found, strict=True)))
             if len(pairs.rows):
                 passes.backward(frames, pairs)
@@ -124,7 +132,8 @@ class Trainer:
         settings: GradientSettings,
         seed: int,
     ) -> None:
-        self.learner, self.train, self.dev = learner, train, dev
+        self.learner, self.train = learner, train
+        self.dev = dev if dev and any(map(len, dev.alignments)) else None
         self.settings, self.seed = settings, seed
         self.length = settings.chunk_frames if settings.mmi else 1
         self.size = max(settings.batch_frames // self.length, world_size())

@@ -1,6 +1,6 @@
 """Batches of equal chunks in a random order, from a buffer of some utterances at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from itertools import count
 from typing import NamedTuple
 
@@ -15,14 +15,18 @@ BUFFER_FRAMES = 1 << 18
 
 
 class Examples(NamedTuple):
-    """Aligned frames, and the same utterances as a teacher reads them."""
-
     data: Aligned
-    taught: FeatureSet | None = None
+    taught: FeatureSet | None = None  # the same utterances, as a teacher reads them
+    ignored: Sequence[int] = ()  # states whose frames are left out
+    vary: Callable[[Tensor, torch.Generator], Tensor] | None = None  # changes frames [B, T, D]
 
     @property
     def num_frames(self) -> int:
         return sum(map(len, self.data.states))
+
+    @property
+    def alignments(self) -> list[np.ndarray]:
+        return [states[~np.isin(states, self.ignored)] for states in self.data.states]
 
 
 class Chunks(NamedTuple):
@@ -48,7 +52,9 @@ def shuffled_chunks(
         data = examples.data.subset(order.tolist())
         buffers = -(-examples.num_frames // BUFFER_FRAMES)
         for number, group in enumerate(data.groups(-(-examples.num_frames // buffers))):
-            total = sum(len(data.states[index]) for index in group)
+            aligned = np.concatenate([data.states[index] for index in group])
+            kept = np.flatnonzero(~np.isin(aligned, examples.ignored))
+            total = len(kept)
             batches = -(-total // (size * length * stride))
             first, skip = min(skip, batches), max(skip - batches, 0)
             if first == batches:
@@ -62,7 +68,12 @@ def shuffled_chunks(
             steps = (starts + np.arange(length)) * stride + random.integers(
                 stride, size=starts.shape
             )
-            places = torch.from_numpy(steps % total).to(frames.device)
+            places = torch.from_numpy(kept[steps % total]).to(frames.device)
             phases = torch.from_numpy(random.random(places.shape)).to(frames.device)
-            for rows, drawn in zip(places[first:], phases[first:], strict=True):
-                yield Chunks(frames[rows], states[rows], taught[rows], drawn)
+            seeds = random.integers(1 << 32, size=batches).tolist()
+            for batch in range(first, batches):
+                rows = places[batch]
+                chosen = frames[rows]
+                if examples.vary:
+                    chosen = examples.vary(chosen, torch.Generator().manual_seed(seeds[batch]))
+                yield Chunks(chosen, states[rows], taught[rows], phases[batch])

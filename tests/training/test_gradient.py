@@ -46,7 +46,7 @@ def examples(seed=0, frames=1200):
 def trainer_of(model, train, dev=None, transform=None, teacher=None, rounding=None, **changes):
     small = {"epochs": 3, "learning_rate": 0.1, "batch_frames": 200, "chunk_frames": 10}
     settings = GradientSettings(**{**small, "checks": 3, "stride": 1, **changes})
-    criteria = Criteria.of(settings, train.data, Tree.monophones(STATES // 3))
+    criteria = Criteria.of(settings, train, Tree.monophones(STATES // 3))
     return Trainer(Learner(model, criteria, transform, teacher, rounding), train, dev, settings, 0)
 
 

@@ -1,0 +1,46 @@
+"""Random changes to training frames, which stand in for speakers that the corpus lacks."""
+
+from dataclasses import dataclass
+
+import torch
+from einops import einsum
+from torch import Tensor
+
+from sgmm.features.cepstra import frequency_warps
+from sgmm.features.front_end import FrontEndSettings
+
+WARPS = 41  # evenly spaced, to draw from
+
+
+@dataclass(frozen=True)
+class Warping:
+    """Each chunk's frequencies are scaled by a factor of its own, as by another vocal tract.
+
+    Deltas and splicing are linear, so one map serves each run of C cepstra in a frame.
+    """
+
+    maps: Tensor  # [WARPS, C, C]
+
+    @classmethod
+    def within(cls, most: float, settings: FrontEndSettings, device: torch.device) -> "Warping":
+        """Factors from exp(-most) to exp(most)."""
+        factors = torch.linspace(-most, most, WARPS, device="cpu").exp().numpy()
+        sizes = settings.sample_rate, settings.mel_bins, settings.cepstra
+        return cls(torch.from_numpy(frequency_warps(factors, *sizes)).float().to(device))
+
+    def __call__(self, frames: Tensor, generator: torch.Generator) -> Tensor:
+        """[B, T, K C] to the same."""
+        drawn = torch.randint(WARPS, (len(frames),), generator=generator, device="cpu")
+        runs = frames.unflatten(2, (-1, self.maps.shape[1]))
+        return einsum(runs, self.maps[drawn], "b t k c, b c e -> b t k e").flatten(2)
+
+
+@dataclass(frozen=True)
+class Jitter:
+    """Independent Gaussian noise on every value."""
+
+    deviation: float
+
+    def __call__(self, frames: Tensor, generator: torch.Generator) -> Tensor:
+        noise = torch.randn(frames.shape, generator=generator, device="cpu")
+        return frames.add(noise.to(frames), alpha=self.deviation)
