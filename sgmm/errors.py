@@ -1,5 +1,6 @@
 """The one exception that stands for a mistake in what the user gave us."""
 
+from collections.abc import Collection
 from os import PathLike
 
 
@@ -15,3 +16,8 @@ class InputError(Exception):
     def __str__(self) -> str:
         place = "".join(f"{part}:" for part in (self.path, self.line) if part is not None)
         return " ".join(f"{place} {self.cause}".strip().splitlines())
+
+
+def check_choice(key: str, value: str, choices: Collection[str]) -> None:
+    if value not in choices:
+        raise InputError(f"{key} must be one of {', '.join(choices)}, not {value!r}")

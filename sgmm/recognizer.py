@@ -10,11 +10,12 @@ import torch
 from torch import Tensor
 
 from sgmm.adaptation.speaker import SpeakerTransform
+from sgmm.corpus.types import SHIFT_SECONDS
 from sgmm.decoding.decoder import Decoder
 from sgmm.devices import choose_device
 from sgmm.errors import InputError
 from sgmm.features.extraction import FrontEnd, static_of_file
-from sgmm.features.front_end import SHIFT_SECONDS, FrontEndSettings, static_features
+from sgmm.features.front_end import FrontEndSettings, static_features
 from sgmm.hmm import serialization
 from sgmm.hmm.alignment import align, word_spans
 from sgmm.hmm.beam_search import SearchSettings

@@ -170,3 +170,20 @@ def aligned_zeros(size: int) -> np.ndarray:
     buffer = np.zeros(size + 16, np.float32)
     skip = -np.int64(buffer.ctypes.data) % 64 // 4
     return buffer[skip : skip + size]
+
+
+@intrinsic
+def lane_sum(_: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        zero = context.get_constant(types.float32, -0.0)
+        kind = ir.FunctionType(zero.type, [zero.type, arguments[0].type])
+        name = f"llvm.vector.reduce.fadd.v{LANES}f32"
+        function = cgutils.get_or_insert_function(builder.module, kind, name)
+        return builder.call(function, [zero, arguments[0]], fastmath=("reassoc",))
+
+    return types.float32(vector), emit
+
+
+@njit(nogil=True, cache=True)
+def padded(size: int, unit: int) -> int:
+    return -(-size // unit) * unit

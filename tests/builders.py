@@ -10,12 +10,17 @@ from sgmm.hmm.tree import LEAF, Tree
 from sgmm.models.compact import CompactSGMM, SemiContinuous
 from sgmm.models.gmm import GMM
 from sgmm.models.ragged import offsets_of
-from sgmm.training.data import Aligned
+from sgmm.training.data import Aligned, Batch
 
 
 def normal(seed, dtype=torch.float32):
+    """A function that goes on drawing from one generator."""
     generator = torch.Generator().manual_seed(seed)
     return lambda *shape: torch.randn(shape, generator=generator, dtype=dtype)
+
+
+def noise(*shape, seed=0, dtype=torch.float32):
+    return normal(seed, dtype)(*shape)
 
 
 def random_gmm(sizes=(3, 1, 5, 2), dim=4, seed=0, dtype=torch.float32):
@@ -39,20 +44,17 @@ def random_compact(states=5, gaussians=4, dim=3, rank=2, best=2, seed=0, dtype=t
     )
 
 
-def aligned(frames, states, utterances=4):
-    parts = np.array_split(frames.numpy(), utterances)
-    names = [str(number) for number in range(utterances)]
-    states = np.array_split(states.numpy().astype(np.int32), utterances)
-    return Aligned(FeatureSet(names, names, parts), states)
-
-
 @torch.no_grad()
-def sampled(model, count, seed=0):
-    """Aligned data drawn from a diagonal model."""
+def drawn(model, count, seed=0):
+    """A batch from a diagonal model."""
     mixtures, generator = model.mixtures(), torch.Generator().manual_seed(seed)
-    drawn = torch.multinomial(mixtures.log_weights.exp(), count, True, generator=generator)
-    noise = normal(seed + 1)(count, model.dim) * mixtures.variances[drawn].sqrt()
-    return aligned(mixtures.means[drawn] + noise, mixtures.owners[drawn])
+    chosen = torch.multinomial(mixtures.log_weights.exp(), count, True, generator=generator)
+    shifts = noise(count, model.dim, seed=seed + 1) * mixtures.variances[chosen].sqrt()
+    return Batch(mixtures.means[chosen] + shifts, mixtures.owners[chosen])
+
+
+def sampled(model, count, seed=0):
+    return as_aligned([drawn(model, count, seed)])
 
 
 def vocabulary(**words):
@@ -79,3 +81,20 @@ def random_tree(num_phones, splits, seed=0):
         len(leaves)
     )
     return Tree(table, questions)
+
+
+def as_aligned(batches, pieces=4):
+    """Each batch is one speaker's."""
+    frames = [part.numpy() for batch in batches for part in batch.frames.tensor_split(pieces)]
+    states = [
+        part.numpy().astype(np.int32)
+        for batch in batches
+        for part in batch.states.tensor_split(pieces)
+    ]
+    speakers = [f"speaker{index // pieces}" for index in range(len(frames))]
+    return Aligned(FeatureSet([str(n) for n in range(len(frames))], speakers, frames), states)
+
+
+@torch.no_grad()
+def aligned_score(model, batch):
+    return float(model(batch.frames).gather(1, batch.states[:, None]).mean())

@@ -1,14 +1,12 @@
 """Small random full SGMMs, and frames drawn from them."""
 
-import numpy as np
 import torch
 
-from sgmm.features.feature_set import FeatureSet
 from sgmm.models.full import FullSGMM
 from sgmm.models.full_ubm import FullUBM
 from sgmm.models.ragged import offsets_of
 from sgmm.models.triangles import pack_precisions, unpack_lower
-from sgmm.training.data import Aligned, Batch
+from sgmm.training.data import Batch
 
 
 def random_sgmm(states=12, gaussians=6, dim=5, rank=4, top=6, speaker_dim=0, seed=0):
@@ -51,20 +49,3 @@ def sample(model, count, seed=0):
     noise = torch.randn(count, model.dim, 1, generator=generator)
     frames = model.subspace[gaussians] @ vectors[..., None] + colour[gaussians] @ noise
     return Batch(frames[..., 0] + model.speaker_offsets()[gaussians], model.owners[substates])
-
-
-def as_aligned(batches, pieces=4):
-    """Each batch is one speaker's."""
-    frames = [part.numpy() for batch in batches for part in batch.frames.tensor_split(pieces)]
-    states = [
-        part.numpy().astype(np.int32)
-        for batch in batches
-        for part in batch.states.tensor_split(pieces)
-    ]
-    speakers = [f"speaker{index // pieces}" for index in range(len(frames))]
-    return Aligned(FeatureSet([str(n) for n in range(len(frames))], speakers, frames), states)
-
-
-@torch.no_grad()
-def aligned_score(model, batch):
-    return float(model(batch.frames).gather(1, batch.states[:, None]).mean())

@@ -23,6 +23,13 @@ class Workspace:
     def cache(self):
         return self.root / "cache"
 
+    def emptied(self, root):
+        """Another workspace, whose cache has only this one's corpora."""
+        other = Workspace(root)
+        other.cache.mkdir()
+        (other.cache / "corpora").symlink_to(self.cache / "corpora")
+        return other
+
     def arguments(self, command, folder, *keys):
         place = "sweep" if "-m" in keys else "run"
         common = [f"cache_dir={self.cache}", f"hydra.{place}.dir={folder}", "device=cpu"]
@@ -63,3 +70,7 @@ def refusal(arguments, capsys):
     assert len(lines) == 1, lines
     assert lines[0].startswith("sgmm: ")
     return lines[0]
+
+
+def model_file(folder):
+    return (folder / "recognizer/acoustic.safetensors").read_bytes()

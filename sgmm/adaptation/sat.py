@@ -7,8 +7,7 @@ from sgmm.adaptation.cmllr import estimate_cmllr
 from sgmm.adaptation.speaker import FRAMES_A_SECOND, AdaptationSettings, without_silence
 from sgmm.models.base import AcousticModel
 from sgmm.parallel import map_over
-from sgmm.training.data import Aligned
-from sgmm.training.full_ubm import thinned
+from sgmm.training.data import Aligned, thinned
 
 
 def speaker_transforms(

@@ -10,11 +10,11 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from sgmm.adaptation.chunks import chunks, summed
+from sgmm.devices import scores_at_once
 from sgmm.errors import InputError
 from sgmm.models.base import AcousticModel
 from sgmm.models.compact import CompactSGMM
 from sgmm.models.full import FullSGMM, pair_terms
-from sgmm.models.mixtures import scores_at_once
 from sgmm.models.ragged import row_sums
 from sgmm.training.data import Batch
 from sgmm.training.full_statistics import accumulate_full, largest_state, member_scores

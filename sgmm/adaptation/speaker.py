@@ -14,8 +14,9 @@ from sgmm.adaptation.cmllr import estimate_cmllr
 from sgmm.adaptation.map import map_update
 from sgmm.adaptation.spaces import space_of
 from sgmm.adaptation.sva import SOLVERS, cosine_clusters, estimate_sva, map_vectors
+from sgmm.corpus.types import SHIFT_SECONDS
 from sgmm.errors import InputError
-from sgmm.features.front_end import SHIFT_SECONDS, affine
+from sgmm.features.front_end import affine
 from sgmm.models.base import AcousticModel
 from sgmm.models.full import FullSGMM
 from sgmm.models.gmm import GMM

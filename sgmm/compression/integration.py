@@ -11,17 +11,11 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from sgmm.compression.integration_kernels import LEAST_WEIGHT, merge_greedily, update_rapidly
-from sgmm.errors import InputError
+from sgmm.devices import as_array, fits_kernel, scores_at_once
+from sgmm.errors import InputError, check_choice
 from sgmm.models.base import AcousticModel, DiagonalModel
 from sgmm.models.gmm import GMM
-from sgmm.models.mixtures import (
-    Mixtures,
-    as_array,
-    expand_frames,
-    fits_kernel,
-    gaussian_coefficients,
-    scores_at_once,
-)
+from sgmm.models.mixtures import Mixtures, expand_frames, gaussian_coefficients
 from sgmm.models.ragged import offsets_of, row_log_softmax
 from sgmm.training.data import Batch
 from sgmm.training.statistics import accumulate
@@ -41,9 +35,8 @@ class IntegrationSettings:
     weights: list[float] | None = None  # of the sources; by default, equal
 
     def __post_init__(self) -> None:
-        for key, choices in (("update", UPDATES), ("start", STARTS)):
-            if (value := getattr(self, key)) not in choices:
-                raise InputError(f"{key} must be one of {', '.join(choices)}, not {value!r}")
+        check_choice("update", self.update, UPDATES)
+        check_choice("start", self.start, STARTS)
         for key, least in (("mixtures", 1), ("samples", 1), ("iterations", 0), ("start_from", 0)):
             if (value := getattr(self, key)) < least:
                 raise InputError(f"{key} must be {least} or more, not {value}")

@@ -7,9 +7,20 @@ Gaussians come first and its padding has no weight.
 import numpy as np
 from numba import njit
 
-from sgmm.models.full_kernels import lane_sum, padded
 from sgmm.models.kernels import STEP, TILE, group_by, score_tile
-from sgmm.simd import LANES, aligned_zeros, fma, load, load_one, log, maximum, splat, store
+from sgmm.simd import (
+    LANES,
+    aligned_zeros,
+    fma,
+    lane_sum,
+    load,
+    load_one,
+    log,
+    maximum,
+    padded,
+    splat,
+    store,
+)
 
 LEAST_WEIGHT = 1e-8  # of a Gaussian that nothing is near
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from sgmm.compression import multi_rate
 from sgmm.compression.allocation import allocate, plan
 from sgmm.compression.sensitivity import sensitivities
-from sgmm.errors import InputError
+from sgmm.errors import InputError, check_choice
 from sgmm.models.base import AcousticModel
 from sgmm.models.gmm import GMM
 from sgmm.models.packing import WIDEST, bytes_for
@@ -40,9 +40,8 @@ class QuantizationSettings:
     dropped: list[int] | None = None  # multi: those with no bits
 
     def __post_init__(self) -> None:
-        for key, choices in (("scheme", SCHEMES), ("scoring", SCORINGS)):
-            if (value := getattr(self, key)) not in choices:
-                raise InputError(f"{key} must be one of {', '.join(choices)}, not {value!r}")
+        check_choice("scheme", self.scheme, SCHEMES)
+        check_choice("scoring", self.scoring, SCORINGS)
         for key, most in (("bytes", math.inf), ("bits", WIDEST), ("feature_bits", WIDEST)):
             if not 0 <= (value := getattr(self, key)) <= most:
                 raise InputError(f"{key} must be from 0 to {most}, not {value}")

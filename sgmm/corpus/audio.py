@@ -28,10 +28,10 @@ UNKNOWN_LENGTH = 2**62  # libsndfile gives a larger count where a header has non
 Source = str | os.PathLike[str] | Pipe
 
 
-def read_audio(path: Source) -> tuple[np.ndarray, int]:
-    """A whole recording: samples [N] and their rate."""
+def read_audio(path: Source, start: float = 0, end: float | None = None) -> tuple[np.ndarray, int]:
+    """A recording, or a stretch of it in seconds: samples [N] and their rate."""
     with _open(path) as recording:
-        return recording.read_span(0.0, None), recording.rate
+        return recording.read_span(start, end), recording.rate
 
 
 def read_utterance(utterance: Utterance) -> tuple[np.ndarray, int]:
@@ -39,8 +39,7 @@ def read_utterance(utterance: Utterance) -> tuple[np.ndarray, int]:
     if isinstance(utterance.source, FeatureEntry):
         cause = f"{utterance.id} has ready-made features, and this needs its audio"
         raise InputError(cause, utterance.source.path)
-    with _open(utterance.source) as recording:
-        return recording.read_span(utterance.start, utterance.end), recording.rate
+    return read_audio(utterance.source, utterance.start, utterance.end)
 
 
 def read_features(utterance: Utterance) -> np.ndarray:

@@ -16,7 +16,7 @@ from sgmm.corpus.named import read_an4, read_librispeech
 from sgmm.corpus.settings import DataSettings, default_cache_dir
 from sgmm.corpus.text import normalize_word
 from sgmm.corpus.types import Corpus, Utterance
-from sgmm.errors import InputError
+from sgmm.errors import InputError, check_choice
 
 READERS = {
     "demo": read_demo,
@@ -46,8 +46,7 @@ def assemble(
     settings: DataSettings, cache_dir: Path | None, test_only: bool, findings: Findings
 ) -> Corpus:
     """The corpus that its text files describe, before any audio is opened."""
-    if settings.name not in READERS:
-        raise InputError(f"data.name must be one of {', '.join(READERS)}, not {settings.name!r}")
+    check_choice("data.name", settings.name, READERS)
     if not 0 <= settings.dev_fraction < 1:
         raise InputError(
             f"data.dev_fraction must be from 0 to below 1, not {settings.dev_fraction}"

@@ -6,10 +6,9 @@ from sgmm.corpus.audio import audio_seconds
 from sgmm.corpus.findings import Findings
 from sgmm.corpus.lexicon import Lexicon
 from sgmm.corpus.matrices import matrix_shape
-from sgmm.corpus.types import Corpus, FeatureEntry, Pipe, Utterance
+from sgmm.corpus.types import FRAME_SECONDS, SHIFT_SECONDS, Corpus, FeatureEntry, Pipe, Utterance
 from sgmm.errors import InputError
 
-FRAME_SECONDS, SHIFT_SECONDS = 0.025, 0.010
 FRAMES_A_PHONE = 3
 SEGMENT_OVERSHOOT = 0.5  # seconds past a recording's end that are cut off, as in Kaldi
 

@@ -5,6 +5,9 @@ from pathlib import Path
 
 from sgmm.corpus.lexicon import Lexicon
 
+FRAME_SECONDS = 0.025
+SHIFT_SECONDS = 0.010  # from one frame to the next
+
 
 @dataclass(frozen=True)
 class Pipe:

@@ -13,10 +13,9 @@ from torch import Tensor
 
 from sgmm.corpus.audio import audio_blocks, read_features, read_utterance
 from sgmm.corpus.noise import add_noise
-from sgmm.corpus.types import Utterance
+from sgmm.corpus.types import SHIFT_SECONDS, Utterance
 from sgmm.errors import InputError
 from sgmm.features.front_end import (
-    SHIFT_SECONDS,
     FrontEndSettings,
     Moments,
     add_deltas,

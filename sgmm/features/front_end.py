@@ -7,11 +7,10 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
+from sgmm.corpus.types import FRAME_SECONDS, SHIFT_SECONDS
 from sgmm.errors import InputError
 from sgmm.features.cepstra import make_tables, mfcc, plp
 
-FRAME_SECONDS = 0.025
-SHIFT_SECONDS = 0.010
 KINDS = {"mfcc": mfcc, "plp": plp}
 NORMALIZATIONS = ("speaker", "utterance", "none")
 FRAMES_AT_ONCE = 1024

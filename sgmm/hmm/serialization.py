@@ -1,8 +1,10 @@
-"""HMMs and graphs in files."""
+"""HMMs, graphs and alignments in files."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import torch
 
 from sgmm.corpus.lexicon import Lexicon, Pronunciation
@@ -64,3 +66,14 @@ def read_vocabulary(path: Path) -> Vocabulary:
         word, probability, *phones = row.split(" ")
         entries.setdefault(word, []).append(Pronunciation(tuple(phones), float(probability)))
     return Vocabulary(Lexicon(entries))
+
+
+def write_states(path: Path, states: Sequence[np.ndarray]) -> None:
+    lengths = np.array([len(part) for part in states], np.int64)
+    arrays = {"states": np.concatenate(states, dtype=np.int32), "lengths": lengths}
+    write_tensors(path, {name: torch.from_numpy(array) for name, array in arrays.items()})
+
+
+def read_states(path: Path) -> list[np.ndarray]:
+    tensors = read_tensors(path)[0]
+    return np.split(tensors["states"].numpy(), tensors["lengths"].numpy().cumsum()[:-1])

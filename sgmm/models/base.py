@@ -103,3 +103,27 @@ class DiagonalModel(AcousticModel):
 
     def score_states(self, frames: Tensor, states: Tensor) -> Tensor:
         return self.mixtures().score(frames, states)
+
+
+class Wrapper(AcousticModel):
+    """Scores the states of another model in its own way, and shares that model's parameters."""
+
+    def __init__(self, model: AcousticModel) -> None:
+        super().__init__()
+        self.model = model
+
+    @property
+    def num_states(self) -> int:
+        return self.model.num_states
+
+    @property
+    def dim(self) -> int:
+        return self.model.dim
+
+    @property
+    def num_gaussians(self) -> int:
+        return self.model.num_gaussians
+
+    @property
+    def num_parameters(self) -> int:
+        return self.model.num_parameters

@@ -4,9 +4,10 @@ import torch
 from einops import einsum
 from torch import Tensor, nn
 
+from sgmm.devices import fits_kernel
 from sgmm.models.base import DiagonalModel, derived
 from sgmm.models.factored import Factored
-from sgmm.models.mixtures import Mixtures, expand_frames, fits_kernel, gaussian_coefficients
+from sgmm.models.mixtures import Mixtures, expand_frames, gaussian_coefficients
 from sgmm.models.ragged import owners_of, row_log_softmax
 from sgmm.parallel import thread_count, thread_map
 
@@ -102,9 +103,13 @@ class SemiContinuous(CompactSGMM, kind="semicontinuous"):
         return self._mix(frames, self.weight_matrix()[:, states])
 
     def _mix(self, frames: Tensor, weights: Tensor) -> Tensor:
+        densities, peaks = self.densities(frames)
+        return (densities @ weights).log().to(peaks) + peaks
+
+    def densities(self, frames: Tensor) -> tuple[Tensor, Tensor]:
+        """[T, G] in float64, as shares of each frame's largest, and the log [T, 1] of that."""
         unweighted = self.means.new_zeros(len(self.means))
         coefficients = gaussian_coefficients(unweighted, self.means, self.log_variances.exp())
         scores = expand_frames(frames) @ coefficients.T
         peaks = scores.detach().amax(1, keepdim=True)
-        densities = (scores - peaks).double().clamp(min=-600).exp()
-        return (densities @ weights).log().to(frames.dtype) + peaks
+        return (scores - peaks).double().clamp(min=-600).exp(), peaks

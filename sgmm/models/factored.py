@@ -12,8 +12,17 @@ from numba import njit
 from torch import Tensor
 from torch.nn.functional import pad
 
-from sgmm.models.kernels import STEP, TILE, fill_tile, group_by, reduce_tile, score_tile
-from sgmm.models.mixtures import as_array, gaussian_coefficients
+from sgmm.devices import as_array
+from sgmm.models.kernels import (
+    STEP,
+    TILE,
+    fill_tile,
+    group_by,
+    longest_row,
+    reduce_tile,
+    score_tile,
+)
+from sgmm.models.mixtures import gaussian_coefficients
 from sgmm.models.ragged import row_log_softmax
 from sgmm.simd import LANES, aligned_zeros, load, store
 
@@ -71,7 +80,7 @@ def score_factored(
     """
     width, num_states = own.shape[1] - 1, len(offsets) - 1
     count, numbers = len(shared) // width, np.arange(max(len(own), len(shared), len(frames)))
-    largest = np.diff(offsets).max()
+    largest = longest_row(offsets)
     tile, terms = aligned_zeros(shared.shape[1] * TILE), aligned_zeros((len(shared) + STEP) * TILE)
     scores = aligned_zeros((min(BLOCK_STATES * largest, len(own)) + STEP) * TILE)
     members, totals = aligned_zeros(largest * TILE), aligned_zeros(BLOCK_STATES * TILE)

@@ -8,14 +8,16 @@ from einops import einsum, rearrange
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from sgmm.devices import as_array, fits_kernel, scores_at_once
 from sgmm.models.base import AcousticModel, derived
-from sgmm.models.full_kernels import WIDE, padded, score_frames
+from sgmm.models.full_kernels import WIDE, score_frames
 from sgmm.models.full_ubm import FullUBM
 from sgmm.models.kernels import TILE
-from sgmm.models.mixtures import as_array, fits_kernel, scores_at_once
+from sgmm.models.mixtures import check_frames
 from sgmm.models.ragged import members_of, owners_of, row_log_softmax, row_logsumexp
 from sgmm.models.triangles import log_normalisers, pack, packed_products, unpack_lower
 from sgmm.parallel import thread_count, thread_map
+from sgmm.simd import padded
 
 KERNEL_FRAMES = 1024
 
@@ -167,8 +169,7 @@ class FullSGMM(AcousticModel, kind="full"):
         return self._score(frames, None, states)
 
     def _score(self, frames: Tensor, selected: Tensor | None, states: Tensor | None) -> Tensor:
-        if frames.ndim != 2 or frames.shape[1] != self.dim:
-            raise ValueError(f"expected frames [T, {self.dim}], got {list(frames.shape)}")
+        check_frames(frames, self.dim)
         if selected is not None:
             self._check(selected, len(frames))
         count = self.num_states if states is None else len(states)

@@ -7,41 +7,27 @@ with zeros to a multiple of `WIDE`. Offsets count elements, as in `simd`.
 from typing import Any
 
 import numpy as np
-from numba import njit, types
-from numba.core import cgutils
-from numba.extending import intrinsic
+from numba import njit
 
-from sgmm.models.kernels import TILE, group_by, reduce_tile
-from sgmm.simd import LANES, aligned_zeros, exp, fma, load, load_one, log, maximum, splat, store
+from sgmm.models.kernels import TILE, group_by, longest_row, reduce_tile
+from sgmm.simd import (
+    LANES,
+    aligned_zeros,
+    exp,
+    fma,
+    lane_sum,
+    load,
+    load_one,
+    log,
+    maximum,
+    padded,
+    splat,
+    store,
+)
 
 # A product keeps ROWS × WIDE sums in registers.
 ROWS = 5
 WIDE = 3 * LANES
-
-
-@intrinsic
-def lane_sum(_: Any, vector: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        zero = context.get_constant(types.float32, -0.0)
-        kind = cgutils.ir.FunctionType(zero.type, [zero.type, arguments[0].type])
-        name = f"llvm.vector.reduce.fadd.v{LANES}f32"
-        function = cgutils.get_or_insert_function(builder.module, kind, name)
-        return builder.call(function, [zero, arguments[0]], fastmath=("reassoc",))
-
-    return types.float32(vector), emit
-
-
-@njit(nogil=True, cache=True)
-def padded(size: int, unit: int) -> int:
-    return -(-size // unit) * unit
-
-
-@njit(nogil=True, cache=True)
-def longest_row(offsets: np.ndarray) -> int:
-    longest = 0
-    for row in range(len(offsets) - 1):
-        longest = max(longest, offsets[row + 1] - offsets[row])
-    return longest
 
 
 @njit(nogil=True, cache=True, error_model="numpy")
@@ -55,34 +41,6 @@ def fill_products(frames: np.ndarray, out: np.ndarray) -> None:
             for column in range(0, axis + 1, LANES):
                 store(out, target + column, factor * load(frames, source + column))
             target += axis + 1
-
-
-@njit(nogil=True, cache=True, error_model="numpy")
-def best_columns(scores: np.ndarray, top: int) -> np.ndarray:
-    """The `top` largest columns [T, top] of each row, best first."""
-    best = np.empty((len(scores), top), np.int64)
-    columns, values = np.arange(scores.shape[1] + 1), np.empty(top + 1, np.float32)
-    for frame in range(len(scores)):
-        row = scores[frame]
-        # The frame before chose much the same, so its choice gives a close lower bound.
-        bound = row[columns[0]]
-        for place in range(1, top):
-            bound = min(bound, row[np.uint64(columns[place])])
-        count = np.uint64(0)
-        for column in range(len(row)):
-            columns[count] = column
-            count += np.uint64(not row[column] < bound)
-        for candidate in range(np.int64(count)):
-            column, place = columns[candidate], min(candidate, top)
-            value = row[np.uint64(column)]
-            while place > 0 and values[np.uint64(place - 1)] < value:
-                values[np.uint64(place)] = values[np.uint64(place - 1)]
-                columns[np.uint64(place)] = columns[np.uint64(place - 1)]
-                place -= 1
-            values[np.uint64(place)], columns[np.uint64(place)] = value, column
-        for place in range(top):
-            best[frame, place] = columns[place]
-    return best
 
 
 @njit(inline="always")
@@ -221,6 +179,22 @@ def score_substates(
                 out[np.uint64(target + frame)] = totals[np.uint64(frame * WIDE + lane)]
 
 
+@njit(inline="always")
+def weigh_substates(
+    scores: np.ndarray,
+    log_weights: np.ndarray,
+    substates: np.ndarray,
+    low: int,
+    high: int,
+    out: np.ndarray,
+) -> None:
+    """out [high - low, TILE] = the weighted rows of `scores` that one state mixes."""
+    for member in range(low, high):
+        weight, source = load_one(log_weights, member), substates[member] * TILE
+        for lane in range(0, TILE, LANES):
+            store(out, (member - low) * TILE + lane, weight + load(scores, source + lane))
+
+
 @njit(nogil=True, cache=True, error_model="numpy")
 def score_frames(
     frames: np.ndarray,
@@ -247,11 +221,7 @@ def score_frames(
             states = min(TILE, len(offsets) - 1 - first)
             for state in range(states):
                 low, high = offsets[first + state], offsets[first + state + 1]
-                for member in range(low, high):
-                    weight, source = load_one(log_weights, member), substates[member] * TILE
-                    for lane in range(0, TILE, LANES):
-                        value = weight + load(scores, source + lane)
-                        store(members, (member - low) * TILE + lane, value)
+                weigh_substates(scores, log_weights, substates, low, high, members)
                 reduce_tile(members, 0, high - low, totals, state)
             for frame in range(len(block)):
                 row = out[start + frame, first:]

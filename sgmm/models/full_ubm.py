@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from sgmm.devices import scores_at_once
 from sgmm.models.base import AcousticModel, derived
-from sgmm.models.full_kernels import best_columns
-from sgmm.models.mixtures import fits_kernel, scores_at_once
+from sgmm.models.ranking import best_of
 from sgmm.models.triangles import log_normalisers, pack, packed_products, unpack_lower
 
 
@@ -68,12 +68,9 @@ class FullUBM(AcousticModel, kind="full_ubm"):
     @torch.no_grad()
     def best(self, frames: Tensor, top: int) -> tuple[Tensor, Tensor]:
         """The scores and the indices [T, top] of each frame's best Gaussians, best first."""
-        top, values, indices = min(top, self.num_gaussians), [], []
+        values, indices = [], []
         for part in frames.split(max(1, scores_at_once(frames.device) // (4 * len(self.means)))):
             scores = self.gaussian_scores(part)
-            if fits_kernel(scores):
-                indices.append(torch.from_numpy(best_columns(scores.numpy(), top)))
-            else:
-                indices.append(scores.topk(top).indices)
+            indices.append(best_of(scores, top))
             values.append(scores.gather(1, indices[-1]))
         return torch.cat(values), torch.cat(indices)

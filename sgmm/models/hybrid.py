@@ -5,7 +5,7 @@ from torch import Tensor, nn
 from torch.nn.functional import layer_norm
 
 from sgmm.features.front_end import affine, splice
-from sgmm.models.base import AcousticModel
+from sgmm.models.base import AcousticModel, Wrapper
 
 
 class Network(AcousticModel, kind="network"):
@@ -49,7 +49,7 @@ class Network(AcousticModel, kind="network"):
         return affine(frames, self.bottleneck)
 
 
-class Hybrid(AcousticModel, kind="hybrid"):
+class Hybrid(Wrapper, kind="hybrid"):
     """A weighted sum of two scores. Unlike other models, it needs its frames in order of time."""
 
     def __init__(
@@ -61,21 +61,9 @@ class Hybrid(AcousticModel, kind="hybrid"):
         model_weight: float,
         network_weight: float,
     ) -> None:
-        super().__init__()
-        self.model, self.network, self.context, self.spacing = model, network, context, spacing
+        super().__init__(model)
+        self.network, self.context, self.spacing = network, context, spacing
         self.model_weight, self.network_weight = model_weight, network_weight
-
-    @property
-    def num_states(self) -> int:
-        return self.model.num_states
-
-    @property
-    def dim(self) -> int:
-        return self.model.dim
-
-    @property
-    def num_gaussians(self) -> int:
-        return self.model.num_gaussians
 
     @property
     def num_parameters(self) -> int:

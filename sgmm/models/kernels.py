@@ -8,7 +8,19 @@ multiplied by (x, x², 1).
 import numpy as np
 from numba import njit
 
-from sgmm.simd import LANES, aligned_zeros, exp, fma, load, load_one, log, maximum, splat, store
+from sgmm.simd import (
+    LANES,
+    aligned_zeros,
+    exp,
+    fma,
+    load,
+    load_one,
+    log,
+    maximum,
+    padded,
+    splat,
+    store,
+)
 
 TILE = 2 * LANES
 STEP = 6  # Gaussians at a time: twelve sums, which fit the registers of AVX2 and up.
@@ -85,6 +97,21 @@ def reduce_tile(scores: np.ndarray, first: int, count: int, out: np.ndarray, row
     store(out, row * TILE + LANES, peak1 + log(total1))
 
 
+@njit(inline="always")
+def tile_posteriors(
+    tile: np.ndarray,
+    coefficients: np.ndarray,
+    gaussians: np.ndarray,
+    out: np.ndarray,
+    totals: np.ndarray,
+) -> None:
+    """Posteriors [len(gaussians), TILE] within one mixture, and its log-likelihoods [TILE]."""
+    score_tile(tile, coefficients, gaussians, out)
+    reduce_tile(out, 0, len(gaussians), totals, 0)
+    for offset in range(0, len(gaussians) * TILE, LANES):
+        store(out, offset, exp(load(out, offset) - load(totals, offset % TILE)))
+
+
 @njit(nogil=True, cache=True, error_model="numpy")
 def score_block(
     frames: np.ndarray,
@@ -153,14 +180,12 @@ def accumulate_aligned(
 ) -> tuple[np.ndarray, float]:
     """Sums [G, 2 D + 1] of posterior × (x, x², 1) in each frame's state; the log-likelihood."""
     dim, width = frames.shape[1], coefficients.shape[1]
-    padded = -(-width // LANES) * LANES
-    largest = 0
-    for state in range(len(offsets) - 1):
-        largest = max(largest, offsets[state + 1] - offsets[state])
+    stride = padded(width, LANES)
+    largest = longest_row(offsets)
     order, starts = group_by(states, len(offsets) - 1)
-    tile, expanded = aligned_zeros(2 * dim * TILE), aligned_zeros(padded * TILE)
+    tile, expanded = aligned_zeros(2 * dim * TILE), aligned_zeros(stride * TILE)
     scores, totals = aligned_zeros((largest + STEP) * TILE), aligned_zeros(np.int64(TILE))
-    partial = aligned_zeros(largest * padded)
+    partial = aligned_zeros(largest * stride)
     sums, gaussians = np.zeros(coefficients.shape), np.arange(len(coefficients))
     log_likelihood = 0.0
     for state in range(len(offsets) - 1):
@@ -168,22 +193,19 @@ def accumulate_aligned(
         for start in range(starts[state], starts[state + 1], TILE):
             rows = order[start : min(start + TILE, starts[state + 1])]
             fill_tile(frames, rows, tile)
-            score_tile(tile, coefficients, members, scores)
-            reduce_tile(scores, 0, len(members), totals, 0)
-            for offset in range(0, len(members) * TILE, LANES):
-                store(scores, offset, exp(load(scores, offset) - load(totals, offset % TILE)))
+            tile_posteriors(tile, coefficients, members, scores, totals)
             for lane in range(len(rows)):
                 log_likelihood += totals[lane]
-                frame, terms = frames[rows[lane]], expanded[lane * padded :]
+                frame, terms = frames[rows[lane]], expanded[lane * stride :]
                 for axis in range(dim):
                     terms[axis] = frame[axis]
                     terms[np.uint64(dim + axis)] = frame[axis] * frame[axis]
                 terms[2 * dim] = 1.0
-            _add_outer(scores, len(members), expanded, len(rows), padded, partial)
+            _add_outer(scores, len(members), expanded, len(rows), stride, partial)
             # Float32 holds only a short run of frames before it joins the float64 sum.
             if start + TILE >= starts[state + 1] or (start - starts[state]) % 1024 == 1024 - TILE:
                 for member in range(len(members)):
-                    source, target = partial[member * padded :], sums[members[member]]
+                    source, target = partial[member * stride :], sums[members[member]]
                     for term in range(width):
                         target[term] += source[term]
                         source[term] = 0.0
@@ -210,3 +232,11 @@ def _add_outer(
                 if offset < count * width:
                     store(out, offset, load(out, offset) + total)
                 offset += width
+
+
+@njit(nogil=True, cache=True)
+def longest_row(offsets: np.ndarray) -> int:
+    longest = 0
+    for row in range(len(offsets) - 1):
+        longest = max(longest, offsets[row + 1] - offsets[row])
+    return longest

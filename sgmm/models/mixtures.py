@@ -8,32 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sgmm.devices import as_array, fits_kernel, scores_at_once
 from sgmm.models.kernels import BLOCK, TILE, score_block
 from sgmm.models.ragged import members_of, owners_of, row_logsumexp
 from sgmm.parallel import thread_count, thread_map
 
 
-def fits_kernel(*tensors: Tensor) -> bool:
-    """Whether a numba kernel may stand in for torch: float32, on the CPU, with no gradient."""
-    return all(
-        tensor.device.type == "cpu"
-        and tensor.dtype == torch.float32
-        and not (tensor.requires_grad and torch.is_grad_enabled())
-        for tensor in tensors
-    )
-
-
-def as_array(tensor: Tensor) -> np.ndarray:
-    """A CPU tensor as a kernel takes it."""
-    return tensor.detach().contiguous().numpy()
-
-
-def scores_at_once(device: torch.device) -> int:
-    """How many intermediate floats a torch path should make in one step."""
-    if device.type != "cuda":
-        return 1 << 22
-    # A step keeps several arrays of this size alive, in each of several threads.
-    return max(1 << 22, torch.cuda.mem_get_info(device)[0] // (64 * torch.get_num_threads()))
+def check_frames(frames: Tensor, dim: int) -> None:
+    if frames.ndim != 2 or frames.shape[1] != dim:
+        raise ValueError(f"expected frames [T, {dim}], got {list(frames.shape)}")
 
 
 def expand_frames(frames: Tensor) -> Tensor:
@@ -83,10 +66,7 @@ class Mixtures:
 
     def score(self, frames: Tensor, states: Tensor | None = None) -> Tensor:
         """Log-likelihoods [T, S] of frames [T, D], or [T, K] for K chosen states."""
-        if frames.ndim != 2 or frames.shape[1] != self.means.shape[1]:
-            raise ValueError(
-                f"expected frames [T, {self.means.shape[1]}], got {list(frames.shape)}"
-            )
+        check_frames(frames, self.means.shape[1])
         if fits_kernel(frames, self.coefficients):
             return self._score_by_kernel(frames, states)
         return (self if states is None else self.subset(states)).score_by_torch(frames)

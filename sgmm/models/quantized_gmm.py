@@ -7,7 +7,7 @@ from torch import Tensor
 
 from sgmm.models.base import AcousticModel, DiagonalModel, derived
 from sgmm.models.gmm import GMM
-from sgmm.models.mixtures import Mixtures
+from sgmm.models.mixtures import Mixtures, check_frames
 from sgmm.models.packing import pack_bits, unpack_bits
 from sgmm.models.quantized import Quantized, other_structure
 from sgmm.models.quantized_tables import Tables
@@ -193,8 +193,7 @@ class QuantizedGMM(Quantized, DiagonalModel, kind="quantized_gmm"):
         return self._score(frames, states)
 
     def _score(self, frames: Tensor, states: Tensor | None) -> Tensor:
-        if frames.ndim != 2 or frames.shape[1] != self.dim:
-            raise ValueError(f"expected frames [T, {self.dim}], got {list(frames.shape)}")
+        check_frames(frames, self.dim)
         frames = self.rounded_frames(frames)
         if self.scoring == "matrix":
             return self.mixtures().score(frames, states)

@@ -13,8 +13,8 @@ from numba import njit
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from sgmm.models.kernels import TILE, fill_tile, reduce_tile
-from sgmm.models.mixtures import as_array, fits_kernel, scores_at_once
+from sgmm.devices import as_array, fits_kernel, scores_at_once
+from sgmm.models.kernels import TILE, fill_tile, longest_row, reduce_tile
 from sgmm.models.packing import unpack_bits
 from sgmm.models.ragged import members_of, offsets_of, owners_of, row_logsumexp, row_sums
 from sgmm.simd import LANES, aligned_zeros, fma, load, load_one, splat, store
@@ -89,7 +89,7 @@ def _look_up(
 ) -> None:
     """An entry holds a tile of frames, so a look-up is a vector load and not a gather."""
     tile, tables = aligned_zeros(2 * frames.shape[1] * TILE), aligned_zeros(len(constants) * TILE)
-    scores, totals = aligned_zeros(np.diff(offsets).max() * TILE), aligned_zeros(TILE)
+    scores, totals = aligned_zeros(longest_row(offsets) * TILE), aligned_zeros(TILE)
     for start in range(0, len(frames), TILE):
         rows = np.arange(start, min(start + TILE, len(frames)))
         fill_tile(frames, rows, tile)

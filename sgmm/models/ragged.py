@@ -45,3 +45,25 @@ def row_ranks(values: Tensor, offsets: Tensor) -> Tensor:
     order = values.argsort(descending=True, stable=True)
     order = order[owners[order].argsort(stable=True)]
     return order.argsort() - offsets[owners]
+
+
+def padded_rows(values: Tensor, offsets: Tensor, width: int, fill: float) -> Tensor:
+    """Flat rows [N, ...] as [rows, width, ...]."""
+    owners = owners_of(offsets, len(values))
+    places = torch.arange(len(values), device=values.device) - offsets[owners]
+    table = values.new_full((len(offsets) - 1, width, *values.shape[1:]), fill)
+    return table.index_put((owners, places), values)
+
+
+def tile_by_label(labels: Tensor, count: int, size: int) -> tuple[Tensor, Tensor]:
+    """Deal T positions into B tiles that each hold one label, for a batched product.
+
+    Returns each position's slot [T] in the flattened [B, size], and each tile's label [B]. B is
+    an upper bound, so no shape depends on the data and CUDA need not synchronise.
+    """
+    sizes = row_sums(torch.ones_like(labels), labels, count)
+    first_tiles = offsets_of((sizes + size - 1) // size)
+    places = labels.argsort(stable=True).argsort() - offsets_of(sizes)[labels]
+    slots = first_tiles[labels] * size + places
+    tiles = labels.new_zeros(len(labels) // size + min(count, len(labels)))
+    return slots, tiles.scatter(0, slots // size, labels)

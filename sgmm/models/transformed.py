@@ -4,28 +4,19 @@ import torch
 from torch import Tensor, nn
 
 from sgmm.features.front_end import affine
-from sgmm.models.base import AcousticModel, derived
+from sgmm.models.base import AcousticModel, Wrapper, derived
 
 
-class Transformed(AcousticModel, kind="transformed"):
+class Transformed(Wrapper, kind="transformed"):
     """Scores p(A x + b) |det A|. A projection has no determinant, and adds nothing."""
 
     def __init__(self, model: AcousticModel, transform: Tensor) -> None:
-        super().__init__()
-        self.model = model
+        super().__init__(model)
         self.transform = nn.Parameter(transform)
-
-    @property
-    def num_states(self) -> int:
-        return self.model.num_states
 
     @property
     def dim(self) -> int:
         return self.transform.shape[1] - 1
-
-    @property
-    def num_gaussians(self) -> int:
-        return self.model.num_gaussians
 
     @property
     def num_parameters(self) -> int:

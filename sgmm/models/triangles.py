@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from sgmm.devices import as_array, fits_kernel
 from sgmm.models.full_kernels import fill_products
-from sgmm.models.mixtures import as_array, fits_kernel
 from sgmm.simd import LANES
 
 

@@ -42,9 +42,7 @@ def grown(run: Run, name: str, source: Alignment, schedule: Schedule) -> System:
         data, observer = source.data, run.observer(stage, schedule.iterations)
         start = single_gaussians(data, source.hmm.tree.num_states)
         step = train_gmm(start, data, schedule, source.realign, observer)
-        if step.model.num_gaussians < 0.9 * schedule.gaussians:
-            found = f"{step.model.num_gaussians} of the {schedule.gaussians} Gaussians asked for"
-            stage.record.notes.append(f"{name}: the data supports only {found}")
+        stage.note_shortfall("Gaussians", step.model.num_gaussians, schedule.gaussians, 0.9)
         return step
 
     return trained(run, name, source, schedule, train)

@@ -64,6 +64,12 @@ class Stage:
         """For checkpoints: kept if the stage is interrupted, and removed once it is done."""
         return self.folder / "scratch"
 
+    def note_shortfall(self, what: str, found: int, asked: int, share: float = 1.0) -> None:
+        """Say so if training made less than `share` of the Gaussians or substates asked for."""
+        if found < share * asked:
+            made = f"{found} of the {asked} {what} asked for"
+            self.record.notes.append(f"{self.name}: the data and iterations support only {made}")
+
     def write(self, name: str, writer: Callable[..., None], *content: Any) -> None:
         """Every rank holds the same result, and the first writes it."""
         if rank() == 0:

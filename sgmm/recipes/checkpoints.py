@@ -1,28 +1,17 @@
 """Saving a training after each iteration, and taking it up again."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 import torch
 from tqdm import tqdm
 
+from sgmm.hmm.serialization import read_states, write_states
 from sgmm.models.serialization import read_model, write_model
 from sgmm.parallel import from_first_rank, rank
 from sgmm.recipes.cache import Stage
-from sgmm.storage import read_tensors, write_tensors
 from sgmm.training.data import Aligned, Step
-
-
-def write_states(path: Path, states: Sequence[np.ndarray]) -> None:
-    lengths = np.array([len(part) for part in states], np.int64)
-    arrays = {"states": np.concatenate(states, dtype=np.int32), "lengths": lengths}
-    write_tensors(path, {name: torch.from_numpy(array) for name, array in arrays.items()})
-
-
-def read_states(path: Path) -> list[np.ndarray]:
-    tensors = read_tensors(path)[0]
-    return np.split(tensors["states"].numpy(), tensors["lengths"].numpy().cumsum()[:-1])
 
 
 class Checkpoints:

@@ -1,9 +1,9 @@
 """The typed schemas that Hydra checks every key against."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field, fields, is_dataclass, replace
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 from hydra.core.config_store import ConfigStore
 from omegaconf import MISSING
@@ -11,7 +11,7 @@ from omegaconf import MISSING
 from sgmm.compression.integration import IntegrationSettings
 from sgmm.compression.quantization import QuantizationSettings
 from sgmm.corpus.settings import DataSettings
-from sgmm.errors import InputError
+from sgmm.errors import InputError, check_choice
 from sgmm.features.extraction import NoiseSettings
 from sgmm.features.front_end import FrontEndSettings
 from sgmm.hmm.beam_search import SearchSettings
@@ -25,8 +25,6 @@ from sgmm.recipes.transforms import LdaSettings
 from sgmm.selection.methods import SelectionSettings
 from sgmm.training.gradient import GradientSettings
 from sgmm.training.network import NetworkSettings
-
-Settings = TypeVar("Settings")
 
 
 @dataclass
@@ -150,11 +148,6 @@ def register() -> None:
         store.store(f"{model.name}_schema", model, "model")
 
 
-def part_of(config: Any, kind: Callable[..., Settings]) -> Settings:
-    """The settings that a config inherits from the dataclass `kind`, and no others."""
-    return kind(**{name: getattr(config, name) for name in vars(kind())})
-
-
 def leaves(config: Any, prefix: str = "") -> Iterator[tuple[str, Any, str]]:
     """Each setting's dotted key, the dataclass that holds it, and its name there."""
     for each in fields(config):
@@ -168,8 +161,8 @@ def leaves(config: Any, prefix: str = "") -> Iterator[tuple[str, Any, str]]:
 def check_values(config: CommonConfig) -> None:
     for key, owner, name in leaves(config):
         value = getattr(owner, name)
-        if name in CHOICES and value not in CHOICES[name]:
-            raise InputError(f"{key} must be one of {', '.join(CHOICES[name])}, not {value!r}")
+        if name in CHOICES:
+            check_choice(key, value, CHOICES[name])
         if isinstance(value, float) and not math.isfinite(value):
             raise InputError(f"{key} must be a finite number, not {value}")
         if isinstance(value, int | float) and name not in SIGNED:

@@ -9,8 +9,8 @@ from typing import Any
 from sgmm.decoding.decoder import Decoder, Hypothesis
 from sgmm.decoding.error_rates import ErrorCounts
 from sgmm.hmm.beam_search import SearchSettings
+from sgmm.hmm.serialization import read_states, write_states
 from sgmm.recipes.cache import Stage
-from sgmm.recipes.checkpoints import read_states, write_states
 from sgmm.recipes.features import Speech
 from sgmm.recipes.run import Run, listed
 from sgmm.storage import read_json, write_json

@@ -9,16 +9,17 @@ import torch
 
 from sgmm.adaptation.speaker import AdaptationSettings, SpeakerTransform
 from sgmm.compression.incremental import recognize_incrementally
+from sgmm.corpus.types import SHIFT_SECONDS
 from sgmm.decoding.decoder import Decoder, Hypothesis, ScorerOf
 from sgmm.errors import InputError
-from sgmm.features.front_end import SHIFT_SECONDS
 from sgmm.models.base import AcousticModel
 from sgmm.parallel import map_over
 from sgmm.recipes.adaptation import adapted
 from sgmm.recipes.cache import Stage
-from sgmm.recipes.config import CommonConfig, part_of
+from sgmm.recipes.config import CommonConfig
 from sgmm.recipes.decoding import Outcome, decoded
 from sgmm.recipes.features import Speech
+from sgmm.recipes.models import part_of
 from sgmm.recipes.run import Run
 from sgmm.recognizer import Recognizer
 from sgmm.selection.methods import measure, select

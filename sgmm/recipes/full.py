@@ -42,9 +42,7 @@ class FullConfig(FullSettings, RetiedConfig):
             assert isinstance(baseline.model, DiagonalModel)
             data = baseline.alignment.data
             ubm = train_full_ubm(data, gaussians, self.ubm_iterations, run.seed, baseline.model)
-            if ubm.num_gaussians < gaussians:
-                found = f"{ubm.num_gaussians} of the {gaussians} Gaussians asked for"
-                stage.record.notes.append(f"full_ubm: the data supports only {found}")
+            stage.note_shortfall("Gaussians", ubm.num_gaussians, gaussians)
             stage.write("model.safetensors", write_model, ubm)
 
         inputs = [baseline.alignment.key, gaussians, self.ubm_iterations, run.seed]
@@ -58,9 +56,7 @@ class FullConfig(FullSettings, RetiedConfig):
                 ubm, source.data, states, settings, source.realign, observer, run.seed
             )
             assert isinstance(step.model, FullSGMM)
-            if len(step.model.vectors) < 0.9 * substates:
-                found = f"{len(step.model.vectors)} of the {substates} substates asked for"
-                stage.record.notes.append(f"full: the data supports only {found}")
+            stage.note_shortfall("substates", len(step.model.vectors), substates, 0.9)
             return step
 
         return trained(run, self.name, source, [settings, shared.key], train)

@@ -3,7 +3,7 @@
 import statistics
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 import numpy as np
@@ -17,14 +17,14 @@ from sgmm.compression.integration import (
     prepare,
     update,
 )
-from sgmm.errors import InputError
+from sgmm.errors import InputError, check_choice
 from sgmm.hmm.alignment import HMM
 from sgmm.hmm.tree import Tree
 from sgmm.models.base import AcousticModel, DiagonalModel
 from sgmm.models.gmm import GMM
 from sgmm.models.serialization import read_model, write_model
 from sgmm.recipes.cache import Stage, content_key
-from sgmm.recipes.models import ModelConfig
+from sgmm.recipes.models import ModelConfig, part_of
 from sgmm.recipes.run import Run
 from sgmm.recipes.systems import Alignment, System, aligned_stage, trained
 from sgmm.recognizer import Audio, Recognizer
@@ -120,9 +120,8 @@ class IntegratedConfig(IntegrationSettings, ModelConfig):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for key, choices in (("sources", SOURCES), ("tree", TREES)):
-            if (value := getattr(self, key)) not in choices:
-                raise InputError(f"{key} must be one of {', '.join(choices)}, not {value!r}")
+        check_choice("sources", self.sources, SOURCES)
+        check_choice("tree", self.tree, TREES)
         if self.source_mixtures < 1:
             raise InputError(f"source_mixtures must be 1 or more, not {self.source_mixtures}")
 
@@ -185,8 +184,7 @@ class IntegratedConfig(IntegrationSettings, ModelConfig):
         return replace(system, measures={"training_seconds": seconds})
 
     def _integrated(self, run: Run, source: Alignment, systems: Sequence[System]) -> System:
-        own = {each.name: getattr(self, each.name) for each in fields(IntegrationSettings)}
-        settings, models = IntegrationSettings(**own), [system.model for system in systems]
+        settings, models = part_of(self, IntegrationSettings), [each.model for each in systems]
 
         def build(stage: Stage) -> None:
             integrate(models, replace(settings, iterations=1, samples=1))  # loads the kernels

@@ -1,6 +1,8 @@
 """The `model` group: what is trained from the baseline's alignments."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 from sgmm.models.gmm import GMM
 from sgmm.models.serialization import read_model, write_model
@@ -17,6 +19,8 @@ from sgmm.training.compact import (
 )
 from sgmm.training.data import Step
 from sgmm.training.gmm import train_ubm
+
+Settings = TypeVar("Settings")
 
 LARGE_CORPUS = 1_000_000  # frames, from which the default sizes are the larger ones
 
@@ -82,12 +86,15 @@ def diagonal_ubm(run: Run, source: Alignment, gaussians: int, iterations: int) -
         ubm = train_ubm(
             source.data, gaussians, iterations, run.seed, run.observer(stage, iterations)
         )
-        if ubm.num_gaussians < gaussians:
-            found = f"{ubm.num_gaussians} of the {gaussians} Gaussians asked for"
-            stage.record.notes.append(f"ubm: the data and the iterations support only {found}")
+        stage.note_shortfall("Gaussians", ubm.num_gaussians, gaussians)
         stage.write("model.safetensors", write_model, ubm)
 
     stage = run.stage("ubm", [source.key, gaussians, iterations, run.seed], build)
     ubm = read_model(stage.folder / "model.safetensors")[0].to(run.device)
     assert isinstance(ubm, GMM)
     return stage, ubm
+
+
+def part_of(config: Any, kind: Callable[..., Settings]) -> Settings:
+    """The settings that a config inherits from the dataclass `kind`, and no others."""
+    return kind(**{name: getattr(config, name) for name in vars(kind())})

@@ -6,16 +6,11 @@ from sgmm.compression.integration import IntegrationSettings
 from sgmm.compression.quantization import QuantizationSettings
 from sgmm.corpus.loading import load_corpus
 from sgmm.errors import InputError
-from sgmm.recipes.config import (
-    EvaluateConfig,
-    IntegrateConfig,
-    QuantizeConfig,
-    StoredConfig,
-    part_of,
-)
+from sgmm.recipes.config import EvaluateConfig, IntegrateConfig, QuantizeConfig, StoredConfig
 from sgmm.recipes.evaluation import evaluate
 from sgmm.recipes.features import Speech, static_speech
 from sgmm.recipes.integration import integrate_for_speaker, integrate_recognizers
+from sgmm.recipes.models import part_of
 from sgmm.recipes.quantization import quantized
 from sgmm.recipes.results import report, save_recognizer
 from sgmm.recipes.run import Run

@@ -9,12 +9,11 @@ import numpy as np
 
 from sgmm.features.extraction import FrontEnd
 from sgmm.hmm.alignment import HMM
-from sgmm.hmm.serialization import read_hmm, write_hmm
+from sgmm.hmm.serialization import read_hmm, read_states, write_hmm, write_states
 from sgmm.hmm.tree import Tree
 from sgmm.models.base import AcousticModel
 from sgmm.models.serialization import read_model, write_model
 from sgmm.recipes.cache import Stage
-from sgmm.recipes.checkpoints import read_states, write_states
 from sgmm.recipes.features import Speech
 from sgmm.recipes.run import Run, listed
 from sgmm.training.alignment import align_all

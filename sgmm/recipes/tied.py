@@ -46,9 +46,7 @@ def codebooks(run: Run, source: Alignment, size: int, iterations: int) -> Stage:
         data, observer = source.in_states_of(tree), run.observer(stage, iterations)
         start = single_gaussians(data, tree.num_states)
         model = train_gmm(start, data, schedule, None, observer).model
-        if model.num_gaussians < 0.9 * schedule.gaussians:
-            found = f"{model.num_gaussians} of the {schedule.gaussians} Gaussians asked for"
-            stage.record.notes.append(f"tied: the data and the iterations support only {found}")
+        stage.note_shortfall("Gaussians", model.num_gaussians, schedule.gaussians, 0.9)
         stage.write("model.safetensors", write_model, model)
 
     return run.stage("codebooks", [source.key, schedule], build)

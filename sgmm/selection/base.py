@@ -5,9 +5,10 @@ from typing import NamedTuple
 from torch import Tensor
 
 from sgmm.features.front_end import affine
-from sgmm.models.base import AcousticModel, DiagonalModel
+from sgmm.models.base import AcousticModel, DiagonalModel, Wrapper
 from sgmm.models.full import FullSGMM
 from sgmm.models.hybrid import Hybrid
+from sgmm.models.mixtures import check_frames
 from sgmm.models.quantized import Quantized
 from sgmm.models.transformed import Transformed
 
@@ -19,32 +20,11 @@ class Work(NamedTuple):
     preselection: int
 
 
-class Selected(AcousticModel):
-    """Scores the states of `model`, with which it shares its parameters. It is never stored."""
-
-    def __init__(self, model: AcousticModel) -> None:
-        super().__init__()
-        self.model = model
-
-    @property
-    def num_states(self) -> int:
-        return self.model.num_states
-
-    @property
-    def dim(self) -> int:
-        return self.model.dim
-
-    @property
-    def num_gaussians(self) -> int:
-        return self.model.num_gaussians
-
-    @property
-    def num_parameters(self) -> int:
-        return self.model.num_parameters
+class Selected(Wrapper):
+    """A model that computes only what it selects. It is never stored."""
 
     def forward(self, frames: Tensor) -> Tensor:
-        if frames.ndim != 2 or frames.shape[1] != self.dim:
-            raise ValueError(f"expected frames [T, {self.dim}], got {list(frames.shape)}")
+        check_frames(frames, self.dim)
         return self.score(frames) if len(frames) else frames.new_zeros(0, self.num_states)
 
     def score(self, frames: Tensor) -> Tensor:

@@ -8,23 +8,17 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from sgmm.devices import as_array, fits_kernel, scores_at_once
 from sgmm.models.base import AcousticModel, DiagonalModel, derived
 from sgmm.models.compact import SemiContinuous
 from sgmm.models.full import FullSGMM, Substates, lane_tiles, pair_terms, projection_tiles
-from sgmm.models.full_kernels import ROWS, WIDE, fill_terms, padded
-from sgmm.models.mixtures import (
-    Mixtures,
-    as_array,
-    expand_frames,
-    fits_kernel,
-    gaussian_coefficients,
-    scores_at_once,
-)
-from sgmm.models.ragged import owners_of, row_logsumexp
-from sgmm.models.tied import Codebooks, TiedGMM, padded_rows
+from sgmm.models.full_kernels import ROWS, WIDE, fill_terms
+from sgmm.models.mixtures import Mixtures, expand_frames
+from sgmm.models.ragged import owners_of, padded_rows, row_logsumexp
+from sgmm.models.tied import Codebooks, TiedGMM
 from sgmm.selection.base import Selected, Work
 from sgmm.selection.kernels import score_mixture_blocks, score_substate_blocks, spread
-from sgmm.simd import LANES, aligned_zeros
+from sgmm.simd import LANES, aligned_zeros, padded
 
 GROUP_STATES = 64
 
@@ -167,11 +161,7 @@ class SharedBlocks(Blocks):
         return False
 
     def block_scorer(self, frames: Tensor) -> BlockScorer:
-        means, variances = self.model.means, self.model.log_variances.exp()
-        coefficients = gaussian_coefficients(means.new_zeros(len(means)), means, variances)
-        scores = expand_frames(frames) @ coefficients.T
-        peaks = scores.detach().amax(1, keepdim=True)
-        densities = (scores - peaks).double().clamp(min=-600).exp()
+        densities, peaks = self.model.densities(frames)
         weights = self.model.weight_matrix().split(self.groups.diff().tolist(), 1)
         return lambda group, rows: (densities[rows] @ weights[group]).log().to(peaks) + peaks[rows]
 

@@ -7,10 +7,10 @@ says which groups each frame wants. The rest of `out` [T, S] is left as it is.
 import numpy as np
 from numba import njit
 
-from sgmm.models.full_kernels import ROWS, WIDE, lane_sum, longest_row, score_substates
-from sgmm.models.kernels import RUN, STEP, TILE, fill_tile, reduce_tile, score_tile
-from sgmm.models.tied import chosen_rows, scatter_tile, sort_best
-from sgmm.simd import LANES, aligned_zeros, exp, fma, load, load_one, log, splat, store
+from sgmm.models.full_kernels import ROWS, WIDE, score_substates, weigh_substates
+from sgmm.models.kernels import RUN, STEP, TILE, fill_tile, longest_row, reduce_tile, score_tile
+from sgmm.models.tied_kernels import chosen_rows, scatter_tile, sort_best
+from sgmm.simd import LANES, aligned_zeros, exp, fma, lane_sum, load, load_one, log, splat, store
 
 
 @njit(nogil=True, cache=True)
@@ -100,11 +100,7 @@ def score_substate_blocks(
             score_substates(packed, own, vectors[tiles], normalisers[tiles], scores)
             for state in range(low, high):
                 first, stop = offsets[state], offsets[state + 1]
-                for member in range(first, stop):
-                    weight, row = load_one(log_weights, member), substates[member] * TILE
-                    for lane in range(0, TILE, LANES):
-                        value = weight + load(scores, row + lane)
-                        store(members, (member - first) * TILE + lane, value)
+                weigh_substates(scores, log_weights, substates, first, stop, members)
                 reduce_tile(members, 0, stop - first, totals, state - low)
             scatter_tile(totals, block, low, high - low, out)
 

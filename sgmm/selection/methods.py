@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from sgmm.errors import InputError
+from sgmm.compression.integration import IntegrationSettings, integrate
+from sgmm.errors import InputError, check_choice
 from sgmm.hmm.beam_search import SCORED_FRAMES
 from sgmm.hmm.topology import POSITIONS
 from sgmm.models.base import AcousticModel, DiagonalModel
@@ -29,7 +30,7 @@ from sgmm.selection.blocks import (
     SubstateBlocks,
     even_groups,
 )
-from sgmm.selection.gms import MixtureSelection, merged
+from sgmm.selection.gms import MixtureSelection
 from sgmm.selection.ubm import UBMSelection
 from sgmm.selection.vq import CodebookSelection
 
@@ -93,7 +94,8 @@ def select(
     assert isinstance(monophones, GMM)
     if settings.context and monophones.num_states % POSITIONS:
         raise InputError(f"selection.context needs {POSITIONS} monophone states for each phone")
-    monophones = merged(monophones, settings.mixtures) if settings.mixtures else monophones
+    if 0 < settings.mixtures < monophones.mixtures().largest:
+        monophones = integrate([monophones], IntegrationSettings(settings.mixtures, iterations=0))
     if settings.monophone_keep:
         monophones = _pruned(monophones, settings.monophone_keep)
     blocks = _blocks(model, groups, settings)
@@ -101,8 +103,7 @@ def select(
 
 
 def _check(settings: SelectionSettings) -> None:
-    if settings.method not in METHODS:
-        raise InputError(f"selection must be one of {', '.join(METHODS)}, not {settings.method!r}")
+    check_choice("selection", settings.method, METHODS)
     for name in ("states", "codewords", "fraction", "top"):
         if not getattr(settings, name) > 0:
             raise InputError(f"selection.{name} must be above 0, not {getattr(settings, name)}")

@@ -5,8 +5,8 @@ import torch
 from numba import njit
 from torch import Tensor
 
+from sgmm.devices import as_array
 from sgmm.hmm.topology import POSITIONS
-from sgmm.models.mixtures import as_array
 
 SCALE = 0.25  # of log-likelihoods, since neighbouring frames repeat much of each other's evidence
 STAY = 0.6

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from sgmm.devices import as_array, scores_at_once
 from sgmm.models.base import DiagonalModel, derived
-from sgmm.models.mixtures import as_array, scores_at_once
 from sgmm.models.ragged import members_of, offsets_of, owners_of, row_logsumexp
 from sgmm.selection.base import Work
 from sgmm.selection.blocks import Blocks

@@ -11,20 +11,12 @@ from torch.nn.functional import pad
 from sgmm.models.base import derived
 from sgmm.models.compact import CompactSGMM, SemiContinuous
 from sgmm.models.full import pair_terms, projection_tiles
-from sgmm.models.full_kernels import best_columns
-from sgmm.models.mixtures import as_array, expand_frames, fits_kernel, gaussian_coefficients
+from sgmm.models.mixtures import expand_frames, gaussian_coefficients
 from sgmm.models.ragged import row_sums
+from sgmm.models.ranking import best_of
 from sgmm.selection.base import Work
 from sgmm.selection.blocks import kernel_terms
 from sgmm.selection.shortlists import Products, Shortlists
-
-
-def best_of(scores: Tensor, top: int) -> Tensor:
-    """The `top` largest columns [T, top] of each row, best first."""
-    top, scores = min(top, scores.shape[1]), scores.detach()
-    if fits_kernel(scores):
-        return torch.from_numpy(best_columns(as_array(scores), top))
-    return scores.topk(top).indices
 
 
 class UBMSelection(Shortlists):

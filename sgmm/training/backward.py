@@ -13,16 +13,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from sgmm.devices import as_array, fits_kernel
 from sgmm.models.base import AcousticModel, DiagonalModel
 from sgmm.models.compact import CompactSGMM
 from sgmm.models.full import FullSGMM
-from sgmm.models.mixtures import Mixtures, as_array, expand_frames, fits_kernel
-from sgmm.models.ragged import members_of, owners_of, row_logsumexp
+from sgmm.models.mixtures import Mixtures, expand_frames
+from sgmm.models.ragged import members_of, owners_of, row_logsumexp, tile_by_label
 from sgmm.parallel import thread_count, thread_map
 from sgmm.simd import LANES
 from sgmm.training.factored import FactoredPasses
 from sgmm.training.gradient_kernels import add_pair_gradients, sample_places
-from sgmm.training.statistics import tile_by_label
 
 
 class Pairs(NamedTuple):

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sgmm.errors import InputError
 from sgmm.features.feature_set import FeatureSet
 from sgmm.models.base import AcousticModel
 from sgmm.parallel import Summed, sum_over
@@ -109,3 +110,13 @@ def iterate(
             step = Step(step.done + 1, *advance(step))
         observer(step)
     return step
+
+
+def thinned(data: Aligned, frames: int) -> Aligned:
+    """Evenly spaced aligned utterances, with about `frames` frames if there are more."""
+    usable = np.flatnonzero([len(states) for states in data.states])
+    if len(usable) == 0:
+        raise InputError("no utterance is aligned, so there is nothing to train on")
+    share = min(1.0, frames / sum(map(len, data.states)))
+    places = np.linspace(0, len(usable) - 1, max(1, round(share * len(usable))))
+    return data.subset(usable[places.round().astype(int)].tolist())

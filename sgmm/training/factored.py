@@ -6,11 +6,12 @@ from numba import njit
 from torch import Tensor
 from torch.nn.functional import pad
 
+from sgmm.devices import as_array
 from sgmm.models.factored import Factored
-from sgmm.models.full_kernels import lane_sum
-from sgmm.models.mixtures import as_array, expand_frames
+from sgmm.models.kernels import longest_row
+from sgmm.models.mixtures import expand_frames
 from sgmm.parallel import thread_map
-from sgmm.simd import LANES, aligned_zeros, exp, fma, load, splat, store
+from sgmm.simd import LANES, aligned_zeros, exp, fma, lane_sum, load, splat, store
 
 BACKWARD_FRAMES = 400
 
@@ -53,7 +54,7 @@ def add_factored_gradients(
     """
     (linear, shared, factors, constants), (rows, states, weights) = terms, pairs
     to_linear, to_shared, to_factors, to_constants = out
-    width, shares = factors.shape[1], aligned_zeros(np.diff(offsets).max() + LANES)
+    width, shares = factors.shape[1], aligned_zeros(longest_row(offsets) + LANES)
     for pair in range(len(rows)):
         row, state, peak = np.uint64(rows[pair]), states[pair], np.float32(-np.inf)
         low, count = offsets[state], offsets[state + 1] - offsets[state]

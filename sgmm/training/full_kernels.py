@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from sgmm.models.full_kernels import WIDE, fill_terms, lane_sum, longest_row, padded
-from sgmm.models.kernels import TILE, group_by
-from sgmm.simd import LANES, aligned_zeros, exp, fma, load, load_one, splat, store
+from sgmm.models.full_kernels import WIDE, fill_terms
+from sgmm.models.kernels import TILE, group_by, longest_row
+from sgmm.simd import LANES, aligned_zeros, exp, fma, lane_sum, load, load_one, padded, splat, store
 
 RUN = 64  # Pairs of one Gaussian that are multiplied at once.
 CHUNK = 1024  # Frames whose terms are held at once.

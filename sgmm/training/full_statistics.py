@@ -8,11 +8,12 @@ from einops import einsum
 from torch import Tensor
 from torch.nn.functional import pad
 
+from sgmm.devices import as_array, fits_kernel, scores_at_once
 from sgmm.models.base import derived
 from sgmm.models.full import FullSGMM, Substates, pair_terms, projection_tiles
-from sgmm.models.full_kernels import WIDE, padded
-from sgmm.models.mixtures import as_array, fits_kernel, scores_at_once
+from sgmm.models.full_kernels import WIDE
 from sgmm.parallel import Statistics
+from sgmm.simd import padded
 from sgmm.training.data import Batch
 from sgmm.training.full_kernels import accumulate_pairs, add_moments
 

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sgmm.errors import InputError
 from sgmm.models.base import DiagonalModel
 from sgmm.models.full_ubm import FullUBM
 from sgmm.models.mixtures import Mixtures, gaussian_coefficients
@@ -15,7 +14,7 @@ from sgmm.models.ragged import row_sums
 from sgmm.models.triangles import pack_precisions, packed_products, unpack_symmetric
 from sgmm.parallel import Statistics
 from sgmm.training.covariances import floored_covariances
-from sgmm.training.data import Aligned, Batch
+from sgmm.training.data import Aligned, Batch, thinned
 from sgmm.training.full_statistics import gaussian_moments, pruned
 from sgmm.training.gmm import train_ubm
 
@@ -29,16 +28,6 @@ TOP = 10  # Gaussians that may share a frame
 class UbmStatistics(Statistics):
     moments: Tensor  # [I, D + 1, D + 1]: posterior × (x, 1) (x, 1)ᵀ
     log_likelihood: Tensor  # []
-
-
-def thinned(data: Aligned, frames: int) -> Aligned:
-    """Evenly spaced aligned utterances, with about `frames` frames if there are more."""
-    usable = np.flatnonzero([len(states) for states in data.states])
-    if len(usable) == 0:
-        raise InputError("no utterance is aligned, so there is nothing to train on")
-    share = min(1.0, frames / sum(map(len, data.states)))
-    places = np.linspace(0, len(usable) - 1, max(1, round(share * len(usable))))
-    return data.subset(usable[places.round().astype(int)].tolist())
 
 
 @torch.no_grad()

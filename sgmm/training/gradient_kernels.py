@@ -3,8 +3,15 @@
 import numpy as np
 from numba import njit
 
-from sgmm.models.kernels import STEP, TILE, fill_tile, group_by, reduce_tile, score_tile
-from sgmm.simd import LANES, aligned_zeros, exp, fma, load, load_one, splat, store
+from sgmm.models.kernels import (
+    STEP,
+    TILE,
+    fill_tile,
+    group_by,
+    longest_row,
+    tile_posteriors,
+)
+from sgmm.simd import LANES, aligned_zeros, fma, load, load_one, splat, store
 
 
 @njit(nogil=True, cache=True, error_model="numpy")
@@ -72,17 +79,16 @@ def add_pair_gradients(
     for place, pair in enumerate(order):
         sorted_rows[place], sorted_weights[place] = pair_rows[pair], weights[pair]
     tile, totals = aligned_zeros(2 * frames.shape[1] * TILE), aligned_zeros(TILE)
-    shares = aligned_zeros((np.diff(offsets).max() + STEP) * TILE)
+    shares = aligned_zeros((longest_row(offsets) + STEP) * TILE)
     for state in range(len(offsets) - 1):
         members = gaussians[offsets[state] : offsets[state + 1]]
         for start in range(starts[state], starts[state + 1], TILE):
             rows = sorted_rows[start : min(start + TILE, starts[state + 1])]
             fill_tile(frames, rows, tile)
-            score_tile(tile, coefficients, members, shares)
-            reduce_tile(shares, 0, len(members), totals, 0)
+            tile_posteriors(tile, coefficients, members, shares, totals)
             for offset in range(0, len(members) * TILE, LANES):
-                posterior = exp(load(shares, offset) - load(totals, offset % TILE))
-                store(shares, offset, posterior * load(sorted_weights, start + offset % TILE))
+                weight = load(sorted_weights, start + offset % TILE)
+                store(shares, offset, load(shares, offset) * weight)
             _add_mixed(shares, (TILE, 1), padded[0], rows, out[1], members)
             if len(out[0]):
                 _add_mixed(shares, (1, TILE), padded[1], members, out[0], rows)

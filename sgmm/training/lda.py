@@ -12,8 +12,7 @@ from sgmm.models.gmm import GMM
 from sgmm.models.ragged import row_sums
 from sgmm.parallel import Statistics
 from sgmm.training.covariances import discriminant_axes, least_variances
-from sgmm.training.data import Aligned, Batch
-from sgmm.training.full_ubm import thinned
+from sgmm.training.data import Aligned, Batch, thinned
 from sgmm.training.gmm import Schedule, grow, single_gaussians
 from sgmm.training.linear_maps import axis_precisions, best_map, diagonal_statistics
 from sgmm.training.statistics import accumulate

@@ -5,11 +5,12 @@ from einops import einsum
 from torch import Tensor
 from torch.nn.functional import pad
 
-from sgmm.models.mixtures import Mixtures, expand_frames, scores_at_once
+from sgmm.devices import scores_at_once
+from sgmm.models.mixtures import Mixtures, expand_frames
+from sgmm.models.ragged import tile_by_label
 from sgmm.models.triangles import packed_products, unpack_symmetric
 from sgmm.training.covariances import ridged
 from sgmm.training.data import Batch
-from sgmm.training.statistics import tile_by_label
 
 TILE_FRAMES = 16  # One speaker has few frames in each state.
 MOST_STEPS = 300

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from sgmm.devices import as_array, fits_kernel
 from sgmm.hmm.tree import Tree
-from sgmm.models.mixtures import as_array, fits_kernel
 from sgmm.models.ragged import row_sums
 from sgmm.simd import LANES
 from sgmm.training.gradient_kernels import forward_backward_lanes

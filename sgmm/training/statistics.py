@@ -7,9 +7,10 @@ from operator import add
 import torch
 from torch import Tensor
 
+from sgmm.devices import as_array, fits_kernel, scores_at_once
 from sgmm.models.kernels import accumulate_aligned
-from sgmm.models.mixtures import Mixtures, as_array, expand_frames, fits_kernel, scores_at_once
-from sgmm.models.ragged import offsets_of, row_sums
+from sgmm.models.mixtures import Mixtures, expand_frames
+from sgmm.models.ragged import row_sums, tile_by_label
 from sgmm.parallel import Statistics
 from sgmm.training.data import Batch
 
@@ -62,22 +63,8 @@ def accumulate(mixtures: Mixtures, batch: Batch) -> GaussianStatistics:
     return GaussianStatistics(total, total.new_tensor(log_likelihood))
 
 
-def tile_by_label(labels: Tensor, count: int, size: int = TILE_FRAMES) -> tuple[Tensor, Tensor]:
-    """Deal T positions into B tiles that each hold one label, for a batched product.
-
-    Returns each position's slot [T] in the flattened [B, size], and each tile's label [B]. B is
-    an upper bound, so no shape depends on the data and CUDA need not synchronise.
-    """
-    sizes = row_sums(torch.ones_like(labels), labels, count)
-    first_tiles = offsets_of((sizes + size - 1) // size)
-    places = labels.argsort(stable=True).argsort() - offsets_of(sizes)[labels]
-    slots = first_tiles[labels] * size + places
-    tiles = labels.new_zeros(len(labels) // size + min(count, len(labels)))
-    return slots, tiles.scatter(0, slots // size, labels)
-
-
 def accumulate_by_torch(mixtures: Mixtures, batch: Batch) -> GaussianStatistics:
-    slots, states = tile_by_label(batch.states, mixtures.num_states)
+    slots, states = tile_by_label(batch.states, mixtures.num_states, TILE_FRAMES)
     terms = expand_frames(batch.frames)
     tiles = terms.new_zeros(len(states) * TILE_FRAMES, terms.shape[1]).index_copy(0, slots, terms)
     tiles = tiles.view(len(states), TILE_FRAMES, -1)

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 import torch
-from full_models import aligned_score, as_aligned, random_sgmm, sample
+from builders import aligned_score, as_aligned, drawn, noise
+from full_models import random_sgmm, sample
 from torch.nn.functional import pad
 from torch.testing import assert_close
 
@@ -22,39 +23,29 @@ from sgmm.training.data import Aligned, Batch
 from sgmm.training.statistics import accumulate
 
 
-def normal(*shape, seed=0):
-    return torch.randn(*shape, generator=torch.Generator().manual_seed(seed))
-
-
 @torch.no_grad()
 def build(kind, dim=5, rank=4, states=40):
     if kind == "full":
         return random_sgmm(states, dim=dim, rank=rank, speaker_dim=2)
     compact = CompactSGMM(
         torch.zeros(6),
-        2 * normal(6, dim, seed=1),
-        0.3 * normal(6, dim, seed=2) - 0.5,
-        0.6 * normal(6, dim, rank, seed=3),
-        normal(states, rank, seed=4),
-        0.3 * normal(3 * states, seed=5),
+        2 * noise(6, dim, seed=1),
+        0.3 * noise(6, dim, seed=2) - 0.5,
+        0.6 * noise(6, dim, rank, seed=3),
+        noise(states, rank, seed=4),
+        0.3 * noise(3 * states, seed=5),
         torch.arange(3 * states) % 5,
         3 * torch.arange(states + 1),
     )
     return compact if kind == "compact" else GMM.from_mixtures(compact.mixtures())
 
 
-@torch.no_grad()
 def draw(model, count, seed=0):
-    if isinstance(model, FullSGMM):
-        return sample(model, count, seed)
-    mixtures, generator = model.mixtures(), torch.Generator().manual_seed(seed)
-    chosen = torch.multinomial(mixtures.log_weights.exp(), count, True, generator=generator)
-    noise = mixtures.variances[chosen].sqrt() * torch.randn(count, model.dim, generator=generator)
-    return Batch(mixtures.means[chosen] + noise, mixtures.owners[chosen])
+    return (sample if isinstance(model, FullSGMM) else drawn)(model, count, seed)
 
 
 def near_identity(size, distance=0.1):
-    return torch.eye(size, size + 1) + distance * normal(size, size + 1, seed=9)
+    return torch.eye(size, size + 1) + distance * noise(size, size + 1, seed=9)
 
 
 def distorted(batch, transform):
@@ -111,7 +102,7 @@ def test_sva_recovers_planted_maps(kind, solver):
 def test_clusters_follow_direction_and_not_length():
     vectors = torch.eye(2).repeat(20, 1) * torch.logspace(-2, 2, 40)[:, None]
     labels = cosine_clusters(
-        vectors * (1 + 0.1 * normal(40, 2)), 2, torch.Generator().manual_seed(1)
+        vectors * (1 + 0.1 * noise(40, 2)), 2, torch.Generator().manual_seed(1)
     )
     assert len(labels[::2].unique()) == len(labels[1::2].unique()) == 1 and labels[0] != labels[1]
     assert cosine_clusters(vectors[:2], 9, torch.Generator()).max() == 1

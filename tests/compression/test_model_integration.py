@@ -8,6 +8,7 @@ from torch.distributions import Normal, kl_divergence
 from sgmm.compression import integration
 from sgmm.compression.integration import IntegrationSettings, Pool, integrate, prepare
 from sgmm.errors import InputError
+from sgmm.models.gmm import GMM
 
 close = torch.testing.assert_close
 SOURCES = [random_gmm((30, 1, 9, 4), seed=1), random_gmm((11, 2, 20, 4), seed=2)]
@@ -133,3 +134,9 @@ def test_the_closest_model_is_the_one_that_spoke():
 def test_bad_input_is_refused(models, settings, cause):
     with pytest.raises(InputError, match=cause):
         integrate(models, IntegrationSettings(**settings))
+
+
+def test_merging_joins_the_nearest():
+    means = torch.tensor([[0.0], [9.0], [1.0]])
+    line = GMM(torch.zeros(3), means, torch.zeros(3, 1), torch.tensor([0, 3]))
+    assert integrate([line], IntegrationSettings(2, iterations=0)).means[:, 0].tolist() == [0.5, 9]

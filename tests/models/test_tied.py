@@ -1,10 +1,11 @@
 import pytest
 import torch
-from selection_models import DIM, STATES, component_scores, normal, random_tied, state_sums
+from builders import normal
+from selection_models import DIM, STATES, component_scores, random_tied, state_sums
 
 from sgmm.models.serialization import read_model, write_model
 
-FRAMES = 3 * normal(1, 70, DIM)
+FRAMES = 3 * normal(1)(70, DIM)
 
 
 @pytest.mark.parametrize("with_gradients", [False, True])

@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
-from running import TINY, Workspace, finish, refusal, results_in, start
+from running import TINY, finish, model_file, refusal, results_in, start
 
 from sgmm import Recognizer
 from sgmm.cli import main
@@ -22,15 +22,7 @@ QUICK = [*TINY, "quick=true"]
 
 @pytest.fixture
 def fresh(workspace, trained, tmp_path):
-    """An empty cache, but for the corpus."""
-    empty = Workspace(tmp_path)
-    empty.cache.mkdir()
-    (empty.cache / "corpora").symlink_to(workspace.cache / "corpora")
-    return empty
-
-
-def model_file(folder):
-    return (folder / "recognizer/acoustic.safetensors").read_bytes()
+    return workspace.emptied(tmp_path)
 
 
 def test_two_ranks_give_the_model_that_one_gives(fresh, trained, tmp_path):

@@ -2,7 +2,7 @@ import math
 
 import pytest
 import torch
-from running import ROOT, TINY, Workspace, refusal, results_in
+from running import ROOT, TINY, Workspace, model_file, refusal, results_in
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams import metadata
 
@@ -46,25 +46,18 @@ def test_a_sweep_shares_its_stages_and_graph_and_lines_up_in_tensorboard(
 
 
 def test_one_seed_gives_one_result_and_another_another(workspace, trained, tmp_path):
-    def model_file(folder):
-        return (folder / "recognizer/acoustic.safetensors").read_bytes()
-
-    fresh = Workspace(tmp_path)
-    fresh.cache.mkdir()
-    (fresh.cache / "corpora").symlink_to(workspace.cache / "corpora")
+    fresh = workspace.emptied(tmp_path)
     assert "monophones" in fresh.train(tmp_path / "again")["computed"]
     fresh.train(tmp_path / "other", "seed=1", "tune=false", "decode_test=false")
     assert model_file(tmp_path / "again") == model_file(trained) != model_file(tmp_path / "other")
 
 
 def test_no_tensor_is_made_on_the_default_device(workspace, trained, tiny_corpus, tmp_path):
-    fresh, threads = Workspace(tmp_path), torch.get_num_threads()
-    fresh.cache.mkdir()
-    (fresh.cache / "corpora").symlink_to(workspace.cache / "corpora")
+    fresh, threads = workspace.emptied(tmp_path), torch.get_num_threads()
     recipes = [
         ["selection=gms"],
         ["model=full", "lda.dim=12", "sat=true", "adaptation=cmllr_sva", "gradient.epochs=1"],
-        ["model=tied", "selection=gms"],
+        ["model=tied", "selection=gms", "network.epochs=1"],
         ["model=integrated", "quantization.scheme=multi", "adaptation=incremental"],
     ]
     torch.set_num_threads(1)  # The default device does not reach other threads.
@@ -105,6 +98,8 @@ def test_each_experiment_runs_in_a_small_version(name, workspace, tmp_path):
         (["search.beam=inf"], "search.beam must be a finite number"),
         (["search.beam=0"], "search.beam must be above 0"),
         (["features.kind=fbank"], "must be mfcc or plp"),
+        (["network.epochs=1", "network.width=0"], "network.width must be above 0"),
+        (["network.epochs=1", "quantization.scheme=auto"], "with a network cannot be quantized"),
         (["device=tpu"], "device must be auto, cpu"),
         (["data.lm=/no/such.arpa"], "/no/such.arpa: no such language model"),
     ],

@@ -2,6 +2,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
+from builders import normal
 from selection_models import (
     DIM,
     GROUPS,
@@ -9,7 +10,6 @@ from selection_models import (
     OWNERS,
     STATES,
     component_scores,
-    normal,
     random_gmm,
     state_sums,
 )
@@ -19,16 +19,13 @@ from sgmm.compression.quantization import QuantizationSettings, quantize
 from sgmm.errors import InputError
 from sgmm.features.front_end import affine
 from sgmm.models.base import DiagonalModel
-from sgmm.models.gmm import GMM
-from sgmm.models.ragged import row_sums
 from sgmm.models.transformed import Transformed
 from sgmm.selection.base import work_of
-from sgmm.selection.gms import merged
 from sgmm.selection.methods import METHODS, SelectionSettings, measure, select
 from sgmm.selection.phone_loop import JUMP, SCALE, STAY, loop_posteriors
 from sgmm.selection.vq import draw_frames
 
-FRAMES = normal(99, 150, DIM)
+FRAMES = normal(99)(150, DIM)
 MONOPHONES = random_gmm(GROUPS, 10)
 SUITED = {
     "gmm": ["gms", "vq", "pruning"],
@@ -73,7 +70,7 @@ def naive_posteriors(scores):
 
 
 def test_the_phone_loop_matches_forward_backward():
-    scores = 8 * normal(4, 60, GROUPS)
+    scores = 8 * normal(4)(60, GROUPS)
     found = loop_posteriors(scores).double().log().log_softmax(1)
     torch.testing.assert_close(found, naive_posteriors(scores).log(), atol=1e-4, rtol=0)
 
@@ -106,7 +103,7 @@ def test_gms_scores_the_best_and_backs_off_the_rest(kind, context):
     assert_both_paths(wrapped, alone, FRAMES[:1])
     wanted = [FRAMES.clone().requires_grad_(), model.log_weights, MONOPHONES.means]
     naive = torch.where(chosen[:, OWNERS], model(wanted[0]), MONOPHONES(wanted[0])[:, OWNERS])
-    weights = normal(5, *naive.shape)
+    weights = normal(5)(*naive.shape)
     torch.testing.assert_close(
         torch.autograd.grad(wrapped(wanted[0]), wanted, weights),
         torch.autograd.grad(naive, wanted, weights),
@@ -228,7 +225,7 @@ def test_the_torch_path_multiplies_only_what_is_counted():
 
 
 def test_selection_happens_inside_a_transform():
-    model, transform = MODELS["gmm"](), torch.eye(DIM, DIM + 1) + 0.3 * normal(3, DIM, DIM + 1)
+    model, transform = MODELS["gmm"](), torch.eye(DIM, DIM + 1) + 0.3 * normal(3)(DIM, DIM + 1)
     adapted, inner = Transformed(model, transform), selected(model, "gms")
     wrapped, moved = selected(adapted, "gms"), affine(FRAMES, transform)
     assert_both_paths(wrapped, inner(moved) + transform[:, :-1].slogdet().logabsdet)
@@ -264,20 +261,6 @@ def test_a_quantized_model_is_selected_like_its_values(kind):
         found, expected = selected(packed, method), selected(plain, method)
         torch.testing.assert_close(found(FRAMES), expected(FRAMES))
         assert work_of(found, FRAMES) == work_of(expected, FRAMES)
-
-
-def test_merging_keeps_each_states_moments_and_joins_the_nearest():
-    def moments(model):
-        own = model.expand()
-        values = torch.cat([own.means, own.variances + own.means.square()], 1)
-        return row_sums(own.log_weights.exp()[:, None] * values, own.owners, own.num_states)
-
-    smaller = merged(MONOPHONES, 2)
-    assert torch.equal(smaller.offsets.diff(), MONOPHONES.offsets.diff().clamp(max=2))
-    torch.testing.assert_close(moments(smaller), moments(MONOPHONES))
-    means = torch.tensor([[0.0], [9.0], [1.0]])
-    line = GMM(torch.zeros(3), means, torch.zeros(3, 1), torch.tensor([0, 3]))
-    assert merged(line, 2).means[:, 0].tolist() == [0.5, 9.0]
 
 
 def test_measure_counts_the_preselection():

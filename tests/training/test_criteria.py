@@ -3,6 +3,7 @@ from itertools import product
 import numpy as np
 import pytest
 import torch
+from builders import noise
 from torch.nn.functional import cross_entropy, kl_div
 
 from sgmm.hmm.tree import Tree
@@ -24,7 +25,7 @@ ALIGNMENTS = [
 
 
 def normal(*shape, seed=0):
-    return torch.randn(*shape, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
+    return noise(*shape, seed=seed, dtype=torch.float64)
 
 
 def dense(graph):

@@ -3,7 +3,8 @@ from itertools import pairwise
 import numpy as np
 import pytest
 import torch
-from full_models import aligned_score, as_aligned, random_sgmm, sample
+from builders import aligned_score, as_aligned
+from full_models import random_sgmm, sample
 from torch.testing import assert_close
 
 from sgmm.errors import InputError

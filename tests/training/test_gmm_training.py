@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from builders import aligned, normal, random_gmm, sampled
+from builders import as_aligned, normal, random_gmm, sampled
 from torch.distributions import Normal
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -62,7 +62,7 @@ def test_one_seed_gives_one_result():
 
 def test_constant_features_empty_states_and_too_many_gaussians_are_survived():
     frames = torch.cat([normal(0)(200, 2), torch.zeros(200, 1), torch.full((200, 1), 700.0)], 1)
-    data = aligned(frames, torch.arange(200) % 2)
+    data = as_aligned([Batch(frames, torch.arange(200) % 2)])
     model = train_gmm(single_gaussians(data, 3), data, Schedule(10_000, 8)).model
     assert 3 < model.num_gaussians <= 11
     assert model(frames).isfinite().all()

@@ -1,14 +1,19 @@
+from itertools import islice
+
 import numpy as np
 import pytest
 import torch
-from full_models import as_aligned, random_sgmm
+from builders import as_aligned, noise
+from full_models import random_sgmm
 
+from sgmm.features.front_end import affine
 from sgmm.hmm.tree import Tree
 from sgmm.models.compact import CompactSGMM, SemiContinuous
 from sgmm.models.gmm import GMM
 from sgmm.models.ragged import offsets_of
 from sgmm.models.transformed import Transformed
 from sgmm.training import shuffling
+from sgmm.training.augmentation import Jitter
 from sgmm.training.backward import Pairs, passes_of, sample_pairs
 from sgmm.training.criteria import Criteria
 from sgmm.training.data import Batch
@@ -19,7 +24,7 @@ STATES, DIM = 12, 5
 
 
 def normal(*shape, seed=0):
-    return torch.randn(*shape, generator=torch.Generator().manual_seed(seed + sum(shape)))
+    return noise(*shape, seed=seed + sum(shape))
 
 
 def model_of(kind):
@@ -54,7 +59,7 @@ KINDS = ["gmm", "compact", "semicontinuous", "full", "transformed"]
 
 
 @pytest.mark.parametrize(
-    ("kind", "dtype"), [*((kind, torch.float32) for kind in KINDS), ("compact", torch.float64)]
+    ("kind", "dtype"), [*((kind, torch.float32) for kind in KINDS[:-1]), ("compact", torch.float64)]
 )
 def test_the_sparse_backward_pass_matches_autograd(kind, dtype):
     model, frames = model_of(kind).to(dtype), normal(150, DIM).to(dtype).requires_grad_()
@@ -84,6 +89,19 @@ def test_the_factored_passes_match_autograd_over_many_states_and_frames():
     torch.testing.assert_close([leaf.grad for leaf in leaves], expected, atol=2e-3, rtol=1e-3)
 
 
+def test_a_model_with_no_sparse_pass_gets_the_exact_gradient(monkeypatch):
+    monkeypatch.setattr("sgmm.training.gradient.SHARD_FRAMES", 1)
+    train, start = examples(), torch.eye(DIM, DIM + 1)
+    learner = trainer_of(model_of("transformed"), train, transform=start, mmi=0).learner
+    chunks, leaves = next(shuffled_chunks(train, 100, 1, 0)), list(learner.parameters())
+    scores = learner.model(affine(chunks.frames[:, 0], learner.transform))
+    logits = 0.4 * scores + learner.criteria.log_priors
+    loss = torch.nn.functional.cross_entropy(logits, chunks.states[:, 0], reduction="sum")
+    expected = torch.autograd.grad(0.25 * loss, leaves)
+    assert float(learner.losses(chunks)) == pytest.approx(float(loss.detach()), rel=1e-4)
+    torch.testing.assert_close([leaf.grad for leaf in leaves], expected, atol=1e-4, rtol=1e-3)
+
+
 def test_sampled_gradients_are_sparse_and_unbiased():
     row = 0.01 * normal(40)
     row[[5, 20, 30]] = torch.tensor([0.9, -0.4, 0.0])
@@ -110,6 +128,32 @@ def test_an_epoch_shows_every_frame_once_and_can_be_entered_anywhere(monkeypatch
     assert all(each.taught.equal(-each.frames) for each in batches)
     for ours, expected in zip(next(shuffled_chunks(both, 4, 10, 1, 17)), batches[17], strict=True):
         assert ours.equal(expected)
+
+
+def test_ignored_states_are_in_no_batch_and_not_in_the_denominator():
+    train = examples()._replace(ignored=[3, 4, 5])
+    stream = shuffled_chunks(train, 9, 10, seed=1)
+    seen = torch.cat([next(stream).states for _ in range(10)]).flatten().bincount()
+    assert seen[3:6].sum() == 0 and seen.sum() == 900 and seen[6:].min() >= 99
+    states = trainer_of(model_of("gmm"), train).learner.criteria.denominator.states
+    assert states.tolist() == [0, 1, 2, *range(6, STATES)]
+
+
+def test_a_dev_set_of_ignored_states_alone_counts_as_none():
+    trainer = trainer_of(model_of("gmm"), examples(), examples()._replace(ignored=range(STATES)))
+    assert "dev_loss" not in list(trainer.run())[-1].curves
+
+
+def test_jitter_is_fresh_for_each_batch_and_the_same_on_resuming():
+    plain, noisy = (
+        list(islice(shuffled_chunks(examples()._replace(vary=vary), 20, 10, 1), 3))
+        for vary in (None, Jitter(0.5))
+    )
+    changes = [after.frames - before.frames for before, after in zip(plain, noisy, strict=True)]
+    assert float(torch.cat(changes).std()) == pytest.approx(0.5, rel=0.05)
+    assert not torch.allclose(changes[0], changes[1], atol=0.1)
+    resumed = shuffled_chunks(examples()._replace(vary=Jitter(0.5)), 20, 10, 1, skip=2)
+    assert next(resumed).frames.equal(noisy[2].frames)
 
 
 def test_a_stride_covers_the_speech_in_fewer_batches():

@@ -1,7 +1,7 @@
 import pytest
 import scipy.linalg
 import torch
-from full_models import aligned_score, as_aligned
+from builders import aligned_score, as_aligned
 from torch.testing import assert_close
 
 from sgmm.errors import InputError

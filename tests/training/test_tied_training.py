@@ -1,6 +1,6 @@
 import torch
-from full_models import aligned_score, as_aligned
-from selection_models import DIM, OWNERS, normal, random_tied
+from builders import aligned_score, as_aligned, normal
+from selection_models import DIM, OWNERS, random_tied
 
 from sgmm.models.gmm import GMM
 from sgmm.training.data import Batch
@@ -13,17 +13,17 @@ def sample(model, count, seed):
     mixtures = model.mixtures()
     weights = mixtures.log_weights.exp() * (mixtures.owners < model.num_states - 1)
     picks = torch.multinomial(weights, count, True, generator=torch.Generator().manual_seed(seed))
-    frames = mixtures.means[picks] + normal(seed, count, DIM) * mixtures.variances[picks].sqrt()
+    frames = mixtures.means[picks] + normal(seed)(count, DIM) * mixtures.variances[picks].sqrt()
     return Batch(frames, mixtures.owners[picks])
 
 
 def monophones_near(model):
-    means = model.means.detach() + 0.3 * normal(8, *model.means.shape)
+    means = model.means.detach() + 0.3 * normal(8)(*model.means.shape)
     return GMM(torch.zeros(len(means)), means, torch.zeros_like(means), model.offsets)
 
 
 def test_tied_states_start_as_their_monophone_states():
-    monophones, frames = monophones_near(random_tied()), normal(1, 20, DIM)
+    monophones, frames = monophones_near(random_tied()), normal(1)(20, DIM)
     torch.testing.assert_close(tie(monophones, OWNERS)(frames), monophones(frames)[:, OWNERS])
 
 
