@@ -1,5 +1,6 @@
 # @package _global_
-# The lowest WER at any size: a speaker-adaptively trained full SGMM, with CMLLR and then SVA.
+# The lowest WER at any size: a speaker-adaptively trained full SGMM with a network beside it, and
+# CMLLR and then SVA. With network.epochs=0 it is the SGMM alone.
 defaults:
   - override /data: librispeech
   - override /model: full
@@ -11,5 +12,7 @@ sat: true
 model:
   iterations: 16
   realign_at: [10]
+network:
+  epochs: 4
 adaptation:
   rounds: 2

@@ -9,3 +9,4 @@ lda:
 gradient:
   epochs: 4
   learn_transform: true
+  warp: 0.1

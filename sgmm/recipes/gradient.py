@@ -18,7 +18,7 @@ from sgmm.recipes.systems import System
 from sgmm.recognizer import Recognizer
 from sgmm.storage import read_tensors, write_tensors
 from sgmm.training.alignment import align_all
-from sgmm.training.augmentation import Warping
+from sgmm.training.augmentation import MOST_WARP, Warping
 from sgmm.training.criteria import CRITERIA, Criteria
 from sgmm.training.data import Aligned
 from sgmm.training.gradient import GradientSettings, Learner, Progress, Rounding, Trainer
@@ -63,19 +63,23 @@ def fine_tune(
         identity = torch.eye(model.dim, model.dim + 1, device=run.device)
         transform = identity if front_end.transform is None else front_end.transform.to(identity)
 
-    def examples(data: Aligned, static: FeatureSet | None) -> Examples:
-        ignored = source.hmm.unknown_word_states
+    def examples(data: Aligned, static: FeatureSet | None, warp: float = 0.0) -> Examples:
+        ignored, vary = source.hmm.unknown_word_states, None
         if static is None:
             return Examples(data, data.features if teacher else None, ignored)
-        if settings.learn_transform:
+        if warp:
+            # A transform that is being learned is the learner's to apply.
+            fixed = None if settings.learn_transform else front_end.transform
+            vary = Warping.within(warp, front_end.settings, fixed, run.device)
+        if warp or settings.learn_transform:
             data = replace(data, features=static.mapped(lambda frames, _: front_end.widen(frames)))
-        return Examples(data, static.mapped(teacher.front_end.finish) if teacher else None, ignored)
+        taught = static.mapped(teacher.front_end.finish) if teacher else None
+        return Examples(data, taught, ignored, vary)
 
     def build(stage: Stage) -> None:
-        train = examples(source.data, static_train.features if static_train else None)
-        if settings.warp:
-            warping = Warping.within(settings.warp, front_end.settings, run.device)
-            train = train._replace(vary=warping)
+        train = examples(
+            source.data, static_train.features if static_train else None, settings.warp
+        )
         held_out = None
         if dev is not None:
             frames = (dev.through(front_end) if static_train else dev).features
@@ -108,6 +112,12 @@ def _check(
             raise InputError(f"gradient.{name} must be above 0, not {getattr(settings, name)}")
     if not any(getattr(settings, name) for name in CRITERIA):
         raise InputError(f"gradient training needs a weight for one of {', '.join(CRITERIA)}")
+    front_end = system.alignment.front_end
+    is_mfcc = front_end.reads_audio and front_end.settings.kind == "mfcc"
+    if settings.warp and (shares_frames or not is_mfcc):
+        raise InputError("gradient.warp needs MFCC made from audio, and sat=false")
+    if settings.warp > MOST_WARP:
+        raise InputError(f"gradient.warp must be at most {MOST_WARP}, not {settings.warp}")
     if teacher is None:
         if settings.distillation:
             raise InputError("gradient.distillation needs a teacher")
@@ -116,7 +126,7 @@ def _check(
         raise InputError("a model with a network cannot teach: it needs its frames in order")
     if teacher.decoder.hmm.tree != system.alignment.hmm.tree:
         raise InputError("the teacher has another tree of states than the model")
-    own, other = system.alignment.front_end.settings, teacher.front_end.settings
+    own, other = front_end.settings, teacher.front_end.settings
     if replace(own, deltas=0) != replace(other, deltas=0):
         raise InputError("the teacher reads other static features than the model")
     if shares_frames and teacher.model.dim != system.model.dim:

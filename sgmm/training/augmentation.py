@@ -7,9 +7,10 @@ from einops import einsum
 from torch import Tensor
 
 from sgmm.features.cepstra import frequency_warps
-from sgmm.features.front_end import FrontEndSettings
+from sgmm.features.front_end import FrontEndSettings, affine
 
 WARPS = 41  # evenly spaced, to draw from
+MOST_WARP = 0.5  # far more than lies between a man and a child
 
 
 @dataclass(frozen=True)
@@ -20,19 +21,26 @@ class Warping:
     """
 
     maps: Tensor  # [WARPS, C, C]
+    transform: Tensor | None  # [D, K C + 1], applied afterwards
 
     @classmethod
-    def within(cls, most: float, settings: FrontEndSettings, device: torch.device) -> "Warping":
+    def within(
+        cls, most: float, settings: FrontEndSettings, transform: Tensor | None, device: torch.device
+    ) -> "Warping":
         """Factors from exp(-most) to exp(most)."""
         factors = torch.linspace(-most, most, WARPS, device="cpu").exp().numpy()
         sizes = settings.sample_rate, settings.mel_bins, settings.cepstra
-        return cls(torch.from_numpy(frequency_warps(factors, *sizes)).float().to(device))
+        maps = torch.from_numpy(frequency_warps(factors, *sizes)).float().to(device)
+        return cls(maps, None if transform is None else transform.to(maps))
 
     def __call__(self, frames: Tensor, generator: torch.Generator) -> Tensor:
-        """[B, T, K C] to the same."""
+        """[B, T, K C] to the same, or with a transform to [B, T, D]."""
         drawn = torch.randint(WARPS, (len(frames),), generator=generator, device="cpu")
         runs = frames.unflatten(2, (-1, self.maps.shape[1]))
-        return einsum(runs, self.maps[drawn], "b t k c, b c e -> b t k e").flatten(2)
+        warped = einsum(runs, self.maps[drawn], "b t k c, b c e -> b t k e").flatten(2)
+        if self.transform is None:
+            return warped
+        return affine(warped.flatten(0, 1), self.transform).unflatten(0, frames.shape[:2])
 
 
 @dataclass(frozen=True)

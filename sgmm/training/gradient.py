@@ -39,10 +39,10 @@ class GradientSettings(CriterionSettings):
     batch_frames: int = 3072
     chunk_frames: int = 24  # of MMI's sequences; without MMI, single frames are drawn
     learn_transform: bool = False
-    warp: float = 0.0  # the most, as a logarithm, by which a chunk's frequencies are scaled
     checks: int = 10  # how often in all the training is measured on dev and saved
     patience: int = 3  # checks in a row with no new best that end it; 0: never
     dev_frames: int = 100_000  # of speech, that a check covers
+    warp: float = 0.0  # the most, as a logarithm, by which a chunk's frequencies are scaled
 
 
 class Progress(NamedTuple):

@@ -24,7 +24,7 @@ class NetworkSettings:
     spacing: int = 3  # between those
     jitter: float = 0.4  # noise on the training frames, in deviations within a state
     learning_rate: float = 0.002
-    weight: float = 0.8  # of its scores in the sum
+    weight: float = 1.0  # of its scores in the sum
     model_weight: float = 0.5  # of the model's
 
     def __post_init__(self) -> None:

@@ -24,7 +24,7 @@ from sgmm.training.gmm import single_gaussians
 from sgmm.training.gradient import GradientSettings, Trainer
 
 VOCABULARY = Vocabulary(Lexicon({word: [Pronunciation((word,), 1.0)] for word in "AB"}))
-TREE, FRONT_END = Tree.monophones(4), FrontEnd(FrontEndSettings(deltas=1))
+TREE, FRONT_END = Tree.monophones(4), FrontEnd(FrontEndSettings(deltas=1, cepstra=3))
 SETTINGS = GradientSettings(
     epochs=9, learning_rate=0.05, batch_frames=210, chunk_frames=10, checks=3, learn_transform=True
 )
@@ -127,6 +127,16 @@ def test_a_teacher_reads_through_its_own_front_end(unbroken, tmp_path):
         tuned(tmp_path, settings, teacher=teacher_of(unbroken[2], Tree.monophones(5)))
 
 
+def test_warping_changes_the_training_but_not_dev(unbroken, tmp_path):
+    run, _, warped = tuned(tmp_path, replace(SETTINGS, warp=0.1))
+    ours = run.stages[warped.alignment.key].record.curves
+    plain = unbroken[0].stages[unbroken[2].alignment.key].record.curves
+    assert ours["gradient/dev_loss"][0] == plain["gradient/dev_loss"][0]
+    assert ours["gradient/train_loss"] != plain["gradient/train_loss"]
+    with pytest.raises(InputError, match="sat=false"):
+        tuned(tmp_path, replace(SETTINGS, warp=0.1), adapted=True)
+
+
 def test_adapted_frames_are_trained_on_as_they_are(tmp_path):
     run, before, after = tuned(tmp_path, adapted=True)
     assert after.alignment.speech is before.alignment.speech
@@ -139,6 +149,7 @@ def test_adapted_frames_are_trained_on_as_they_are(tmp_path):
     [
         ({"distillation": 1.0}, "needs a teacher"),
         ({"mmi": 0.0, "cross_entropy": 0.0}, "needs a weight"),
+        ({"warp": 0.6}, "warp must be at most 0.5"),
         ({"checks": 0}, "checks must be above 0"),
         ({"learning_rate": 1e4}, "diverged"),
     ],

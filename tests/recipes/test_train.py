@@ -56,6 +56,7 @@ def test_no_tensor_is_made_on_the_default_device(workspace, trained, tiny_corpus
     fresh, threads = workspace.emptied(tmp_path), torch.get_num_threads()
     recipes = [
         ["selection=gms"],
+        ["lda.dim=12", "gradient.epochs=1", "gradient.warp=0.1"],
         ["model=full", "lda.dim=12", "sat=true", "adaptation=cmllr_sva", "gradient.epochs=1"],
         ["model=tied", "selection=gms", "network.epochs=1"],
         ["model=integrated", "quantization.scheme=multi", "adaptation=incremental"],

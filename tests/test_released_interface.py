@@ -1,0 +1,53 @@
+"""What programs may rely on. These lists only ever grow."""
+
+import inspect
+import json
+from pkgutil import resolve_name
+
+import pytest
+from running import ROOT
+
+from sgmm.recipes.config import MODELS, SCHEMAS, leaves
+
+# Each function's leading parameters, in order.
+SIGNATURES = {
+    "sgmm:Recognizer.load": "folder device",
+    "sgmm:Recognizer.save": "self folder",
+    "sgmm:Recognizer.transcribe": "self audio sample_rate",
+    "sgmm:Recognizer.align": "self audio text sample_rate",
+    "sgmm:Recognizer.frames": "self audio sample_rate",
+    "sgmm:Recognizer.with_model": "self model",
+    "sgmm:Recognizer.with_speaker": "self transform",
+    "sgmm.adaptation.map:map_update": "gmm stats relevance",
+    "sgmm.adaptation.sat:speaker_transforms": "model data silence_states settings",
+    "sgmm.adaptation.speaker:estimate": "model batch settings seed silence_states",
+    "sgmm.cli:main": "arguments",
+    "sgmm.compression.incremental:recognize_incrementally": "decoder model utterances relevance",
+    "sgmm.compression.integration:integrate": "models settings seed",
+    "sgmm.compression.quantization:quantize": "model settings state_counts reserved_bytes",
+    "sgmm.compression.quantization:rounded_parameters": "model quantized",
+    "sgmm.corpus.loading:load_corpus": "settings cache_dir test_only",
+    "sgmm.models.kaldi:read_kaldi_model": "path",
+    "sgmm.reporting.plots:plot_wer": "rows key figure",
+    "sgmm.reporting.runs:read_runs": "folder",
+    "sgmm.selection.methods:select": "model settings monophones monophone_states seed",
+    "sgmm.selection.methods:measure": "model frames",
+    "sgmm.training.data:Batch": "frames states",
+    "sgmm.training.full:train_full": "ubm data num_states settings realign observer seed",
+    "sgmm.training.full_ubm:train_full_ubm": "data gaussians iterations seed start",
+    "sgmm.training.lda:train_lda_mllt": "spliced num_states dim rounds seed",
+}
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_a_released_call_still_binds(name):
+    signature, released = inspect.signature(resolve_name(name)), SIGNATURES[name].split()
+    assert list(signature.parameters)[: len(released)] == released
+    signature.bind(**dict.fromkeys(released))
+
+
+def test_every_released_key_is_still_known():
+    known = {name: leaves(schema()) for name, schema in SCHEMAS.items()}
+    known |= {model.name: leaves(model(), "model.") for model in MODELS}
+    for name, keys in json.loads((ROOT / "tests/stored/released-keys.json").read_text()).items():
+        assert {*keys} - {key for key, *_ in known[name]} == set()
