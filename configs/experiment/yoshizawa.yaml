@@ -6,7 +6,7 @@ defaults:
 
 plots: [update_seconds]
 variants:
-  - model.sources=audio label='from audio, 16'
-  - model.sources=gender label='men and women, 16 to 16'
-  - model.sources=all model.source_mixtures=64 label='everyone, 64 to 16'
-  - model.sources=gender model.source_mixtures=64 label='men and women, 64 to 16'
+  - series='from audio' model.sources=audio label='from audio, 16'
+  - series=integrated model.sources=gender label='men and women, 16 to 16'
+  - series=integrated model.sources=all model.source_mixtures=64 label='everyone, 64 to 16'
+  - series=integrated model.sources=gender model.source_mixtures=64 label='men and women, 64 to 16'

@@ -50,8 +50,6 @@ def fine_tune(
     training, pass no `static_train`, and finished frames as `dev`. No transform is learned then,
     and a teacher reads the same frames as the model.
     """
-    if not settings.epochs:
-        return system
     teacher = teacher if settings.distillation else None
     _check(system, settings, teacher, static_train is None)
     if settings.learn_transform and static_train is None:

@@ -21,6 +21,7 @@ from sgmm.recipes.features import Speech, static_speech
 from sgmm.recipes.full import FullConfig
 from sgmm.recipes.gradient import fine_tune
 from sgmm.recipes.graphs import decoding_graph, word_graph_stage
+from sgmm.recipes.models import ModelConfig
 from sgmm.recipes.network import with_network
 from sgmm.recipes.quantization import quantized
 from sgmm.recipes.results import report, save_recognizer
@@ -70,6 +71,71 @@ def train_baseline(run: Run, config: TrainConfig, inputs: Inputs) -> System:
     return speaker_adaptive(run, system, settings) if config.sat else system
 
 
+@dataclass(frozen=True)
+class Finisher:
+    """The stages that follow a model's EM, and what they share."""
+
+    run: Run
+    config: TrainConfig
+    inputs: Inputs
+    baseline: System
+
+    def recognizer(self, system: System) -> Recognizer:
+        run, source, shared = self.run, system.alignment, self.baseline.alignment
+        graph = decoding_graph(run, self.inputs.word_graph, source.hmm)
+        decoder = Decoder(source.hmm, graph, self.config.search)
+        # The baseline's monophones serve every model with its front end.
+        is_shared = source.front_end is shared.front_end
+        monophones = selector(run, shared if is_shared else source, self.config.baseline)
+        return Recognizer(system.model, source.front_end, decoder, monophones)
+
+    def finish(self, system: System, teacher: Recognizer | None) -> Recognizer:
+        run, config = self.run, self.config
+        if config.gradient.distillation and teacher is None:
+            larger = FullConfig() if config.teacher == "full" else ModelConfig()
+            teacher = self.recognizer(larger.train(run, self.baseline))
+        if config.gradient.epochs:
+            system = self._descended(system, config.gradient, teacher)
+        if config.network.epochs:
+            system = with_network(run, system, self._dev_frames(system), config.network)
+        if config.quantization.scheme == "none":
+            return self.recognizer(system)
+        return self._quantized(system, teacher)
+
+    def _quantized(self, system: System, teacher: Recognizer | None) -> Recognizer:
+        config = self.config
+        counts = torch.from_numpy(system.alignment.data.state_counts(system.model.num_states))
+        recognizer = quantized(self.run, self.recognizer(system), config.quantization, counts)
+        if not config.aware_epochs:
+            return recognizer
+        settings = replace(config.gradient, epochs=config.aware_epochs, learn_transform=False)
+        settings.learning_rate *= AWARE_RATE
+        packed = recognizer.model
+        assert isinstance(packed, Quantized)
+        rounding = partial(rounded_parameters, quantized=packed)
+        settled = self._descended(system, settings, teacher, rounding)
+        return recognizer.with_model(packed.requantize(settled.model))
+
+    def _descended(
+        self,
+        system: System,
+        settings: GradientSettings,
+        teacher: Recognizer | None,
+        rounding: Rounding | None = None,
+    ) -> System:
+        train, dev = self.inputs.train, self.inputs.dev
+        sets = (None, self._dev_frames(system)) if self.config.sat else (train, dev)
+        return fine_tune(self.run, system, *sets, settings, teacher, rounding)
+
+    def _dev_frames(self, system: System) -> Speech | None:
+        """Dev as the system's training frames were made. It serves only to stop early."""
+        dev = self.inputs.dev and self.inputs.dev.through(system.alignment.front_end)
+        if dev and self.config.sat:
+            aligned = System(self.baseline.model, realigned(self.run, self.baseline, dev))
+            return speaker_normalised(self.run, aligned, dev).speech
+        return dev
+
+
 def train(run: Run, config: TrainConfig) -> None:
     if config.network.epochs and config.quantization.scheme != "none":
         raise InputError("a model with a network cannot be quantized")
@@ -80,51 +146,10 @@ def train(run: Run, config: TrainConfig) -> None:
         config.adaptation.methods = ["cmllr"]
     inputs = read_inputs(run, config, load_corpus(config.data, cache_dir=run.cache_dir))
     baseline = train_baseline(run, config, inputs)
-
-    def recognizer_of(system: System) -> Recognizer:
-        source = system.alignment
-        decoder = Decoder(
-            source.hmm, decoding_graph(run, inputs.word_graph, source.hmm), config.search
-        )
-        # The baseline's monophones serve every model with its front end.
-        is_shared = source.front_end is baseline.alignment.front_end
-        monophones = selector(run, baseline.alignment if is_shared else source, config.baseline)
-        return Recognizer(system.model, source.front_end, decoder, monophones)
-
-    def dev_frames(system: System) -> Speech | None:
-        """Dev as the system's training frames were made."""
-        dev = inputs.dev and inputs.dev.through(system.alignment.front_end)
-        if dev and config.sat:
-            aligned = System(baseline.model, realigned(run, baseline, dev))
-            return speaker_normalised(run, aligned, dev).speech
-        return dev
-
-    def descended(system: System, settings: GradientSettings, rounding: Rounding | None) -> System:
-        if not settings.epochs:
-            return system
-        train, dev = (None, dev_frames(system)) if config.sat else (inputs.train, inputs.dev)
-        return fine_tune(run, system, train, dev, settings, teacher, rounding)
-
-    if config.gradient.distillation and teacher is None:
-        larger = baseline if config.teacher == "baseline" else FullConfig().train(run, baseline)
-        teacher = recognizer_of(larger)
-    system = descended(config.model.train(run, baseline), config.gradient, None)
-    if config.network.epochs:
-        system = with_network(run, system, dev_frames(system), config.network)
-    recognizer = recognizer_of(system)
-    if config.quantization.scheme != "none":
-        counts = system.alignment.data.state_counts(system.model.num_states)
-        recognizer = quantized(run, recognizer, config.quantization, torch.from_numpy(counts))
-        if config.aware_epochs:
-            settings = replace(config.gradient, epochs=config.aware_epochs, learn_transform=False)
-            settings.learning_rate *= AWARE_RATE
-            packed = recognizer.model
-            assert isinstance(packed, Quantized)
-            system = descended(system, settings, partial(rounded_parameters, quantized=packed))
-            recognizer = recognizer.with_model(packed.requantize(system.model))
-
+    finisher, system = Finisher(run, config, inputs, baseline), config.model.train(run, baseline)
+    recognizer, plain = finisher.finish(system, teacher), finisher.recognizer(baseline)
     sets = [speech for speech in (inputs.dev, inputs.test) if speech]
-    reference = evaluate(run, recognizer_of(baseline), sets, config.for_baseline(), config.tune)
+    reference = evaluate(run, plain, sets, config.for_baseline(), config.tune)
     scored = evaluate(run, recognizer, sets, config, config.tune)
     save_recognizer(run, scored.recognizer)
     report(run, config, scored, reference, system.measures)
