@@ -11,6 +11,8 @@ variants:
   - series=paper model.procedure=paper model.rank=16 label='paper, rank 16'
   - series=paper model.procedure=paper model.rank=26 label='paper, rank 26'
   - series=paper model.procedure=paper model.rank=41 label='paper, rank 41'
+  - series=paper model.procedure=paper model.rank=62 label='paper, rank 62'
+  - series=paper model.procedure=paper model.rank=79 label='paper, rank 79'
   - series=paper model.procedure=paper model.rank=101 label='paper, rank 101'
   - series=refined model.rank=16 label='refined, rank 16'
   - series=refined model.rank=41 label='refined, rank 41'
