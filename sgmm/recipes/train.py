@@ -123,9 +123,11 @@ class Finisher:
         teacher: Recognizer | None,
         rounding: Rounding | None = None,
     ) -> System:
-        train, dev = self.inputs.train, self.inputs.dev
-        sets = (None, self._dev_frames(system)) if self.config.sat else (train, dev)
-        return fine_tune(self.run, system, *sets, settings, teacher, rounding)
+        if self.config.sat:
+            train, dev = None, self._dev_frames(system)
+        else:
+            train, dev = self.inputs.train, self.inputs.dev
+        return fine_tune(self.run, system, train, dev, settings, teacher, rounding)
 
     def _dev_frames(self, system: System) -> Speech | None:
         """Dev as the system's training frames were made. It serves only to stop early."""
