@@ -1,9 +1,10 @@
-"""The README's plot: python -m scripts.plot_sizes OUT.png LABEL=RUN...
+"""The README's plot: python -m scripts.plot_sizes OUT.png [LABEL=RUN...]
 
-Each run is a system scored on the LibriSpeech dev set of docs/results.md.
+The points come from the tables of docs/results.md. Runs, if given, take the place of our table.
 """
 
 import sys
+from pathlib import Path
 from typing import NamedTuple
 
 from matplotlib.axes import Axes
@@ -12,47 +13,64 @@ from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
 
 from sgmm.reporting.runs import read_runs
 
+RESULTS = Path(__file__).resolve().parents[1] / "docs" / "results.md"
+ADAPTED = ", adapted"  # ends the label of a system that adapts to each speaker
+LINE = 0.65  # the height of a label, in points of WER
+
 
 class Point(NamedTuple):
     label: str
     parameters: int
     wer: float
-    is_adapted: bool = False
 
 
-# From the table of Kaldi's results in docs/results.md.
-KALDI = [
-    Point("small GMM", 89_000, 52.0),
-    Point("SGMM2", 814_000, 37.1),
-    Point("GMM", 1_188_000, 39.7),
-    Point("GMM, LDA", 1_215_000, 37.5),
-    Point("GMM, SAT", 1_215_000, 30.8, is_adapted=True),
-]
+def read_points(page: str, first_heading: str) -> list[Point]:
+    """The rows of the Markdown table whose first column has this heading."""
+    (table,) = (block for block in page.split("\n\n") if block.startswith(f"| {first_heading} |"))
+    header, _, *rows = (
+        [cell.strip() for cell in line.strip("|").split("|")] for line in table.splitlines()
+    )
+    size, wer = header.index("Parameters"), header.index("Dev WER")
+    return [
+        Point(row[0], int(row[size].replace(",", "")), float(row[wer].split()[0])) for row in rows
+    ]
 
 
-def draw(axes: Axes, points: list[Point], name: str, marker: str, colour: str, side: int) -> None:
-    """Labels go to the right for `side` 1 and to the left for -1."""
+def run_point(label: str, folder: str) -> Point:
+    row = read_runs(folder)[0]
+    label += ADAPTED * bool(row["config.adaptation.methods"])
+    return Point(label, row["parameters"], row["dev.wer"])
+
+
+def draw(axes: Axes, points: list[Point], name: str, marker: str, colour: str) -> None:
     for is_adapted in (False, True):
-        chosen = [each[1:3] for each in points if each.is_adapted == is_adapted]
+        chosen = [each[1:] for each in points if each.label.endswith(ADAPTED) == is_adapted]
         style = {"marker": marker, "edgecolor": colour, "color": "none" if is_adapted else colour}
         if chosen:
-            axes.scatter(*zip(*chosen, strict=True), label=name + ", adapted" * is_adapted, **style)
-    for label, parameters, wer, _ in points:
-        place = {"xytext": (7 * side, 0), "textcoords": "offset points", "va": "center"}
-        align = "left" if side > 0 else "right"
-        axes.annotate(label, (parameters, wer), color=colour, fontsize=8, ha=align, **place)
+            axes.scatter(*zip(*chosen, strict=True), label=name + ADAPTED * is_adapted, **style)
+
+
+def write_labels(axes: Axes, coloured: list[tuple[Point, str]]) -> None:
+    """The largest models' labels go to the right. A label rises to clear those of like size."""
+    placed: list[tuple[int, float]] = []
+    for (label, size, wer), colour in sorted(coloured, key=lambda pair: pair[0].wer):
+        below = [height for other, height in placed if 0.8 < size / other < 1.25]
+        height = max([wer - LINE / 3, *(each + LINE for each in below)])
+        placed.append((size, height))
+        beside, align = (size * 1.06, "left") if size > 1e6 else (size / 1.06, "right")
+        style = {"color": colour, "fontsize": 8, "ha": align, "va": "center"}
+        axes.text(beside, height, label.removesuffix(ADAPTED), **style)
 
 
 def main(target: str, *runs: str) -> None:
-    ours = []
-    for label, folder in (run.split("=", 1) for run in runs):
-        row = read_runs(folder)[0]
-        is_adapted = bool(row["config.adaptation.methods"])
-        ours.append(Point(label, row["parameters"], row["dev.wer"], is_adapted))
+    page = RESULTS.read_text("utf-8")
+    kaldi = read_points(page, "Kaldi's system")
+    ours = [run_point(*run.split("=", 1)) for run in runs] or read_points(page, "System")
     figure = Figure(figsize=(8, 5.6), layout="constrained")
     axes = figure.add_subplot(xscale="log", xlabel="parameters", ylabel="dev WER (%)")
-    draw(axes, KALDI, "Kaldi", "s", "C1", 1)
-    draw(axes, ours, "sgmm", "o", "C0", -1)
+    draw(axes, kaldi, "Kaldi", "s", "C1")
+    draw(axes, ours, "sgmm", "o", "C0")
+    write_labels(axes, [(each, "C1") for each in kaldi] + [(each, "C0") for each in ours])
     axes.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter=EngFormatter())
     axes.xaxis.set_minor_formatter(NullFormatter())
     axes.margins(0.25, 0.05)

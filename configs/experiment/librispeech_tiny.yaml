@@ -1,9 +1,13 @@
 # @package _global_
-# librispeech_compact in an acoustic model file of at most 100,000 bytes.
+# The most accurate model in an acoustic model file of at most 100,000 bytes: librispeech_compact
+# with half as many parameters again, at five and a half bits each.
 defaults:
   - librispeech_compact
   - _self_
 
+model:
+  gaussians: 80
+  rank: 24
 quantization:
   scheme: auto
   bytes: 100000
