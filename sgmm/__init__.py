@@ -1,14 +1,18 @@
 """Compact speech recognisers built on subspace Gaussian mixtures."""
 
+import sys
 from typing import TYPE_CHECKING, Any
 
 from sgmm.errors import InputError
+from sgmm.moved import Forwarder
 
 if TYPE_CHECKING:
     from sgmm.recognizer import Recognizer
 
 __version__ = "0.1.0"
 __all__ = ["InputError", "Recognizer"]
+
+sys.meta_path.append(Forwarder())
 
 
 def __getattr__(name: str) -> Any:

@@ -37,8 +37,8 @@ def check(options: Namespace) -> int:
 
 def transcribe(options: Namespace) -> int:
     """A file that cannot be read is named, and the others are still done."""
-    from sgmm.corpus.audio import audio_seconds
-    from sgmm.corpus.text import read_lines
+    from sgmm.corpus.formats.audio import audio_seconds
+    from sgmm.corpus.formats.text import read_lines
     from sgmm.recognizer import Recognizer
     from sgmm.reporting.word_times import FORMATS
     from sgmm.storage import write_text

@@ -4,8 +4,8 @@ import torch
 
 from sgmm.models.full import FullSGMM
 from sgmm.models.full_ubm import FullUBM
-from sgmm.models.ragged import offsets_of
-from sgmm.models.triangles import pack_precisions, unpack_lower
+from sgmm.ops.ragged import offsets_of
+from sgmm.ops.triangles import pack_precisions, unpack_lower
 from sgmm.training.data import Batch
 
 

@@ -7,8 +7,8 @@ from torch.distributions import Normal
 
 from sgmm.models.compact import CompactSGMM, SemiContinuous
 from sgmm.models.gmm import GMM
-from sgmm.models.ragged import offsets_of
 from sgmm.models.tied import TiedGMM
+from sgmm.ops.ragged import offsets_of
 
 DIM = 5
 OWNERS = torch.repeat_interleave(torch.tensor([3, 1, 37, 7, 18, 4]))

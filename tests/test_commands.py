@@ -13,7 +13,7 @@ from running import ROOT, TINY, refusal, results_in
 
 from sgmm import InputError, Recognizer
 from sgmm.cli import main
-from sgmm.corpus.audio import read_audio
+from sgmm.corpus.formats.audio import read_audio
 from sgmm.features import extraction
 
 

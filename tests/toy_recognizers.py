@@ -16,8 +16,8 @@ from sgmm.hmm.beam_search import SearchSettings
 from sgmm.hmm.graph import expand
 from sgmm.hmm.serialization import StoredGraph
 from sgmm.hmm.tree import Tree
-from sgmm.recipes.features import Speech
-from sgmm.recipes.systems import Alignment
+from sgmm.recipes.stages.features import Speech
+from sgmm.recipes.stages.systems import Alignment
 from sgmm.recognizer import Recognizer
 from sgmm.training.gmm import single_gaussians
 

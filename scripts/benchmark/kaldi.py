@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 import soundfile
 
-from sgmm.corpus.audio import read_utterance
-from sgmm.corpus.lexicon import Lexicon
+from sgmm.corpus.formats.audio import read_utterance
+from sgmm.corpus.formats.lexicon import Lexicon
 from sgmm.corpus.types import Corpus, Utterance
 from sgmm.errors import InputError
 from sgmm.storage import read_json, remove, write_json, write_text

@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 
-from sgmm.recipes.systems import System
+from sgmm.recipes.stages.systems import System
 from sgmm.training.data import Aligned
 from sgmm.training.gmm import Schedule, grow, train_ubm
 

@@ -12,14 +12,14 @@ from scripts.benchmark.kaldi import SEARCH, shortest_utterances
 from sgmm.corpus.types import Corpus
 from sgmm.decoding.decoder import Decoder
 from sgmm.hmm.beam_search import SearchSettings
-from sgmm.recipes.baseline import BaselineSettings
 from sgmm.recipes.config import TrainConfig
-from sgmm.recipes.evaluation import evaluate
-from sgmm.recipes.full import FullConfig
-from sgmm.recipes.graphs import decoding_graph
-from sgmm.recipes.models import CompactConfig
 from sgmm.recipes.run import Run
-from sgmm.recipes.systems import System
+from sgmm.recipes.stages.baseline import BaselineSettings
+from sgmm.recipes.stages.evaluation import evaluate
+from sgmm.recipes.stages.full import FullConfig
+from sgmm.recipes.stages.graphs import decoding_graph
+from sgmm.recipes.stages.models import CompactConfig
+from sgmm.recipes.stages.systems import System
 from sgmm.recipes.train import read_inputs, train_baseline
 from sgmm.recognizer import Recognizer
 from sgmm.storage import remove

@@ -14,7 +14,7 @@ from sgmm.models.base import AcousticModel, DiagonalModel
 from sgmm.models.full import FullSGMM
 from sgmm.parallel import Statistics
 from sgmm.training.data import Batch
-from sgmm.training.full_statistics import accumulate_full
+from sgmm.training.full.statistics import accumulate_full
 from sgmm.training.linear_maps import axis_precisions, best_map, diagonal_statistics
 
 

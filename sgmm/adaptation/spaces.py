@@ -15,13 +15,13 @@ from sgmm.errors import InputError
 from sgmm.models.base import AcousticModel
 from sgmm.models.compact import CompactSGMM
 from sgmm.models.full import FullSGMM, pair_terms
-from sgmm.models.ragged import row_sums
+from sgmm.ops.ragged import row_sums
 from sgmm.training.data import Batch
-from sgmm.training.full_statistics import accumulate_full, largest_state, member_scores
-from sgmm.training.full_update import objective_of
+from sgmm.training.full.statistics import accumulate_full, largest_state, member_scores
+from sgmm.training.full.update import objective_of
+from sgmm.training.full.vectors import VectorObjective
 from sgmm.training.linear_maps import aligned_gaussians
 from sgmm.training.statistics import accumulate
-from sgmm.training.vectors import VectorObjective
 
 
 class Space(Protocol):

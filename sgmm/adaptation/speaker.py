@@ -21,12 +21,12 @@ from sgmm.models.base import AcousticModel
 from sgmm.models.full import FullSGMM
 from sgmm.models.gmm import GMM
 from sgmm.models.hybrid import Hybrid
-from sgmm.models.quantized import in_floats
+from sgmm.models.quantized.packed import in_floats
 from sgmm.models.transformed import Transformed
 from sgmm.storage import read_tensors, write_tensors
 from sgmm.training.data import Batch
-from sgmm.training.full_statistics import FullStatistics, accumulate_full
-from sgmm.training.full_update import best_speaker_vector
+from sgmm.training.full.statistics import FullStatistics, accumulate_full
+from sgmm.training.full.update import best_speaker_vector
 from sgmm.training.statistics import accumulate
 
 METHODS = ("cmllr", "sva", "map", "speaker_vector")

@@ -7,11 +7,11 @@ from torch import Tensor
 from torch.nn.functional import normalize, pad
 
 from sgmm.adaptation.spaces import Space
-from sgmm.models.ragged import row_sums
+from sgmm.ops.ragged import row_sums
 from sgmm.training.covariances import ridged, solve_definite
 from sgmm.training.data import Batch
-from sgmm.training.full_update import HALVINGS, average_gram
-from sgmm.training.vectors import VectorObjective, times
+from sgmm.training.full.update import HALVINGS, average_gram
+from sgmm.training.full.vectors import VectorObjective, times
 
 SOLVERS = ("gradient", "preconditioned", "autograd")
 CLUSTERING_ROUNDS = 50

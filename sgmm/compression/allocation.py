@@ -11,8 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from sgmm.models.packing import bytes_for
-from sgmm.models.quantized_grid import Grid, Terms, pack_terms, summed_terms
+from sgmm.models.quantized.grid import Grid, Terms, pack_terms, summed_terms
+from sgmm.ops.packing import bytes_for
 
 LOADINGS = [2 ** (step / 4) for step in range(-4, 9)]  # scales to try, in spreads
 RANGE = 2.0**-24  # of a slice's energy below the mean, where it stops counting

@@ -10,8 +10,8 @@ from sgmm.decoding.decoder import Decoder, Hypothesis
 from sgmm.errors import InputError
 from sgmm.models.base import AcousticModel
 from sgmm.models.gmm import GMM
-from sgmm.models.quantized_gmm import QuantizedGMM
-from sgmm.models.ragged import members_of
+from sgmm.models.quantized.gmm import QuantizedGMM
+from sgmm.ops.ragged import members_of
 from sgmm.training.data import Batch
 from sgmm.training.statistics import GaussianStatistics, accumulate
 

@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from sgmm.compression.integration_kernels import LEAST_WEIGHT, merge_greedily, update_rapidly
 from sgmm.devices import as_array, fits_kernel, scores_at_once
 from sgmm.errors import InputError, check_choice
 from sgmm.models.base import AcousticModel, DiagonalModel
 from sgmm.models.gmm import GMM
 from sgmm.models.mixtures import Mixtures, expand_frames, gaussian_coefficients
-from sgmm.models.ragged import offsets_of, row_log_softmax
+from sgmm.ops.cpu.integration import LEAST_WEIGHT, merge_greedily, update_rapidly
+from sgmm.ops.ragged import offsets_of, row_log_softmax
 from sgmm.training.data import Batch
 from sgmm.training.statistics import accumulate
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from sgmm.compression.lloyd_max import lloyd_max
 from sgmm.errors import InputError
 from sgmm.models.gmm import GMM
-from sgmm.models.quantized_gmm import (
+from sgmm.models.quantized.gmm import (
     MOST_DEVIATION_BITS,
     MOST_MEAN_BITS,
     WEIGHT_BITS,

@@ -15,10 +15,10 @@ from sgmm.compression.sensitivity import sensitivities
 from sgmm.errors import InputError, check_choice
 from sgmm.models.base import AcousticModel
 from sgmm.models.gmm import GMM
-from sgmm.models.packing import WIDEST, bytes_for
-from sgmm.models.quantized import PackedModel, Quantized
-from sgmm.models.quantized_gmm import QuantizedGMM
+from sgmm.models.quantized.gmm import QuantizedGMM
+from sgmm.models.quantized.packed import PackedModel, Quantized
 from sgmm.models.serialization import write_model
+from sgmm.ops.packing import WIDEST, bytes_for
 
 SCHEMES = ("none", "5m3v", "3m1v", "multi", "auto")
 SCORINGS = ("matrix", "table")

@@ -7,8 +7,8 @@ from torch import Tensor
 from sgmm.errors import InputError
 from sgmm.models.base import AcousticModel, DiagonalModel
 from sgmm.models.full import FullSGMM
-from sgmm.models.ragged import row_sums
-from sgmm.models.triangles import pack, unpack_lower
+from sgmm.ops.ragged import row_sums
+from sgmm.ops.triangles import pack, unpack_lower
 
 PROBES = 16
 SELECTION_WORTH = 0.1  # of a UBM, which only picks the Gaussians to score

@@ -6,9 +6,9 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from sgmm.corpus.arpa import read_arpa
-from sgmm.corpus.audio import read_features, read_utterance
 from sgmm.corpus.findings import Findings
+from sgmm.corpus.formats.arpa import read_arpa
+from sgmm.corpus.formats.audio import read_features, read_utterance
 from sgmm.corpus.loading import assemble, unknown_words
 from sgmm.corpus.measuring import measure
 from sgmm.corpus.settings import DataSettings

@@ -5,16 +5,16 @@ from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
-from sgmm.corpus.demo import read_demo
+from sgmm.corpus.demo.reading import read_demo
 from sgmm.corpus.findings import Findings
-from sgmm.corpus.folder import read_folders
-from sgmm.corpus.kaldi import read_kaldi
-from sgmm.corpus.layout import SETS, Layout, Request, user_path
-from sgmm.corpus.lexicon import NOT_WORDS, Lexicon, english_lexicon, read_lexicon
+from sgmm.corpus.formats.lexicon import NOT_WORDS, Lexicon, english_lexicon, read_lexicon
+from sgmm.corpus.formats.text import normalize_word
+from sgmm.corpus.layouts.base import SETS, Layout, Request, user_path
+from sgmm.corpus.layouts.folder import read_folders
+from sgmm.corpus.layouts.kaldi import read_kaldi
+from sgmm.corpus.layouts.named import read_an4, read_librispeech
 from sgmm.corpus.measuring import measure
-from sgmm.corpus.named import read_an4, read_librispeech
 from sgmm.corpus.settings import DataSettings, default_cache_dir
-from sgmm.corpus.text import normalize_word
 from sgmm.corpus.types import Corpus, Utterance
 from sgmm.errors import InputError, check_choice
 

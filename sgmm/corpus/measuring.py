@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
-from sgmm.corpus.audio import audio_seconds
 from sgmm.corpus.findings import Findings
-from sgmm.corpus.lexicon import Lexicon
-from sgmm.corpus.matrices import matrix_shape
+from sgmm.corpus.formats.audio import audio_seconds
+from sgmm.corpus.formats.lexicon import Lexicon
+from sgmm.corpus.formats.matrices import matrix_shape
 from sgmm.corpus.types import FRAME_SECONDS, SHIFT_SECONDS, Corpus, FeatureEntry, Pipe, Utterance
 from sgmm.errors import InputError
 

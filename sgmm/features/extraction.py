@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sgmm.corpus.audio import audio_blocks, read_features, read_utterance
+from sgmm.corpus.formats.audio import audio_blocks, read_features, read_utterance
 from sgmm.corpus.noise import add_noise
 from sgmm.corpus.types import SHIFT_SECONDS, Utterance
 from sgmm.errors import InputError

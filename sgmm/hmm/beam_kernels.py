@@ -6,9 +6,10 @@ prunes them and one forward sweep finds the best path. Costs are float32 bits in
 """
 
 import numpy as np
-from numba import njit, uint32
+from numba import uint32
 
 from sgmm.hmm.graph import COST, JUNCTION, LABEL, TARGET, WORD, copy_row
+from sgmm.ops.cpu.compiling import kernel
 
 NODE, STATE, TOKEN_COST = range(3)
 SOURCE, REACHED, ARC, TOTAL = range(4)
@@ -17,7 +18,7 @@ _BINS = 512
 _INFINITY = np.float32(np.inf)
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@kernel
 def _cutoff(
     tokens: np.ndarray, first: int, stop: int, beam: float, least: int, most: int
 ) -> tuple[np.int64, np.float32]:
@@ -43,7 +44,7 @@ def _cutoff(
     return best, np.float32((place + 1) * width)
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@kernel
 def advance(
     offsets: np.ndarray,
     arcs: np.ndarray,
@@ -143,7 +144,7 @@ def advance(
     return len(scores)
 
 
-@njit(nogil=True, cache=True)
+@kernel
 def prune(
     tokens: np.ndarray, links: np.ndarray, counts: np.ndarray, first: int, stop: int, beam: float
 ) -> None:
@@ -177,7 +178,7 @@ def prune(
     counts[0], counts[1], counts[2] = count - (stop - first), count, num_links - kept
 
 
-@njit(nogil=True, cache=True)
+@kernel
 def best_links(ends: np.ndarray, costs: np.ndarray, best: np.ndarray) -> np.ndarray:
     """The cheapest path from token 0 to the last link's target; `best` [tokens] starts infinite."""
     through, path = np.empty(len(best), np.int64), np.empty(len(best), np.int64)

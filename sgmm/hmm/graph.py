@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
 from sgmm.hmm.topology import POSITIONS, SILENCE
 from sgmm.hmm.tree import Tree, find_state
+from sgmm.ops.cpu.compiling import kernel
 
 TARGET, LABEL, WORD, COST = range(4)  # An arc's columns. The cost is a float32's bits.
 NO_PHONE = -1
@@ -54,13 +54,13 @@ def expand(graph: PhoneGraph, tree: Tree) -> StateGraph:
 
 
 # Kernels copy element by element, because numba takes seconds to compile a slice assignment.
-@njit(nogil=True, cache=True)
+@kernel
 def copy_row(source: np.ndarray, row: int, target: np.ndarray, to_row: int) -> None:
     for column in range(source.shape[1]):
         target[to_row, column] = source[row, column]
 
 
-@njit(nogil=True, cache=True)
+@kernel
 def with_room(rows: np.ndarray, needed: int) -> np.ndarray:
     if needed <= len(rows):
         return rows
@@ -70,7 +70,7 @@ def with_room(rows: np.ndarray, needed: int) -> np.ndarray:
     return larger
 
 
-@njit(nogil=True, cache=True)
+@kernel
 def _expand(
     offsets: np.ndarray,
     phone_arcs: np.ndarray,
@@ -144,7 +144,7 @@ def _expand(
     return nodes[:num_nodes], arcs[:num_arcs]
 
 
-@njit(nogil=True, cache=True)
+@kernel
 def _fold(
     ways: np.ndarray,
     keys: np.ndarray,
@@ -193,7 +193,7 @@ def _fold(
     return kept, num_nodes, num_arcs
 
 
-@njit(nogil=True, cache=True)
+@kernel
 def _shortcut(nodes: np.ndarray, arcs: np.ndarray, numbers: np.ndarray) -> np.ndarray:
     """Skip junctions with one way out. Number the nodes left so that neighbours are near."""
     costs = arcs.view(np.float32)
@@ -219,7 +219,7 @@ def _shortcut(nodes: np.ndarray, arcs: np.ndarray, numbers: np.ndarray) -> np.nd
     return order[:count]
 
 
-@njit(nogil=True, cache=True)
+@kernel
 def _deepen(nodes: np.ndarray, arcs: np.ndarray, junctions: np.ndarray, labels: np.ndarray) -> None:
     """Lower each junction's label below those of the junctions that lead to it."""
     changed = True

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from sgmm.corpus.lexicon import Lexicon, Pronunciation
+from sgmm.corpus.formats.lexicon import Lexicon, Pronunciation
 from sgmm.hmm.alignment import HMM
 from sgmm.hmm.graph import StateGraph
 from sgmm.hmm.topology import Vocabulary

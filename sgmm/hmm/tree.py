@@ -4,14 +4,14 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numba import njit
 
 from sgmm.hmm.topology import POSITIONS, SILENCE
+from sgmm.ops.cpu.compiling import kernel
 
 LEFT, RIGHT, LEAF = 0, 1, -1
 
 
-@njit(nogil=True, cache=True)
+@kernel
 def find_state(nodes: np.ndarray, questions: np.ndarray, root: int, left: int, right: int) -> int:
     node = root
     while nodes[node, 0] != LEAF:
@@ -20,7 +20,7 @@ def find_state(nodes: np.ndarray, questions: np.ndarray, root: int, left: int, r
     return nodes[node, 1]
 
 
-@njit(nogil=True, cache=True)
+@kernel
 def _find_states(nodes: np.ndarray, questions: np.ndarray, contexts: np.ndarray) -> np.ndarray:
     states = np.empty(len(contexts), np.int32)
     for row in range(len(contexts)):

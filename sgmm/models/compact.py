@@ -8,7 +8,7 @@ from sgmm.devices import fits_kernel
 from sgmm.models.base import DiagonalModel, derived
 from sgmm.models.factored import Factored
 from sgmm.models.mixtures import Mixtures, expand_frames, gaussian_coefficients
-from sgmm.models.ragged import owners_of, row_log_softmax
+from sgmm.ops.ragged import owners_of, row_log_softmax
 from sgmm.parallel import thread_count, thread_map
 
 

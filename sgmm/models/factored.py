@@ -8,12 +8,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
-from numba import njit
 from torch import Tensor
 from torch.nn.functional import pad
 
 from sgmm.devices import as_array
-from sgmm.models.kernels import (
+from sgmm.models.mixtures import gaussian_coefficients
+from sgmm.ops.cpu.compiling import kernel
+from sgmm.ops.cpu.simd import LANES, aligned_zeros, load, store
+from sgmm.ops.cpu.tiles import (
     STEP,
     TILE,
     fill_tile,
@@ -22,9 +24,7 @@ from sgmm.models.kernels import (
     reduce_tile,
     score_tile,
 )
-from sgmm.models.mixtures import gaussian_coefficients
-from sgmm.models.ragged import row_log_softmax
-from sgmm.simd import LANES, aligned_zeros, load, store
+from sgmm.ops.ragged import row_log_softmax
 
 if TYPE_CHECKING:
     from sgmm.models.compact import CompactSGMM
@@ -63,7 +63,7 @@ class Factored:
         return out
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@kernel
 def score_factored(
     frames: np.ndarray,
     shared: np.ndarray,

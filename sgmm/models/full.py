@@ -10,14 +10,14 @@ from torch.nn.functional import pad
 
 from sgmm.devices import as_array, fits_kernel, scores_at_once
 from sgmm.models.base import AcousticModel, derived
-from sgmm.models.full_kernels import WIDE, score_frames
 from sgmm.models.full_ubm import FullUBM
-from sgmm.models.kernels import TILE
 from sgmm.models.mixtures import check_frames
-from sgmm.models.ragged import members_of, owners_of, row_log_softmax, row_logsumexp
-from sgmm.models.triangles import log_normalisers, pack, packed_products, unpack_lower
+from sgmm.ops.cpu.simd import padded
+from sgmm.ops.cpu.substates import WIDE, score_frames
+from sgmm.ops.cpu.tiles import TILE
+from sgmm.ops.ragged import members_of, owners_of, row_log_softmax, row_logsumexp
+from sgmm.ops.triangles import log_normalisers, pack, packed_products, unpack_lower
 from sgmm.parallel import thread_count, thread_map
-from sgmm.simd import padded
 
 KERNEL_FRAMES = 1024
 

@@ -6,8 +6,8 @@ from torch.nn.functional import pad
 
 from sgmm.devices import scores_at_once
 from sgmm.models.base import AcousticModel, derived
-from sgmm.models.ranking import best_of
-from sgmm.models.triangles import log_normalisers, pack, packed_products, unpack_lower
+from sgmm.ops.ranking import best_of
+from sgmm.ops.triangles import log_normalisers, pack, packed_products, unpack_lower
 
 
 class FullUBM(AcousticModel, kind="full_ubm"):

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from sgmm.models.base import DiagonalModel
 from sgmm.models.mixtures import Mixtures
-from sgmm.models.ragged import row_log_softmax
+from sgmm.ops.ragged import row_log_softmax
 
 
 class GMM(DiagonalModel, kind="gmm"):

@@ -11,8 +11,8 @@ from sgmm.errors import InputError
 from sgmm.models.full import FullSGMM
 from sgmm.models.full_ubm import FullUBM
 from sgmm.models.gmm import GMM
-from sgmm.models.ragged import members_of, offsets_of
-from sgmm.models.triangles import pack, unpack_symmetric
+from sgmm.ops.ragged import members_of, offsets_of
+from sgmm.ops.triangles import pack, unpack_symmetric
 
 MAX_BYTES = 1 << 31
 LEAST_WEIGHT = 1e-30

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from sgmm.devices import as_array, fits_kernel, scores_at_once
-from sgmm.models.kernels import BLOCK, TILE, score_block
-from sgmm.models.ragged import members_of, owners_of, row_logsumexp
+from sgmm.ops.cpu.tiles import BLOCK, TILE, score_block
+from sgmm.ops.ragged import members_of, owners_of, row_logsumexp
 from sgmm.parallel import thread_count, thread_map
 
 

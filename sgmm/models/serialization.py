@@ -36,8 +36,8 @@ def rebuild(
     description: dict[str, Any], tensors: dict[str, Tensor], prefix: str = ""
 ) -> AcousticModel:
     if description["kind"] not in AcousticModel.kinds:
-        for module in pkgutil.iter_modules(sgmm.models.__path__):
-            importlib.import_module(f"sgmm.models.{module.name}")
+        for module in pkgutil.walk_packages(sgmm.models.__path__, "sgmm.models."):
+            importlib.import_module(module.name)
     arguments = dict(description.get("values", {}))
     for key, tensor in tensors.items():
         name = key.removeprefix(prefix)

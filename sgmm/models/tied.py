@@ -9,7 +9,8 @@ from torch import Tensor, nn
 from sgmm.devices import as_array, fits_kernel, scores_at_once
 from sgmm.models.base import DiagonalModel, derived
 from sgmm.models.mixtures import Mixtures, check_frames, expand_frames, gaussian_coefficients
-from sgmm.models.ragged import (
+from sgmm.ops.cpu.codebooks import score_codebooks
+from sgmm.ops.ragged import (
     members_of,
     offsets_of,
     owners_of,
@@ -17,7 +18,6 @@ from sgmm.models.ragged import (
     row_log_softmax,
     row_sums,
 )
-from sgmm.models.tied_kernels import score_codebooks
 
 LEAST_WEIGHT = 1e-10  # So that a codebook's best Gaussian keeps each state's sum within float32.
 

@@ -14,18 +14,18 @@ import numpy as np
 from filelock import FileLock, Timeout
 from torch import Tensor
 
-import sgmm
 from sgmm.errors import InputError
 from sgmm.models.base import AcousticModel
 from sgmm.models.serialization import describe
 from sgmm.parallel import from_first_rank, rank
+from sgmm.sources import package_digest
 from sgmm.storage import read_json, remove, tensor_bytes, write_json
 
 Value = TypeVar("Value")
 
 
 def content_key(*parts: Any) -> str:
-    """A hash of settings, keys, arrays and models."""
+    """A hash of settings, keys, arrays and models, and of the code that will work on them."""
 
     def plain(value: Any) -> Any:
         if isinstance(value, AcousticModel):
@@ -38,7 +38,7 @@ def content_key(*parts: Any) -> str:
             return {name: getattr(value, name) for name in value.__dataclass_fields__}
         raise TypeError(f"cannot key a stage by {type(value).__name__}")
 
-    text = json.dumps([sgmm.__version__, parts], default=plain, sort_keys=True)
+    text = json.dumps([package_digest(), parts], default=plain, sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:20]
 
 

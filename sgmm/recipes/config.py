@@ -15,16 +15,16 @@ from sgmm.errors import InputError, check_choice
 from sgmm.features.extraction import NoiseSettings
 from sgmm.features.front_end import FrontEndSettings
 from sgmm.hmm.beam_search import SearchSettings
-from sgmm.recipes.adaptation import AdaptationConfig
-from sgmm.recipes.baseline import BaselineSettings
-from sgmm.recipes.full import FullConfig
-from sgmm.recipes.integration import IntegratedConfig
-from sgmm.recipes.models import CompactConfig, ModelConfig, SemiContinuousConfig
-from sgmm.recipes.tied import TiedConfig
-from sgmm.recipes.transforms import LdaSettings
+from sgmm.recipes.stages.adaptation import AdaptationConfig
+from sgmm.recipes.stages.baseline import BaselineSettings
+from sgmm.recipes.stages.full import FullConfig
+from sgmm.recipes.stages.integration import IntegratedConfig
+from sgmm.recipes.stages.models import CompactConfig, ModelConfig, SemiContinuousConfig
+from sgmm.recipes.stages.tied import TiedConfig
+from sgmm.recipes.stages.transforms import LdaSettings
 from sgmm.selection.methods import SelectionSettings
-from sgmm.training.gradient import GradientSettings
-from sgmm.training.network import NetworkSettings
+from sgmm.training.gradient.network import NetworkSettings
+from sgmm.training.gradient.trainer import GradientSettings
 
 
 @dataclass

@@ -9,10 +9,10 @@ from urllib.parse import quote
 
 from sgmm.parallel import rank
 from sgmm.recipes.config import CommonConfig, leaves
-from sgmm.recipes.decoding import Outcome
-from sgmm.recipes.evaluation import Scored
-from sgmm.recipes.graphs import linkable
 from sgmm.recipes.run import Run
+from sgmm.recipes.stages.decoding import Outcome
+from sgmm.recipes.stages.evaluation import Scored
+from sgmm.recipes.stages.graphs import linkable
 from sgmm.recognizer import Recognizer, write_acoustic_file
 from sgmm.reporting.tables import closing_table
 from sgmm.storage import atomic, write_json, write_text

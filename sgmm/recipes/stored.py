@@ -7,13 +7,13 @@ from sgmm.compression.quantization import QuantizationSettings
 from sgmm.corpus.loading import load_corpus
 from sgmm.errors import InputError
 from sgmm.recipes.config import EvaluateConfig, IntegrateConfig, QuantizeConfig, StoredConfig
-from sgmm.recipes.evaluation import evaluate
-from sgmm.recipes.features import Speech, static_speech
-from sgmm.recipes.integration import integrate_for_speaker, integrate_recognizers
-from sgmm.recipes.models import part_of
-from sgmm.recipes.quantization import quantized
 from sgmm.recipes.results import report, save_recognizer
 from sgmm.recipes.run import Run
+from sgmm.recipes.stages.evaluation import evaluate
+from sgmm.recipes.stages.features import Speech, static_speech
+from sgmm.recipes.stages.integration import integrate_for_speaker, integrate_recognizers
+from sgmm.recipes.stages.models import part_of
+from sgmm.recipes.stages.quantization import quantized
 from sgmm.recognizer import Recognizer
 
 

@@ -12,24 +12,24 @@ from sgmm.decoding.decoder import Decoder
 from sgmm.errors import InputError
 from sgmm.features.extraction import FrontEnd
 from sgmm.hmm.topology import Vocabulary
-from sgmm.models.quantized import Quantized
-from sgmm.recipes.baseline import monophone_alignment, selector, triphones
+from sgmm.models.quantized.packed import Quantized
 from sgmm.recipes.cache import Stage
 from sgmm.recipes.config import TrainConfig
-from sgmm.recipes.evaluation import evaluate
-from sgmm.recipes.features import Speech, static_speech
-from sgmm.recipes.full import FullConfig
-from sgmm.recipes.gradient import fine_tune
-from sgmm.recipes.graphs import decoding_graph, word_graph_stage
-from sgmm.recipes.models import ModelConfig
-from sgmm.recipes.network import with_network
-from sgmm.recipes.quantization import quantized
 from sgmm.recipes.results import report, save_recognizer
 from sgmm.recipes.run import Run
-from sgmm.recipes.systems import System, realigned
-from sgmm.recipes.transforms import speaker_adaptive, speaker_normalised, with_lda
+from sgmm.recipes.stages.baseline import monophone_alignment, selector, triphones
+from sgmm.recipes.stages.evaluation import evaluate
+from sgmm.recipes.stages.features import Speech, static_speech
+from sgmm.recipes.stages.full import FullConfig
+from sgmm.recipes.stages.gradient import fine_tune
+from sgmm.recipes.stages.graphs import decoding_graph, word_graph_stage
+from sgmm.recipes.stages.models import ModelConfig
+from sgmm.recipes.stages.network import with_network
+from sgmm.recipes.stages.quantization import quantized
+from sgmm.recipes.stages.systems import System, realigned
+from sgmm.recipes.stages.transforms import speaker_adaptive, speaker_normalised, with_lda
 from sgmm.recognizer import Recognizer
-from sgmm.training.gradient import GradientSettings, Rounding
+from sgmm.training.gradient.trainer import GradientSettings, Rounding
 
 AWARE_RATE = 0.3  # of the learning rate: the model is trained already, and only has to settle
 

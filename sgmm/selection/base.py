@@ -9,7 +9,7 @@ from sgmm.models.base import AcousticModel, DiagonalModel, Wrapper
 from sgmm.models.full import FullSGMM
 from sgmm.models.hybrid import Hybrid
 from sgmm.models.mixtures import check_frames
-from sgmm.models.quantized import Quantized
+from sgmm.models.quantized.packed import Quantized
 from sgmm.models.transformed import Transformed
 
 

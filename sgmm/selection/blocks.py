@@ -12,13 +12,13 @@ from sgmm.devices import as_array, fits_kernel, scores_at_once
 from sgmm.models.base import AcousticModel, DiagonalModel, derived
 from sgmm.models.compact import SemiContinuous
 from sgmm.models.full import FullSGMM, Substates, lane_tiles, pair_terms, projection_tiles
-from sgmm.models.full_kernels import ROWS, WIDE, fill_terms
 from sgmm.models.mixtures import Mixtures, expand_frames
-from sgmm.models.ragged import owners_of, padded_rows, row_logsumexp
 from sgmm.models.tied import Codebooks, TiedGMM
+from sgmm.ops.cpu.selection import score_mixture_blocks, score_substate_blocks, spread
+from sgmm.ops.cpu.simd import LANES, aligned_zeros, padded
+from sgmm.ops.cpu.substates import ROWS, WIDE, fill_terms
+from sgmm.ops.ragged import owners_of, padded_rows, row_logsumexp
 from sgmm.selection.base import Selected, Work
-from sgmm.selection.kernels import score_mixture_blocks, score_substate_blocks, spread
-from sgmm.simd import LANES, aligned_zeros, padded
 
 GROUP_STATES = 64
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from sgmm.models.base import AcousticModel
-from sgmm.models.ranking import best_of
+from sgmm.ops.ranking import best_of
 from sgmm.selection.base import Selected, Work, work_of
 from sgmm.selection.blocks import Blocks
 from sgmm.selection.phone_loop import loop_posteriors

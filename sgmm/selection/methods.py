@@ -17,10 +17,10 @@ from sgmm.models.compact import CompactSGMM, SemiContinuous
 from sgmm.models.full import FullSGMM
 from sgmm.models.gmm import GMM
 from sgmm.models.hybrid import Hybrid
-from sgmm.models.quantized import Quantized
-from sgmm.models.ragged import offsets_of
+from sgmm.models.quantized.packed import Quantized
 from sgmm.models.tied import TiedGMM
 from sgmm.models.transformed import Transformed
+from sgmm.ops.ragged import offsets_of
 from sgmm.selection.base import Selected, work_of
 from sgmm.selection.blocks import (
     Blocks,

@@ -2,11 +2,11 @@
 
 import numpy as np
 import torch
-from numba import njit
 from torch import Tensor
 
 from sgmm.devices import as_array
 from sgmm.hmm.topology import POSITIONS
+from sgmm.ops.cpu.compiling import kernel
 
 SCALE = 0.25  # of log-likelihoods, since neighbouring frames repeat much of each other's evidence
 STAY = 0.6
@@ -23,7 +23,7 @@ def loop_posteriors(scores: Tensor) -> Tensor:
     return torch.from_numpy(posteriors).to(scores.device)
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@kernel
 def _predictions(evidence: np.ndarray, step: int) -> np.ndarray:
     """How well each state fits the frames before it, or with `step` -1, the frames after it."""
     count, size = evidence.shape

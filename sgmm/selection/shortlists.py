@@ -9,11 +9,11 @@ from torch.nn.functional import pad
 
 from sgmm.devices import as_array, scores_at_once
 from sgmm.models.base import DiagonalModel, derived
-from sgmm.models.ragged import members_of, offsets_of, owners_of, row_logsumexp
+from sgmm.ops.cpu.selection import fill_empty, score_shortlists
+from sgmm.ops.cpu.simd import LANES, aligned_zeros
+from sgmm.ops.ragged import members_of, offsets_of, owners_of, row_logsumexp
 from sgmm.selection.base import Work
 from sgmm.selection.blocks import Blocks
-from sgmm.selection.kernels import fill_empty, score_shortlists
-from sgmm.simd import LANES, aligned_zeros
 
 
 class Products(NamedTuple):

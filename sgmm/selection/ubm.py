@@ -12,8 +12,8 @@ from sgmm.models.base import derived
 from sgmm.models.compact import CompactSGMM, SemiContinuous
 from sgmm.models.full import pair_terms, projection_tiles
 from sgmm.models.mixtures import expand_frames, gaussian_coefficients
-from sgmm.models.ragged import row_sums
-from sgmm.models.ranking import best_of
+from sgmm.ops.ragged import row_sums
+from sgmm.ops.ranking import best_of
 from sgmm.selection.base import Work
 from sgmm.selection.blocks import kernel_terms
 from sgmm.selection.shortlists import Products, Shortlists

@@ -6,7 +6,7 @@ from torch import Tensor
 from sgmm.errors import InputError
 from sgmm.models.base import DiagonalModel
 from sgmm.models.mixtures import Mixtures, expand_frames
-from sgmm.models.ragged import row_sums
+from sgmm.ops.ragged import row_sums
 from sgmm.selection.blocks import even_groups
 from sgmm.selection.shortlists import Products, Shortlists
 

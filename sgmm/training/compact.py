@@ -11,7 +11,7 @@ from sgmm.models.base import AcousticModel
 from sgmm.models.compact import CompactSGMM, SemiContinuous
 from sgmm.models.gmm import GMM
 from sgmm.models.mixtures import Mixtures
-from sgmm.models.ragged import offsets_of
+from sgmm.ops.ragged import offsets_of
 from sgmm.parallel import Statistics
 from sgmm.training.data import BATCH_FRAMES, Aligned, Observer, Realign, Step, iterate
 from sgmm.training.gmm import LEAST_FRAMES, VARIANCE_FLOOR

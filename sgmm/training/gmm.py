@@ -9,7 +9,7 @@ from torch import Tensor
 
 from sgmm.models.gmm import GMM
 from sgmm.models.mixtures import Mixtures, expand_frames
-from sgmm.models.ragged import offsets_of, row_log_softmax, row_ranks, row_sums
+from sgmm.ops.ragged import offsets_of, row_log_softmax, row_ranks, row_sums
 from sgmm.training.data import Aligned, Batch, Observer, Realign, Step, iterate
 from sgmm.training.statistics import GaussianStatistics, accumulate
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from sgmm.errors import InputError
 from sgmm.features.front_end import affine
 from sgmm.models.gmm import GMM
-from sgmm.models.ragged import row_sums
+from sgmm.ops.ragged import row_sums
 from sgmm.parallel import Statistics
 from sgmm.training.covariances import discriminant_axes, least_variances
 from sgmm.training.data import Aligned, Batch, thinned

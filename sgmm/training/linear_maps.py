@@ -7,8 +7,8 @@ from torch.nn.functional import pad
 
 from sgmm.devices import scores_at_once
 from sgmm.models.mixtures import Mixtures, expand_frames
-from sgmm.models.ragged import tile_by_label
-from sgmm.models.triangles import packed_products, unpack_symmetric
+from sgmm.ops.ragged import tile_by_label
+from sgmm.ops.triangles import packed_products, unpack_symmetric
 from sgmm.training.covariances import ridged
 from sgmm.training.data import Batch
 

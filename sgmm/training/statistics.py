@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from sgmm.devices import as_array, fits_kernel, scores_at_once
-from sgmm.models.kernels import accumulate_aligned
 from sgmm.models.mixtures import Mixtures, expand_frames
-from sgmm.models.ragged import row_sums, tile_by_label
+from sgmm.ops.cpu.tiles import accumulate_aligned
+from sgmm.ops.ragged import row_sums, tile_by_label
 from sgmm.parallel import Statistics
 from sgmm.training.data import Batch
 

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from sgmm.models.base import AcousticModel
 from sgmm.models.gmm import GMM
-from sgmm.models.ragged import members_of, row_log_softmax, row_sums
 from sgmm.models.tied import TiedGMM
+from sgmm.ops.ragged import members_of, row_log_softmax, row_sums
 from sgmm.training import gmm
 from sgmm.training.data import BATCH_FRAMES, Aligned, Observer, Realign, Step, iterate
 from sgmm.training.statistics import GaussianStatistics, accumulate

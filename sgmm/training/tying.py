@@ -9,7 +9,7 @@ import torch
 from sgmm.hmm.topology import POSITIONS, SPECIAL_PHONES
 from sgmm.hmm.tree import LEAF, LEFT, RIGHT, Tree
 from sgmm.models.mixtures import expand_frames
-from sgmm.models.ragged import row_sums
+from sgmm.ops.ragged import row_sums
 from sgmm.parallel import sum_over
 from sgmm.training.data import Aligned
 from sgmm.training.statistics import GaussianStatistics

@@ -6,8 +6,9 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from sgmm.corpus import audio, pipes
-from sgmm.corpus.audio import audio_blocks, audio_seconds, read_audio, read_utterance
+from sgmm.corpus.formats import audio
+from sgmm.corpus.formats.audio import audio_blocks, audio_seconds, read_audio, read_utterance
+from sgmm.corpus.layouts import pipes
 from sgmm.corpus.types import Pipe, Utterance
 from sgmm.errors import InputError
 

@@ -3,7 +3,7 @@ import sys
 import numpy as np
 import pytest
 
-from sgmm.corpus import synthesis
+from sgmm.corpus.demo import synthesis
 from sgmm.corpus.fingerprint import fingerprint
 from sgmm.corpus.loading import load_corpus
 from sgmm.corpus.noise import add_noise

@@ -8,7 +8,8 @@ from urllib.error import URLError
 
 import pytest
 
-from sgmm.corpus import download, named
+from sgmm.corpus import download
+from sgmm.corpus.layouts import named
 from sgmm.corpus.loading import load_corpus
 from sgmm.corpus.settings import DataSettings
 from sgmm.errors import InputError

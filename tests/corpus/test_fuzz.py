@@ -16,13 +16,13 @@ import soundfile
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from sgmm.corpus.arpa import read_arpa
-from sgmm.corpus.audio import audio_seconds, read_audio
 from sgmm.corpus.check import check_corpus
-from sgmm.corpus.lexicon import Lexicon, Pronunciation, read_lexicon
-from sgmm.corpus.matrices import matrix_shape, read_matrix
+from sgmm.corpus.formats.arpa import read_arpa
+from sgmm.corpus.formats.audio import audio_seconds, read_audio
+from sgmm.corpus.formats.lexicon import Lexicon, Pronunciation, read_lexicon
+from sgmm.corpus.formats.matrices import matrix_shape, read_matrix
+from sgmm.corpus.formats.text import fields, read_lines
 from sgmm.corpus.settings import DataSettings
-from sgmm.corpus.text import fields, read_lines
 from sgmm.corpus.types import FeatureEntry
 from sgmm.errors import InputError
 

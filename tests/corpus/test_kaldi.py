@@ -10,11 +10,11 @@ import kaldiio
 import numpy as np
 import pytest
 
-from sgmm.corpus.audio import read_features, read_utterance
 from sgmm.corpus.check import check_corpus
 from sgmm.corpus.fingerprint import fingerprint
+from sgmm.corpus.formats.audio import read_features, read_utterance
+from sgmm.corpus.formats.matrices import matrix_shape, read_matrix
 from sgmm.corpus.loading import load_corpus
-from sgmm.corpus.matrices import matrix_shape, read_matrix
 from sgmm.corpus.settings import DataSettings
 from sgmm.corpus.types import FeatureEntry
 from sgmm.errors import InputError

@@ -5,9 +5,9 @@ import math
 import numpy as np
 import pytest
 
-from sgmm.corpus.arpa import read_arpa
+from sgmm.corpus.formats.arpa import read_arpa
+from sgmm.corpus.formats.lexicon import Lexicon, Pronunciation
 from sgmm.corpus.language_model import estimate_ngrams
-from sgmm.corpus.lexicon import Lexicon, Pronunciation
 from sgmm.errors import InputError
 
 LEXICON = Lexicon({word: [Pronunciation(("x",))] for word in ("GO", "DON'T")})

@@ -1,6 +1,6 @@
 import pytest
 
-from sgmm.corpus.lexicon import Lexicon, Pronunciation, read_lexicon
+from sgmm.corpus.formats.lexicon import Lexicon, Pronunciation, read_lexicon
 from sgmm.errors import InputError
 
 CLEAN = "A AH\nA EY\nDON'T D OW N T\n"

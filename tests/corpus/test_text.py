@@ -3,9 +3,9 @@ import unicodedata
 
 import pytest
 
-from sgmm.corpus import text
 from sgmm.corpus.findings import Findings
-from sgmm.corpus.text import fields, read_lines
+from sgmm.corpus.formats import text
+from sgmm.corpus.formats.text import fields, read_lines
 from sgmm.errors import InputError
 
 CLEAN = "a café crème\nb 東京 Привет\n"

@@ -9,8 +9,8 @@ from brute_force import best_alignment
 from builders import normal, random_tree, vocabulary
 
 from sgmm import InputError
+from sgmm.corpus.formats.lexicon import Lexicon, Pronunciation
 from sgmm.corpus.language_model import END, START, NgramModel, estimate_ngrams
-from sgmm.corpus.lexicon import Lexicon, Pronunciation
 from sgmm.decoding.decoder import Decoder
 from sgmm.decoding.word_graph import word_graph
 from sgmm.features.feature_set import FeatureSet

@@ -4,7 +4,7 @@ import pytest
 import torch
 from torchaudio.compliance import kaldi
 
-from sgmm.corpus.audio import read_audio
+from sgmm.corpus.formats.audio import read_audio
 from sgmm.errors import InputError
 from sgmm.features.cepstra import make_tables, prediction_cepstra
 from sgmm.features.front_end import (

@@ -6,7 +6,7 @@ from torch.func import functional_call
 from torch.testing import assert_close
 
 from sgmm.models.serialization import read_model, write_model
-from sgmm.models.triangles import unpack_lower
+from sgmm.ops.triangles import unpack_lower
 
 
 def with_speaker(**sizes):

@@ -12,7 +12,7 @@ from sgmm.models.hybrid import Hybrid
 from sgmm.models.serialization import read_model, write_model
 from sgmm.selection.base import work_of
 from sgmm.selection.methods import SelectionSettings, select
-from sgmm.training.network import NetworkSettings, for_raw_frames, random_network
+from sgmm.training.gradient.network import NetworkSettings, for_raw_frames, random_network
 
 FRAMES = noise(20, 3)
 

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from sgmm.models import packing
+from sgmm.ops import packing
 
 
 def drawn(most, *shape):

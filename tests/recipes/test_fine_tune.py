@@ -7,7 +7,7 @@ import torch
 import torch.distributed as distributed
 import torch.multiprocessing as multiprocessing
 
-from sgmm.corpus.lexicon import Lexicon, Pronunciation
+from sgmm.corpus.formats.lexicon import Lexicon, Pronunciation
 from sgmm.errors import InputError
 from sgmm.features.extraction import FrontEnd
 from sgmm.features.feature_set import FeatureSet
@@ -15,13 +15,13 @@ from sgmm.features.front_end import FrontEndSettings
 from sgmm.hmm.alignment import HMM, align_evenly
 from sgmm.hmm.topology import Vocabulary
 from sgmm.hmm.tree import Tree
-from sgmm.recipes.features import Speech
-from sgmm.recipes.gradient import fine_tune
 from sgmm.recipes.run import Run
-from sgmm.recipes.systems import Alignment, System
+from sgmm.recipes.stages.features import Speech
+from sgmm.recipes.stages.gradient import fine_tune
+from sgmm.recipes.stages.systems import Alignment, System
 from sgmm.training.data import Aligned
 from sgmm.training.gmm import single_gaussians
-from sgmm.training.gradient import GradientSettings, Trainer
+from sgmm.training.gradient.trainer import GradientSettings, Trainer
 
 VOCABULARY = Vocabulary(Lexicon({word: [Pronunciation((word,), 1.0)] for word in "AB"}))
 TREE, FRONT_END = Tree.monophones(4), FrontEnd(FrontEndSettings(deltas=1, cepstra=3))

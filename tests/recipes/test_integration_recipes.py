@@ -10,9 +10,13 @@ from toy_recognizers import FRONT_END, MONOPHONES, recognizer, spoken
 from sgmm.compression.integration import IntegrationSettings
 from sgmm.errors import InputError
 from sgmm.features.front_end import FrontEndSettings
-from sgmm.recipes.integration import IntegratedConfig, integrate_for_speaker, integrate_recognizers
 from sgmm.recipes.run import Run
-from sgmm.recipes.systems import System
+from sgmm.recipes.stages.integration import (
+    IntegratedConfig,
+    integrate_for_speaker,
+    integrate_recognizers,
+)
+from sgmm.recipes.stages.systems import System
 from sgmm.recognizer import Recognizer
 
 SHIFTS = {"m1": -1.5, "m2": -1.0, "f1": 1.0, "f2": 1.5}

@@ -4,13 +4,13 @@ import pytest
 import torch
 from toy_recognizers import MONOPHONES, spoken
 
-from sgmm.corpus.lexicon import Lexicon, Pronunciation
+from sgmm.corpus.formats.lexicon import Lexicon, Pronunciation
 from sgmm.hmm.topology import Vocabulary
-from sgmm.recipes.network import with_network
 from sgmm.recipes.run import Run
-from sgmm.recipes.systems import System
+from sgmm.recipes.stages.network import with_network
+from sgmm.recipes.stages.systems import System
 from sgmm.training.gmm import single_gaussians
-from sgmm.training.network import NetworkSettings
+from sgmm.training.gradient.network import NetworkSettings
 
 SETTINGS = NetworkSettings(epochs=15, width=32, rank=16, layers=2, learning_rate=0.01)
 

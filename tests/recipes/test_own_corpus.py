@@ -12,7 +12,7 @@ from running import refusal, results_in
 
 from sgmm import Recognizer
 from sgmm.cli import main
-from sgmm.corpus.audio import read_utterance
+from sgmm.corpus.formats.audio import read_utterance
 from sgmm.features.front_end import FrontEndSettings, static_features
 
 

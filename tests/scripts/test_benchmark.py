@@ -5,8 +5,8 @@ import torch
 
 from scripts.benchmark import micro, ours
 from scripts.benchmark.summary import WORK, kaldi_seconds, summary
-from sgmm.recipes.baseline import BaselineSettings
-from sgmm.recipes.full import FullConfig
+from sgmm.recipes.stages.baseline import BaselineSettings
+from sgmm.recipes.stages.full import FullConfig
 
 
 @torch.no_grad()

@@ -7,7 +7,7 @@ import pytest
 import soundfile
 
 from scripts.benchmark import kaldi
-from sgmm.corpus.lexicon import Lexicon, Pronunciation
+from sgmm.corpus.formats.lexicon import Lexicon, Pronunciation
 from sgmm.corpus.types import Corpus, Utterance
 from sgmm.errors import InputError
 from sgmm.storage import read_json

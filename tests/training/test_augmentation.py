@@ -5,7 +5,7 @@ from builders import noise
 
 from sgmm.features.cepstra import frequency_warps
 from sgmm.features.front_end import FrontEndSettings, affine, splice, static_features
-from sgmm.training.augmentation import Warping
+from sgmm.training.gradient.augmentation import Warping
 
 SETTINGS, CPU = FrontEndSettings(), torch.device("cpu")
 

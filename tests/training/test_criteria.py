@@ -7,8 +7,8 @@ from builders import noise
 from torch.nn.functional import cross_entropy, kl_div
 
 from sgmm.hmm.tree import Tree
-from sgmm.training.criteria import Criteria, CriterionSettings
-from sgmm.training.mmi import (
+from sgmm.training.gradient.criteria import Criteria, CriterionSettings
+from sgmm.training.gradient.mmi import (
     LEAK,
     count_denominator,
     forward_backward,

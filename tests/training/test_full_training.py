@@ -8,12 +8,12 @@ from full_models import random_sgmm, sample
 from torch.testing import assert_close
 
 from sgmm.errors import InputError
-from sgmm.training import full_statistics
 from sgmm.training.data import Aligned, Batch
-from sgmm.training.full import FullSettings, train_full
-from sgmm.training.full_statistics import accumulate_full
-from sgmm.training.full_ubm import accumulate_ubm, train_full_ubm
-from sgmm.training.full_update import renormalise, split_substates, update_full
+from sgmm.training.full import statistics as full_statistics
+from sgmm.training.full.em import FullSettings, train_full
+from sgmm.training.full.statistics import accumulate_full
+from sgmm.training.full.ubm import accumulate_ubm, train_full_ubm
+from sgmm.training.full.update import renormalise, split_substates, update_full
 from sgmm.training.gmm import Schedule, single_gaussians, train_gmm
 
 SMALL = {"gaussians": 6, "rank": 5, "substates": 30, "top": 6, "iterations": 30}

@@ -10,15 +10,15 @@ from sgmm.features.front_end import affine
 from sgmm.hmm.tree import Tree
 from sgmm.models.compact import CompactSGMM, SemiContinuous
 from sgmm.models.gmm import GMM
-from sgmm.models.ragged import offsets_of
 from sgmm.models.transformed import Transformed
-from sgmm.training import shuffling
-from sgmm.training.augmentation import Jitter
-from sgmm.training.backward import Pairs, passes_of, sample_pairs
-from sgmm.training.criteria import Criteria
+from sgmm.ops.ragged import offsets_of
 from sgmm.training.data import Batch
-from sgmm.training.gradient import GradientSettings, Learner, Trainer
-from sgmm.training.shuffling import Examples, shuffled_chunks
+from sgmm.training.gradient import shuffling
+from sgmm.training.gradient.augmentation import Jitter
+from sgmm.training.gradient.backward import Pairs, passes_of, sample_pairs
+from sgmm.training.gradient.criteria import Criteria
+from sgmm.training.gradient.shuffling import Examples, shuffled_chunks
+from sgmm.training.gradient.trainer import GradientSettings, Learner, Trainer
 
 STATES, DIM = 12, 5
 
@@ -90,7 +90,7 @@ def test_the_factored_passes_match_autograd_over_many_states_and_frames():
 
 
 def test_a_model_with_no_sparse_pass_gets_the_exact_gradient(monkeypatch):
-    monkeypatch.setattr("sgmm.training.gradient.SHARD_FRAMES", 1)
+    monkeypatch.setattr("sgmm.training.gradient.trainer.SHARD_FRAMES", 1)
     train, start = examples(), torch.eye(DIM, DIM + 1)
     learner = trainer_of(model_of("transformed"), train, transform=start, mmi=0).learner
     chunks, leaves = next(shuffled_chunks(train, 100, 1, 0)), list(learner.parameters())

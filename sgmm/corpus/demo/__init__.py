@@ -1,0 +1,1 @@
+"""The synthetic corpus that needs no download."""

@@ -1,0 +1,102 @@
+"""Writes the demo corpus: `python -m sgmm.corpus.demo.synthesis FOLDER SIZE`.
+
+Sentences are words drawn evenly from families of rhymes, so only the sound tells them apart.
+"""
+
+import math
+import sys
+import wave
+from pathlib import Path
+
+import numpy as np
+
+from sgmm.corpus.demo.espeak import Synthesizer
+from sgmm.corpus.noise import add_noise
+
+RHYMES = """
+bat cat fat hat mat pat rat sat chat flat, bad dad had mad sad glad, back pack sack tack black
+track, ban fan man pan ran tan van plan, bed fed led red shed bread, bet get jet let met net pet
+set wet, bell fell sell tell well shell spell, den hen men pen ten, best nest rest test vest west,
+bit fit hit kit pit sit, big dig fig pig wig, bin chin pin thin tin win spin, king ring sing thing
+wing sting, dip hip lip ship tip zip trip, dot got hot lot pot shot, dock lock rock sock block
+clock, bug hug jug mug rug plug, bun fun gun run sun, beat feet heat meat seat sheet, deep keep
+sheep sleep cheap, deal feel meal seal wheel, day may pay say way play stay, bake cake lake make
+shake take wake, came game name same shame, bite fight light night white, dine fine line mine
+shine vine, boat coat goat note vote, bone phone stone tone zone, cool fool pool tool school, moon
+noon soon spoon, book cook look took, boy joy toy, brown down gown town, bark dark mark park
+shark, born corn horn torn, bird third word, batter matter ladder latter, better letter wetter,
+bitter litter sitter, butter mutter shutter, battle cattle rattle saddle, fellow mellow yellow,
+funny honey money sunny, measure pleasure treasure, brother mother other, making taking waking
+baking, locket pocket rocket socket, motion notion ocean
+"""
+# Each eSpeak variant with its gender. No voice is in two sets.
+VOICES = {
+    "train": "m1:m f1:f m2:m f2:f m4:m f4:f m5:m Annie:f m6:m Andrea:f m8:m linda:f Andy:m aunty:f"
+    " Denis:m steph:f Diogo:m anika:f Hugo:m Alicia:f Lee:m grandma:f antonio:m michel:m",
+    "dev": "m7:m f5:f miguel:m travis:m",
+    "test": "m3:m f3:f victor:m belinda:f sandro:m Henrique:m",
+}
+SENTENCES = {"train": 528, "dev": 60, "test": 120}
+SENTENCE_WORDS = (6, 12)
+WORDS_A_MINUTE = (160, 220)
+SNR = (0.0, 15.0)
+RATE = 16000
+SEED = 0
+
+
+def write_corpus(folder: Path, size: float) -> None:
+    """Below size 1 there are fewer sentences, voices and words."""
+    random = np.random.default_rng(SEED)
+    synthesizer = Synthesizer()
+    words = RHYMES.replace(",", " ").split()
+    words = sorted(random.permutation(words)[: max(12, round(size * len(words)))].tolist())
+    folder.mkdir()
+    lexicon = [" ".join([word, *synthesizer.phones(word)]) for word in words]
+    _write_lines(folder / "lexicon.txt", lexicon)
+    _write_lines(folder / "unigram.arpa", _even_unigram(words))
+    for name, listed in VOICES.items():
+        voices = [voice.split(":") for voice in listed.split()]
+        voices = voices[: max(2, round(len(voices) * math.sqrt(size)))]
+        for voice, _ in voices:
+            (folder / name / voice).mkdir(parents=True)
+            synthesizer.use_voice(voice)
+            for number in range(max(2, round(SENTENCES[name] * size / len(voices)))):
+                sentence = " ".join(random.choice(words, random.integers(*SENTENCE_WORDS)))
+                speech = _record(synthesizer, sentence, random)
+                path = folder / name / voice / f"{number:04}.wav"
+                _write_wav(path, add_noise(speech, f"{voice}-{number}", SEED, SNR))
+                _write_lines(path.with_suffix(".txt"), [sentence])
+        _write_lines(folder / name / "spk2gender", [" ".join(voice) for voice in voices])
+
+
+def _record(synthesizer: Synthesizer, sentence: str, random: np.random.Generator) -> np.ndarray:
+    """The sentence at `RATE` between two pauses, at a random speed, pitch and level."""
+    speed, pitch = int(random.integers(*WORDS_A_MINUTE)), int(random.integers(35, 65))
+    speech = synthesizer.speak(sentence, speed, pitch)
+    before, after = (random.uniform(0.1, 0.3, 2) * synthesizer.rate).astype(int)
+    # Padded to whole seconds, it resamples exactly by cutting the spectrum.
+    seconds = (before + len(speech) + after) / synthesizer.rate
+    spectrum = np.fft.rfft(np.pad(speech, (before, 0)), math.ceil(seconds) * synthesizer.rate)
+    speech = np.fft.irfft(spectrum, math.ceil(seconds) * RATE)[: round(seconds * RATE)]
+    return speech * random.uniform(0.2, 0.6) / np.abs(speech).max()
+
+
+def _even_unigram(words: list[str]) -> list[str]:
+    end = 1 / (1 + np.mean(range(*SENTENCE_WORDS)))
+    entries = ["-99 <s>", f"{math.log10(end):.4f} </s>"]
+    entries += [f"{math.log10((1 - end) / len(words)):.4f} {word}" for word in words]
+    return ["\\data\\", f"ngram 1={len(entries)}", "", "\\1-grams:", *entries, "", "\\end\\"]
+
+
+def _write_lines(path: Path, lines: list[str]) -> None:
+    path.write_bytes("".join(f"{line}\n" for line in lines).encode())
+
+
+def _write_wav(path: Path, samples: np.ndarray) -> None:
+    with wave.open(str(path), "wb") as file:
+        file.setparams((1, 2, RATE, len(samples), "NONE", ""))
+        file.writeframes(np.round(samples.clip(-1, 1) * 32767).astype(np.int16).tobytes())
+
+
+if __name__ == "__main__":
+    write_corpus(Path(sys.argv[1]), float(sys.argv[2]))

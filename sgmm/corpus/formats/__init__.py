@@ -1,0 +1,1 @@
+"""Readers of single files: audio, text, lexicons, language models and matrices."""

@@ -1,0 +1,175 @@
+"""Reading audio, by its content and whatever its name, as float32 mono in [-1, 1]."""
+
+import io
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+import soundfile
+
+from sgmm.corpus.formats.containers import inspect_container
+from sgmm.corpus.formats.matrices import read_matrix
+from sgmm.corpus.layouts.pipes import pipe_output
+from sgmm.corpus.types import FeatureEntry, Pipe, Utterance
+from sgmm.errors import InputError
+
+MIN_RATE, MAX_RATE = 1_000, 768_000
+MAX_CHANNELS = 64
+MAX_HOURS = 24
+MAX_SAMPLES_AT_ONCE = 2**29  # 2 GiB as float32; audio_blocks reads longer recordings
+BLOCK = 2**18
+LEAD_IN_SECONDS = 1  # after a jump, a lossy decoder needs earlier frames to be right
+UNKNOWN_LENGTH = 2**62  # libsndfile gives a larger count where a header has none
+
+Source = str | os.PathLike[str] | Pipe
+
+
+def read_audio(path: Source, start: float = 0, end: float | None = None) -> tuple[np.ndarray, int]:
+    """A recording, or a stretch of it in seconds: samples [N] and their rate."""
+    with _open(path) as recording:
+        return recording.read_span(start, end), recording.rate
+
+
+def read_utterance(utterance: Utterance) -> tuple[np.ndarray, int]:
+    """The utterance's own stretch of its recording: samples [N] and their rate."""
+    if isinstance(utterance.source, FeatureEntry):
+        cause = f"{utterance.id} has ready-made features, and this needs its audio"
+        raise InputError(cause, utterance.source.path)
+    return read_audio(utterance.source, utterance.start, utterance.end)
+
+
+def read_features(utterance: Utterance) -> np.ndarray:
+    """The ready-made features [T, D] of an utterance that `has_features`."""
+    if not isinstance(utterance.source, FeatureEntry):
+        raise InputError(f"{utterance.id} has audio, not ready-made features")
+    return read_matrix(utterance.source)
+
+
+def audio_blocks(path: Source, seconds: float) -> Iterator[tuple[np.ndarray, int]]:
+    """A recording in consecutive blocks, so that memory does not grow with its length."""
+    with _open(path) as recording:
+        while len(block := recording.read(max(1, round(seconds * recording.rate)))):
+            yield block, recording.rate
+
+
+def audio_seconds(path: Source) -> float:
+    """A recording's length, after every check that needs no full decoding."""
+    with _open(path) as recording:
+        sound = recording.sound
+        if not recording.exact:
+            blocks = iter(lambda: len(recording.read(BLOCK)), 0)
+            return sum(blocks) / recording.rate
+        if sound.format == "FLAC" and sound.frames:
+            recording.seek(sound.frames - 1)
+            recording.read(1)
+        return sound.frames / recording.rate
+
+
+class _Stream(soundfile.SoundFile):
+    def seekable(self) -> bool:
+        # Or else soundfile seeks after each read, which disturbs lossy decoders
+        # and fails at the end of a stream whose length is unknown.
+        return False
+
+
+@dataclass
+class _Recording:
+    sound: _Stream
+    name: str
+    exact: bool  # whether sound.frames is the true length
+    position: int = 0
+
+    @property
+    def rate(self) -> int:
+        return int(self.sound.samplerate)
+
+    def seek(self, position: int) -> None:
+        lead_in = LEAD_IN_SECONDS * self.rate if self.sound.format in ("MP3", "OGG") else 0
+        if position > lead_in:
+            self.position = self.sound.seek(position - lead_in)
+        self.read(position - self.position)
+
+    def read_span(self, start: float, end: float | None) -> np.ndarray:
+        first = round(start * self.rate)
+        last = self.sound.frames if end is None else min(self.sound.frames, round(end * self.rate))
+        if last <= first:
+            return np.zeros(0, np.float32)
+        if self.exact and last - first > MAX_SAMPLES_AT_ONCE:
+            cause = f"past the limit of {MAX_SAMPLES_AT_ONCE:,} samples in one utterance"
+            raise InputError(f"{cause}: cut it into segments", self.name)
+        self.seek(first)
+        return self.read(last - first)
+
+    def read(self, count: int) -> np.ndarray:
+        """Up to `count` samples. Memory follows what the file holds, not what it claims."""
+        blocks = [np.zeros(0, np.float32)]
+        stop = min(self.position + count, self.sound.frames)
+        while self.position < stop:
+            block = self.sound.read(min(BLOCK, stop - self.position), "float32", always_2d=True)
+            if not len(block):
+                if self.exact:
+                    cause = f"it ends after {self.position:,} of {self.sound.frames:,} samples"
+                    raise InputError(f"truncated or corrupt audio: {cause}", self.name)
+                break
+            if not np.isfinite(block).all():
+                raise InputError("corrupt audio: it holds NaN or infinite samples", self.name)
+            self.position += len(block)
+            _limit_length(self.position / self.rate, self.name)
+            blocks.append(self._to_mono(block))
+        return np.concatenate(blocks)
+
+    def _to_mono(self, block: np.ndarray) -> np.ndarray:
+        # Lossy codecs overshoot a little. Far more means floats at the scale of integers.
+        if (peak := np.abs(block).max()) > 16:
+            raise InputError(f"float samples reach {peak:g}: scale them to [-1, 1]", self.name)
+        return (block[:, 0] if block.shape[1] == 1 else block.mean(axis=1)).clip(-1, 1)
+
+
+def _limit_length(seconds: float, name: str) -> None:
+    if seconds > MAX_HOURS * 3600:
+        cause = f"{seconds / 3600:,.1f} hours of audio is past the limit of {MAX_HOURS}"
+        raise InputError(cause, name)
+
+
+def _open_bytes(source: Source) -> BinaryIO:
+    if isinstance(source, Pipe):
+        return io.BytesIO(pipe_output(source))
+    if Path(source).exists() and not Path(source).is_file():
+        raise InputError("expected an audio file, not a folder or a device", source)
+    return open(source, "rb", buffering=0)
+
+
+@contextmanager
+def _open(source: Source) -> Iterator[_Recording]:
+    name = str(source)
+    try:
+        with _open_bytes(source) as file:
+            mended = inspect_container(file, name)
+            file.seek(0)
+            # A descriptor hides the file's name, from which soundfile would guess a format.
+            # libsndfile closes it, even when it fails.
+            with _Stream(
+                mended or (file if isinstance(source, Pipe) else os.dup(file.fileno()))
+            ) as sound:
+                exact = sound.frames < UNKNOWN_LENGTH and not (sound.format == "MP3" and mended)
+                _limit_header(sound, exact, name)
+                yield _Recording(sound, name, exact)
+    except soundfile.LibsndfileError as error:
+        cause = error.error_string.removeprefix("Error : ").rstrip(".")
+        raise InputError(f"truncated, corrupt or unknown audio ({cause})", name) from None
+    except OSError as error:
+        raise InputError(f"cannot read the audio: {error.strerror}", name) from None
+
+
+def _limit_header(sound: _Stream, exact: bool, name: str) -> None:
+    if not MIN_RATE <= sound.samplerate <= MAX_RATE:
+        cause = f"is outside the limits of {MIN_RATE:,} to {MAX_RATE:,}"
+        raise InputError(f"a sample rate of {sound.samplerate:,} Hz {cause}", name)
+    if sound.channels > MAX_CHANNELS:
+        raise InputError(f"{sound.channels} channels is past the limit of {MAX_CHANNELS}", name)
+    if exact:
+        _limit_length(sound.frames / sound.samplerate, name)

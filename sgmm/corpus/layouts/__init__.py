@@ -1,0 +1,1 @@
+"""How each kind of corpus lays out its recordings and transcripts."""

@@ -1,0 +1,129 @@
+"""What the reader of each kind of corpus takes and gives, and the steps that they share."""
+
+import os
+import unicodedata
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from sgmm.corpus.findings import Findings
+from sgmm.corpus.formats.text import INVISIBLE, fields, read_lines
+from sgmm.corpus.settings import DataSettings
+from sgmm.corpus.types import Utterance
+from sgmm.errors import InputError
+
+SETS = ("train", "dev", "test")
+AUDIO_SUFFIXES = {
+    ".wav", ".wave", ".flac", ".opus", ".ogg", ".oga", ".mp3", ".sph", ".nist", ".wv1", ".aif",
+    ".aiff", ".aifc", ".au", ".caf", ".w64", ".rf64",
+    ".m4a", ".mp4", ".aac", ".webm", ".wma",  # not readable, but to be refused by name
+}  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Request:
+    settings: DataSettings
+    cache_dir: Path
+    test_only: bool
+    findings: Findings
+
+    @property
+    def sets(self) -> tuple[str, ...]:
+        return SETS[1:] if self.test_only else SETS
+
+    def lines(self, path: Path) -> Iterator[tuple[int, str]]:
+        return read_lines(path, self.settings.encoding, self.findings)
+
+    def table(self, path: Path) -> dict[str, tuple[int, str]]:
+        """Lines of `ID REST`, as id to (line number, rest)."""
+        rows: dict[str, tuple[int, str]] = {}
+        for number, line in self.lines(path):
+            key = fields(line)[0]
+            if key in rows:
+                cause = f"duplicate id {key!r}, first on line {rows[key][0]}"
+                self.findings.refuse(InputError(cause, path, number))
+            else:
+                # Not from the fields: a path must keep its own spaces and Unicode form.
+                rows[key] = number, "".join(line.translate(INVISIBLE).split(maxsplit=1)[1:]).strip()
+        return rows
+
+    def set_folders(self) -> dict[str, Path]:
+        """The folder of each set: the one that its key names, else the one in `data.root`."""
+        root = folder_at("root", self.settings.root) if self.settings.root else None
+        folders = {}
+        for name in self.sets:
+            if value := getattr(self.settings, name):
+                inside = root is not None and (root / value).is_dir()
+                folders[name] = root / value if root and inside else folder_at(name, value)
+            elif root:
+                found = [each for each in entries_of(root) if each.name.lower() == name]
+                if found and found[-1].is_dir():
+                    folders[name] = found[-1]
+        return folders
+
+
+@dataclass
+class Layout:
+    """A corpus as found: only the sets that it has, with transcripts as they were written."""
+
+    sets: dict[str, list[Utterance]]
+    lexicon: Path | None = None
+    language_model: Path | None = None
+    genders: dict[str, str] = field(default_factory=dict)
+
+
+def user_path(value: str) -> Path:
+    return Path(os.path.abspath(os.path.expanduser(value)))
+
+
+def folder_at(key: str, value: str) -> Path:
+    if not os.path.isdir(folder := user_path(value)):
+        raise InputError(f"no such folder (data.{key})", folder)
+    return folder
+
+
+def entries_of(folder: Path) -> list[Path]:
+    """What a folder holds, sorted, without hidden files and archivers' litter."""
+    try:
+        names = sorted(os.listdir(folder))
+    except OSError as error:
+        raise InputError(f"cannot read the folder: {error.strerror}", folder) from None
+    return [folder / name for name in names if not name.startswith((".", "__MACOSX"))]
+
+
+def files_under(folder: Path, ancestors: frozenset[Path] = frozenset()) -> Iterator[Path]:
+    """Every file at any depth, through symbolic links but not round their loops."""
+    if folder.resolve() not in ancestors:
+        for entry in entries_of(folder):
+            if entry.is_dir():
+                yield from files_under(entry, ancestors | {folder.resolve()})
+            else:
+                yield entry
+
+
+def audio_by_stem(files: Iterable[Path]) -> dict[str, Path]:
+    return {file.stem.lower(): file for file in files if file.suffix.lower() in AUDIO_SUFFIXES}
+
+
+def locate(written: str, folder: Path) -> Path:
+    """The file that a table in `folder` names.
+
+    A relative path starts from the working folder, as in Kaldi, or else from `folder` or one above.
+    """
+    if len(written) > 1 and written[0] == written[-1] and written[0] in "\"'":
+        written = written[1:-1]
+    spellings = [written, *(unicodedata.normalize(form, written) for form in ("NFC", "NFD"))]
+    spellings += [spelling.replace("\\", "/") for spelling in spellings]
+    spellings = [system_name(spelling) for spelling in spellings]
+    if os.path.exists(spellings[0]):
+        return Path(spellings[0]).absolute()
+    for base in (Path(), folder, *folder.parents):
+        for spelling in spellings:
+            if os.path.exists(path := base / os.path.expanduser(spelling)):
+                return path.resolve()
+    return user_path(spellings[0])
+
+
+def system_name(text: str) -> str:
+    """Text as the operating system takes it, even where the locale is ASCII."""
+    return os.fsdecode(text.encode(errors="surrogatepass"))

@@ -1,0 +1,138 @@
+"""AN4 and LibriSpeech: finding them, and their layouts."""
+
+import os
+import re
+from pathlib import Path
+
+from sgmm.corpus.download import download
+from sgmm.corpus.formats.lexicon import VARIANT
+from sgmm.corpus.formats.text import fields
+from sgmm.corpus.layouts.base import (
+    Layout,
+    Request,
+    audio_by_stem,
+    files_under,
+    folder_at,
+    user_path,
+)
+from sgmm.corpus.types import Utterance
+from sgmm.errors import InputError
+
+AN4_URL = "https://github.com/cmusphinx/an4/archive/HEAD.tar.gz"
+OPENSLR_URL = "https://www.openslr.org/resources"
+OPENSLR_NUMBERS = {
+    "train-clean-5": 31, "dev-clean-2": 31, "train-clean-100": 12, "train-clean-360": 12,
+    "train-other-500": 12, "dev-clean": 12, "dev-other": 12, "test-clean": 12, "test-other": 12,
+}  # fmt: skip
+# The first on disk is used; with none there, the first that is published is downloaded.
+DEFAULT_SUBSETS = {
+    "train": ("train-clean-5", "train-clean-100"),
+    "dev": ("dev", "dev-clean", "dev-clean-2"),
+    "test": ("test", "test-clean"),
+}
+LEXICONS = ("lexicon.txt", "librispeech-lexicon.txt")
+LANGUAGE_MODELS = ("3-gram.pruned.3e-7.arpa.gz", "3-gram.pruned.1e-7.arpa.gz", "3-gram.arpa.gz")
+SPHINX_LINE = re.compile(r"(.*)\((\S+)\)")
+
+
+def _places(request: Request, *names: str) -> list[Path]:
+    """Folders that may be the corpus. A `data.root` may be the corpus itself or hold it."""
+    if request.settings.root:
+        root = folder_at("root", request.settings.root)
+        return [*(root / name for name in names), root]
+    shared = os.environ.get("SGMM_DATA")
+    return [user_path(shared) / name for name in names] if shared else []
+
+
+def _first(places: list[Path], *names: str) -> Path | None:
+    paths = (place / name for name in names for place in places)
+    return next((path for path in paths if path.exists()), None)
+
+
+def read_an4(request: Request) -> Layout:
+    advice = "unpack AN4 as an4/ in the folder that SGMM_DATA or data.root names"
+    if marker := _first(_places(request, "an4"), "etc/an4_test.transcription"):
+        root = marker.parent.parent
+    elif request.settings.root:
+        raise InputError(f"no AN4 here: get {AN4_URL} and {advice}", request.settings.root)
+    else:
+        target = request.cache_dir / "corpora" / "an4"
+        root = download(AN4_URL, target, request.settings.download, advice)
+    audio = audio_by_stem(files_under(root / "wav"))
+    layout = Layout({}, root / "etc" / "an4.dic", _first([root / "etc"], "an4.lm", "an4.ug.lm"))
+    for name in ("test",) if request.test_only else ("train", "test"):
+        path = root / "etc" / f"an4_{name}.transcription"
+        layout.sets[name] = []
+        for number, line in request.lines(path):
+            with request.findings.guard():
+                if not (match := SPHINX_LINE.fullmatch(" ".join(fields(line)))):
+                    raise InputError("expected the words, then the id in brackets", path, number)
+                key = match[2].lower()
+                if key not in audio:
+                    raise InputError(f"no audio for {key!r} under {root / 'wav'}", path, number)
+                speaker = audio[key].parent.name
+                words = tuple(VARIANT.sub("", word) for word in match[1].split())
+                layout.sets[name].append(Utterance(key, speaker, words, audio[key]))
+                if speaker[0] in "mf":
+                    layout.genders[speaker] = speaker[0]
+    return layout
+
+
+def read_librispeech(request: Request) -> Layout:
+    settings = request.settings
+    places = _places(request, "librispeech", "LibriSpeech")
+    cache = request.cache_dir / "corpora" / "librispeech"
+    advice = "put it, unpacked, in librispeech/ in the folder that SGMM_DATA or data.root names"
+
+    def subset_folder(subset: str) -> Path:
+        if found := _first(places, subset):
+            return found
+        if subset not in OPENSLR_NUMBERS:
+            known = ", ".join(OPENSLR_NUMBERS)
+            raise InputError(f"no LibriSpeech subset {subset!r} on disk or among {known}")
+        url = f"{OPENSLR_URL}/{OPENSLR_NUMBERS[subset]}/{subset}.tar.gz"
+        if settings.root:
+            raise InputError(f"no {subset} here: get {url} and {advice}", settings.root)
+        return download(url, cache / subset, settings.download, advice) / subset
+
+    def resource(name: str) -> Path:
+        advice = f"put {name} beside the subsets, or name it with data.lexicon or data.lm"
+        return download(f"{OPENSLR_URL}/11/{name}", cache / name, settings.download, advice)
+
+    layout = Layout({})
+    for name in request.sets:
+        defaults = DEFAULT_SUBSETS[name]
+        subsets = getattr(settings, name) or next((s for s in defaults if _first(places, s)), None)
+        if not subsets and name == "dev" and (settings.root or request.test_only):
+            continue
+        subsets = subsets or next(subset for subset in defaults if subset in OPENSLR_NUMBERS)
+        layout.sets[name] = []
+        for folder in map(subset_folder, subsets.split("+")):
+            layout.sets[name] += _read_subset(folder, request)
+            layout.genders |= _read_speakers(folder.parent / "SPEAKERS.TXT")
+    if not request.test_only and not settings.lexicon:
+        layout.lexicon = _first(places, *LEXICONS) or resource(LEXICONS[-1])
+    if not request.test_only and not settings.lm:
+        layout.language_model = _first(places, *LANGUAGE_MODELS) or resource(LANGUAGE_MODELS[0])
+    return layout
+
+
+def _read_subset(folder: Path, request: Request) -> list[Utterance]:
+    files = list(files_under(folder))
+    audio = audio_by_stem(files)
+    utterances = []
+    for path in (file for file in files if file.name.endswith(".trans.txt")):
+        with request.findings.guard():
+            for key, (line, text) in request.table(path).items():
+                if source := audio.pop(key.lower(), None):
+                    utterances.append(Utterance(key, key.split("-")[0], (*fields(text),), source))
+                else:
+                    request.findings.refuse(InputError(f"no audio for {key!r}", path, line))
+    request.findings.note_all(f"{folder}: left out, having no transcript", sorted(audio))
+    return utterances
+
+
+def _read_speakers(path: Path) -> dict[str, str]:
+    # Only the first two columns are wanted, so the encoding of the names does not matter.
+    text = path.read_text("latin-1") if path.exists() else ""
+    return {key: sex.lower() for key, sex in re.findall(r"(?m)^(\d+)\s*\|\s*([MF])\s*\|", text)}

@@ -1,0 +1,1 @@
+"""Models that hold bit-packed indices in place of floats."""

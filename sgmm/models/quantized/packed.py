@@ -1,0 +1,154 @@
+"""What every quantized model offers, and the one that holds any other model's tensors."""
+
+import math
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from sgmm.errors import InputError
+from sgmm.models.base import AcousticModel, DiagonalModel, derived
+from sgmm.models.mixtures import Mixtures
+from sgmm.models.quantized.grid import Grid
+from sgmm.models.serialization import describe, rebuild
+from sgmm.ops.packing import bytes_for, pack_bits, pack_indices, unpack_bits, unpack_indices
+
+
+class Quantized(AcousticModel):
+    """Bit-packed indices into fixed quantizers. It has no parameters to train."""
+
+    def dequantized(self) -> AcousticModel:
+        """A new float model with the values that the indices stand for."""
+        raise NotImplementedError
+
+    def requantize(self, model: AcousticModel) -> Self:
+        """A float model of the same structure, through the same quantizers. The size stays."""
+        raise NotImplementedError
+
+    def rounded(self, model: AcousticModel) -> dict[str, Tensor]:
+        """The float tensors of `requantize(model).dequantized()`, by name."""
+        raise NotImplementedError
+
+
+def in_floats(model: AcousticModel) -> AcousticModel:
+    """The model that adaptation and selection work on."""
+    return model.dequantized() if isinstance(model, Quantized) else model
+
+
+def other_structure() -> InputError:
+    return InputError("the model differs in structure from the one that was quantized")
+
+
+class PackedModel(Quantized, kind="packed"):
+    """Any stored model, with a `Grid` for each float tensor and a Rice code for each index."""
+
+    fixed: Tensor
+    codes: Tensor
+
+    def __init__(
+        self,
+        template: dict[str, Any],  # the float model's description
+        layout: dict[str, dict[str, Any]],  # by tensor: its grid or modulus, and its fixed bytes
+        fixed: Tensor,  # bytes: each tensor's grid, or its indices
+        codes: Tensor,  # bytes: the codes of each float tensor
+    ) -> None:
+        super().__init__()
+        self.template, self.layout = template, layout
+        self.register_buffer("fixed", fixed)
+        self.register_buffer("codes", codes)
+
+    @staticmethod
+    def of(model: AcousticModel, grids: dict[str, Grid]) -> "PackedModel":
+        tensors: dict[str, Tensor] = {}
+        template, layout, fixed = describe(model, tensors), {}, []
+        for name, tensor in sorted(tensors.items()):
+            if name in grids:
+                entry, content = grids[name].stored()
+            else:
+                modulus = int(tensor.max()) + 1
+                entry = {"shape": list(tensor.shape), "modulus": modulus}
+                content = pack_indices(tensor.flatten().long(), modulus)
+            layout[name] = {**entry, "bytes": len(content)}
+            fixed.append(content)
+        kind = PackedDiagonal if isinstance(model, DiagonalModel) else PackedModel
+        return kind(template, layout, torch.cat(fixed), _encoded(grids, tensors))
+
+    @derived
+    def _parts(self) -> tuple[dict[str, Grid], dict[str, Tensor]]:
+        """The grids and the index tensors."""
+        grids, indices, entries = {}, {}, sorted(self.layout.items())
+        contents = self.fixed.split([entry["bytes"] for _, entry in entries])
+        for (name, entry), content in zip(entries, contents, strict=True):
+            if "modulus" in entry:
+                flat = unpack_indices(content, math.prod(entry["shape"]), entry["modulus"])
+                indices[name] = flat.view(entry["shape"])
+            else:
+                grids[name] = Grid.from_stored(entry, content)
+        return grids, indices
+
+    def dequantized(self) -> AcousticModel:
+        grids, indices = self._parts()
+        tensors = dict(indices)
+        sizes = [bytes_for(int(grid.widths.sum())) for grid in grids.values()]
+        for (name, grid), packed in zip(grids.items(), self.codes.split(sizes), strict=True):
+            tensors[name] = grid.decode(unpack_bits(packed, grid.widths.flatten()).view(grid.shape))
+        return rebuild(self.template, tensors)
+
+    def _values(self, model: AcousticModel) -> dict[str, Tensor]:
+        (grids, indices), tensors = self._parts(), model.state_dict()
+        if not (
+            tensors.keys() == self.layout.keys()
+            and all(tensors[name].shape == grid.shape for name, grid in grids.items())
+            and all(torch.equal(tensors[name], index) for name, index in indices.items())
+        ):
+            raise other_structure()
+        return tensors
+
+    def requantize(self, model: AcousticModel) -> Self:
+        return self.replace(codes=_encoded(self._parts()[0], self._values(model)))
+
+    def rounded(self, model: AcousticModel) -> dict[str, Tensor]:
+        values, grids = self._values(model), self._parts()[0]
+        return {name: grid.decode(grid.encode(values[name])) for name, grid in grids.items()}
+
+    @derived
+    def _scorer(self) -> AcousticModel:
+        return self.dequantized().requires_grad_(False)
+
+    @property
+    def num_states(self) -> int:
+        return self._scorer().num_states
+
+    @property
+    def dim(self) -> int:
+        return self._scorer().dim
+
+    @property
+    def num_gaussians(self) -> int:
+        return self._scorer().num_gaussians
+
+    @property
+    def num_parameters(self) -> int:
+        return self._scorer().num_parameters
+
+    def forward(self, frames: Tensor) -> Tensor:
+        return self._scorer()(frames)
+
+    def score_states(self, frames: Tensor, states: Tensor) -> Tensor:
+        return self._scorer().score_states(frames, states)
+
+
+class PackedDiagonal(PackedModel, DiagonalModel, kind="packed_diagonal"):
+    def expand(self) -> Mixtures:
+        scorer = self._scorer()
+        assert isinstance(scorer, DiagonalModel)
+        return scorer.mixtures()
+
+
+def _encoded(grids: dict[str, Grid], tensors: dict[str, Tensor]) -> Tensor:
+    return torch.cat(
+        [
+            pack_bits(grids[name].encode(tensors[name]).flatten(), grids[name].widths.flatten())
+            for name in sorted(grids)
+        ]
+    )

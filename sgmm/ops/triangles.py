@@ -1,0 +1,52 @@
+"""Triangular and symmetric matrices, held as the rows of their lower triangles."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from sgmm.devices import as_array, fits_kernel
+from sgmm.ops.cpu.simd import LANES
+from sgmm.ops.cpu.substates import fill_products
+
+
+def pack(matrices: Tensor) -> Tensor:
+    """[..., D, D] to [..., D (D + 1) / 2]."""
+    dim = matrices.shape[-1]
+    rows, columns = torch.tril_indices(dim, dim, device=matrices.device)
+    return matrices.flatten(-2).index_select(-1, rows * dim + columns)
+
+
+def unpack_symmetric(packed: Tensor) -> Tensor:
+    dim = math.isqrt(2 * packed.shape[-1])
+    axis = torch.arange(dim, device=packed.device)
+    rows, columns = torch.maximum(axis, axis[:, None]), torch.minimum(axis, axis[:, None])
+    places = (rows * (rows + 1) // 2 + columns).flatten()
+    return packed.gather(-1, places.expand(*packed.shape[:-1], -1)).unflatten(-1, (dim, dim))
+
+
+def unpack_lower(packed: Tensor) -> Tensor:
+    return unpack_symmetric(packed).tril()
+
+
+def packed_products(vectors: Tensor) -> Tensor:
+    """The packed v vᵀ of vectors [N, D]."""
+    dim = vectors.shape[1]
+    if fits_kernel(vectors):
+        products = vectors.new_empty(len(vectors), dim * (dim + 1) // 2 + LANES)
+        fill_products(as_array(pad(vectors, (0, LANES))), products.numpy())
+        return products[:, :-LANES]
+    rows, columns = torch.tril_indices(dim, dim, device=vectors.device)
+    axes = vectors.T.contiguous()
+    return (axes[rows] * axes[columns]).T
+
+
+def pack_precisions(covariances: Tensor) -> Tensor:
+    """The packed L, in float32, with L Lᵀ the inverse of each covariance [I, D, D]."""
+    return pack(torch.linalg.cholesky(torch.linalg.inv(covariances.double()))).float()
+
+
+def log_normalisers(factors: Tensor) -> Tensor:
+    """The log-density [I] at its mean of each Gaussian with precision L Lᵀ, for L [I, D, D]."""
+    return (factors.diagonal(dim1=-2, dim2=-1).abs().log() - 0.5 * math.log(2 * math.pi)).sum(-1)

@@ -1,0 +1,139 @@
+"""Scoring a recognizer on dev and test, with any adaptation and Gaussian selection."""
+
+from dataclasses import replace
+from functools import cache, lru_cache
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+
+from sgmm.adaptation.speaker import AdaptationSettings, SpeakerTransform
+from sgmm.compression.incremental import recognize_incrementally
+from sgmm.corpus.types import SHIFT_SECONDS
+from sgmm.decoding.decoder import Decoder, Hypothesis, ScorerOf
+from sgmm.errors import InputError
+from sgmm.models.base import AcousticModel
+from sgmm.parallel import map_over
+from sgmm.recipes.cache import Stage
+from sgmm.recipes.config import CommonConfig
+from sgmm.recipes.run import Run
+from sgmm.recipes.stages.adaptation import adapted
+from sgmm.recipes.stages.decoding import Outcome, decoded
+from sgmm.recipes.stages.features import Speech
+from sgmm.recipes.stages.models import part_of
+from sgmm.recognizer import Recognizer
+from sgmm.selection.methods import measure, select
+from sgmm.storage import read_json, write_json
+
+MEASURED_FRAMES = 30_000
+SPEAKERS_HELD = 8
+
+
+class Scored(NamedTuple):
+    recognizer: Recognizer  # with the search weights chosen on dev
+    outcomes: dict[str, Outcome]
+
+
+def evaluate(
+    run: Run, recognizer: Recognizer, sets: list[Speech], config: CommonConfig, tune: bool
+) -> Scored:
+    """Decode static features, dev first."""
+    outcomes = {}
+    if tune and sets and sets[0].name != "dev":
+        run.note("there is no dev set, so the search weights are not tuned")
+    for static in sets:
+        _check_width(static, recognizer)
+        speech = static.through(recognizer.front_end)
+        outcome = evaluate_set(run, recognizer, speech, config, tune and speech.name == "dev")
+        decoder = replace(recognizer.decoder, settings=outcome.search)
+        recognizer, outcomes[speech.name] = replace(recognizer, decoder=decoder), outcome
+    return Scored(recognizer, outcomes)
+
+
+def evaluate_set(
+    run: Run, recognizer: Recognizer, speech: Speech, config: CommonConfig, tune: bool
+) -> Outcome:
+    model, decoder, adaptation = recognizer.model, recognizer.decoder, config.adaptation
+    if adaptation.incremental:
+        return _incremental(run, recognizer, speech, config)
+    is_selected = config.selection.method != "none"
+    scorer: list[object] = [
+        model,
+        [config.selection, recognizer.monophones, run.seed] if is_selected else None,
+    ]
+
+    def selected(model: AcousticModel) -> AcousticModel:
+        owners = torch.from_numpy(decoder.hmm.tree.monophone_states).to(run.device)
+        return select(model, config.selection, recognizer.monophones, owners, run.seed)
+
+    def one_pass(decoder: Decoder, scorer_of: ScorerOf, inputs: list[object]) -> Outcome:
+        def recognise() -> tuple[Decoder, list[Hypothesis]]:
+            if tune:
+                return decoder.tune(scorer_of, speech.features, speech.transcripts)
+            return decoder, decoder.decode_all(scorer_of, speech.features)
+
+        return decoded(run, decoder, speech, [*scorer, tune, *inputs], recognise)
+
+    unadapted = cache(lambda: selected(model))
+    with_speaker = lru_cache(SPEAKERS_HELD)(
+        lambda path: selected(SpeakerTransform.load(path).apply(model))
+    )
+
+    def second_pass(first: Outcome | None) -> Outcome:
+        transforms = adapted(
+            run, recognizer, speech, part_of(adaptation, AdaptationSettings), first
+        )
+        paths: list[Path] = transforms.by_utterance
+        start = replace(decoder, settings=first.search) if first else decoder
+        outcome = one_pass(start, lambda index: with_speaker(paths[index]), [transforms.key])
+        return replace(outcome, speaker_files=transforms.by_speaker)
+
+    if adaptation.methods and adaptation.supervised:
+        outcome = second_pass(None)
+    else:
+        outcome = one_pass(decoder, lambda _: unadapted(), [])
+        for _ in range(adaptation.rounds if adaptation.methods else 0):
+            outcome = second_pass(outcome)
+
+    def build(stage: Stage) -> None:
+        lengths = speech.features.lengths
+        sample = range(0, len(lengths), max(1, sum(lengths) // MEASURED_FRAMES))
+        measures = dict(measure(unadapted(), [speech.features[index] for index in sample]))
+        audio = max(1, sum(lengths[index] for index in sample)) * SHIFT_SECONDS
+        measures["scoring_real_time"] = measures.pop("scoring_seconds") / audio
+        write_json(stage.folder / "measures.json", measures)
+
+    stage = run.stage("scoring", [speech.key, *scorer, run.device.type], build, alone=True)
+    return replace(outcome, measures=outcome.measures | read_json(stage.folder / "measures.json"))
+
+
+def _incremental(run: Run, recognizer: Recognizer, speech: Speech, config: CommonConfig) -> Outcome:
+    """Each utterance shapes the model for the next, so weights are not tuned on lattices here."""
+    if config.adaptation.methods or config.selection.method != "none":
+        raise InputError("incremental adaptation goes with no other adaptation, and no selection")
+    decoder, model, prior = recognizer.decoder, recognizer.model, config.adaptation.map_prior
+    groups = list(speech.features.by_speaker().values())
+
+    def of_speaker(group: list[int]) -> list[Hypothesis]:
+        return recognize_incrementally(
+            decoder, model, map(speech.features.__getitem__, group), prior
+        )
+
+    def recognise() -> tuple[Decoder, list[Hypothesis]]:
+        found: dict[int, Hypothesis] = {}
+        for group, hypotheses in zip(groups, map_over(of_speaker, groups, "decoding"), strict=True):
+            found |= zip(group, hypotheses, strict=True)
+        return decoder, [found[index] for index in sorted(found)]
+
+    return decoded(run, decoder, speech, [model, "incremental", prior], recognise)
+
+
+def _check_width(static: Speech, recognizer: Recognizer) -> None:
+    front_end = recognizer.front_end
+    width = front_end.widen(static.features[0]).shape[1]
+    transform = front_end.transform
+    expected = recognizer.model.dim if transform is None else transform.shape[1] - 1
+    if width != expected:
+        raise InputError(
+            f"the {static.name} features have {width} dimensions, the model {expected}"
+        )

@@ -1,0 +1,236 @@
+"""Integrating recognizers, and the experiments that set integration beside training from audio."""
+
+import statistics
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TypeVar
+
+import numpy as np
+import torch
+
+from sgmm.compression.integration import (
+    IntegrationSettings,
+    closest_models,
+    integrate,
+    integrate_transitions,
+    prepare,
+    update,
+)
+from sgmm.errors import InputError, check_choice
+from sgmm.hmm.alignment import HMM
+from sgmm.hmm.tree import Tree
+from sgmm.models.base import AcousticModel, DiagonalModel
+from sgmm.models.gmm import GMM
+from sgmm.models.serialization import read_model, write_model
+from sgmm.recipes.cache import Stage, content_key
+from sgmm.recipes.run import Run
+from sgmm.recipes.stages.models import ModelConfig, part_of
+from sgmm.recipes.stages.systems import Alignment, System, aligned_stage, trained
+from sgmm.recognizer import Audio, Recognizer
+from sgmm.storage import read_json, write_json
+from sgmm.training import gmm
+from sgmm.training.data import Aligned, Batch, Step, iterate
+from sgmm.training.statistics import accumulate
+
+Result = TypeVar("Result")
+
+SOURCES = ("all", "gender", "speaker", "audio")
+TREES = ("monophone", "baseline")
+TIMING_SECONDS = 0.2  # Anything quicker is repeated for this long, and its median is taken.
+
+
+def _check_alike(recognizers: Sequence[Recognizer], names: Sequence[str]) -> None:
+    def traits(each: Recognizer) -> dict[str, object]:
+        front_end, hmm = each.front_end, each.decoder.hmm
+        return {
+            **{f"front ends differ in {key}": v for key, v in vars(front_end.settings).items()},
+            "front ends differ in their context": front_end.context,
+            "front ends differ in their transform": content_key(front_end.transform),
+            "front ends differ in whether they read audio": front_end.reads_audio,
+            "front ends differ in their dimensions": each.model.dim,
+            "phones differ": hmm.vocabulary.phones,
+            "trees differ": hmm.tree,
+        }
+
+    for each, name in zip(recognizers, names, strict=True):
+        if not isinstance(each.model, DiagonalModel):
+            raise InputError("cannot be integrated: its Gaussians are not diagonal", name)
+        for (reason, own), first in zip(
+            traits(each).items(), traits(recognizers[0]).values(), strict=True
+        ):
+            if own != first:
+                raise InputError(f"cannot be integrated with {names[0]}: their {reason}", name)
+
+
+def _integrated_hmm(hmms: Sequence[HMM], settings: IntegrationSettings) -> HMM:
+    stays = integrate_transitions([hmm.stay_probabilities for hmm in hmms], settings)
+    return replace(hmms[0], stay_probabilities=stays)
+
+
+def integrate_recognizers(
+    recognizers: Sequence[Recognizer],
+    names: Sequence[str],
+    settings: IntegrationSettings,
+    seed: int = 0,
+) -> Recognizer:
+    """The graph, the search weights and the monophones for selection are those of the first."""
+    _check_alike(recognizers, names)
+    model = integrate([each.model for each in recognizers], settings, seed)
+    hmm = _integrated_hmm([each.decoder.hmm for each in recognizers], settings)
+    return replace(recognizers[0], model=model, decoder=replace(recognizers[0].decoder, hmm=hmm))
+
+
+@torch.no_grad()
+def integrate_for_speaker(
+    recognizers: Sequence[Recognizer],
+    names: Sequence[str],
+    audio: Sequence[Audio],
+    count: int,
+    settings: IntegrationSettings,
+    seed: int = 0,
+) -> Recognizer:
+    """Integrate the `count` sources that best fit the speech, as all of them together hear it."""
+    everyone = integrate_recognizers(recognizers, names, settings, seed)
+    decoder, spoken = everyone.decoder, []
+    for frames in map(everyone.frames, audio):
+        states = decoder.decode(everyone.model, frames).states
+        places = np.flatnonzero(~np.isin(states, decoder.hmm.tree.silence_states))
+        chosen = torch.from_numpy(np.stack([places, states[places]])).to(frames.device)
+        spoken.append(Batch(frames[chosen[0]], chosen[1]))
+    if not any(len(batch.states) for batch in spoken):
+        raise InputError("there is no speech to adapt to")
+    batch = Batch(*map(torch.cat, zip(*spoken, strict=True)))
+    closest = closest_models([each.model for each in recognizers], batch, count)
+    shares = settings.shares(len(recognizers))
+    weights = [share * (index in closest) for index, share in enumerate(shares)]
+    nearby = replace(settings, weights=weights, start_from=closest[0])
+    return integrate_recognizers(recognizers, names, nearby, seed)
+
+
+@dataclass
+class IntegratedConfig(IntegrationSettings, ModelConfig):
+    name: str = "integrated"
+    sources: str = "gender"  # a model for each gender or speaker, one for all, or no integration
+    source_mixtures: int = 16
+    tree: str = "monophone"
+    speakers: list[str] = field(default_factory=list)  # train on these alone
+    audio_iterations: int = 20  # of each training from audio
+    realign_at: list[int] = field(default_factory=lambda: [10, 16])
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("sources", self.sources, SOURCES)
+        check_choice("tree", self.tree, TREES)
+        if self.source_mixtures < 1:
+            raise InputError(f"source_mixtures must be 1 or more, not {self.source_mixtures}")
+
+    def train(self, run: Run, baseline: System) -> System:
+        source = baseline.alignment
+        if self.tree == "monophone":
+            source = _in_monophones(run, source)
+        if self.speakers:
+            source = _spoken_by(source, self.speakers)
+        if self.sources == "audio":
+            return self._from_audio(run, source, self.mixtures)
+        groups = self._groups(source)
+        self.shares(len(groups))  # Bad weights are refused before any training.
+        systems = [
+            self._from_audio(run, _spoken_by(source, group), self.source_mixtures)
+            for group in groups
+        ]
+        return self._integrated(run, source, systems)
+
+    def _groups(self, source: Alignment) -> list[list[str]]:
+        """The speakers of each source: men before women, and single speakers by name."""
+        features, genders = source.speech.features, source.speech.genders
+        pairs = zip(features.speakers, source.states, strict=True)
+        speakers = sorted({speaker for speaker, states in pairs if len(states)})
+        if self.sources == "speaker":
+            return [[speaker] for speaker in speakers]
+        if self.sources == "all":
+            return [features.speakers]
+        if unknown := [speaker for speaker in speakers if speaker not in genders]:
+            raise InputError(f"sources=gender needs every speaker's, and {unknown[0]} has none")
+        groups = [[name for name in speakers if genders[name] == gender] for gender in "mf"]
+        if not all(groups):
+            raise InputError("sources=gender needs both men and women")
+        return groups
+
+    def _from_audio(self, run: Run, source: Alignment, mixtures: int) -> System:
+        """Viterbi training, which grows every state to `mixtures` where its frames allow."""
+        iterations, num_states = self.audio_iterations, source.hmm.tree.num_states
+        growing = max(1, iterations * 3 // 4)
+
+        def advance(step: Step) -> tuple[AcousticModel, Aligned, float]:
+            assert isinstance(step.model, GMM)
+            data = source.realign(step.model) if step.done in self.realign_at else step.data
+            current = step.model.mixtures()
+            stats = data.sum(lambda batch: accumulate(current, batch))
+            model = gmm.update(step.model, stats)
+            if step.done < growing:
+                due = 1 + (mixtures - 1) * (step.done + 1) // growing
+                sizes = np.minimum(data.state_counts(num_states) // gmm.FRAMES_TO_SPLIT, due)
+                generator = torch.Generator().manual_seed(1000 * run.seed + step.done)
+                model = gmm.split(model, torch.from_numpy(sizes).to(model.offsets), generator)
+            return model, data, stats.mean_log_likelihood
+
+        def train(stage: Stage) -> Step:
+            start = gmm.single_gaussians(source.data, num_states)
+            return iterate(start, source.data, iterations, advance, run.observer(stage, iterations))
+
+        system = trained(run, "from_audio", source, [mixtures, iterations, self.realign_at], train)
+        seconds = run.stages[system.alignment.key].record.seconds
+        return replace(system, measures={"training_seconds": seconds})
+
+    def _integrated(self, run: Run, source: Alignment, systems: Sequence[System]) -> System:
+        settings, models = part_of(self, IntegrationSettings), [each.model for each in systems]
+
+        def build(stage: Stage) -> None:
+            integrate(models, replace(settings, iterations=1, samples=1))  # loads the kernels
+            pools, start_seconds = _timed(run, lambda: prepare(models, settings, run.seed))
+            found, update_seconds = _timed(run, lambda: update(*pools, settings, run.seed))
+            stage.write("model.safetensors", write_model, found.model())
+            measures = {"start_seconds": start_seconds, "update_seconds": update_seconds}
+            stage.write("measures.json", write_json, measures)
+
+        keys = [system.alignment.key for system in systems]
+        stage = run.stage("integration", [keys, settings, run.seed], build)
+        hmm = _integrated_hmm([system.alignment.hmm for system in systems], settings)
+        return System(
+            read_model(stage.folder / "model.safetensors")[0].to(run.device),
+            replace(source, key=stage.key, hmm=hmm),
+            read_json(stage.folder / "measures.json"),
+        )
+
+
+def _timed(run: Run, work: Callable[[], Result]) -> tuple[Result, float]:
+    times: list[float] = []
+    while sum(times) < TIMING_SECONDS:
+        started, result = time.perf_counter(), work()
+        if run.device.type == "cuda":
+            torch.cuda.synchronize(run.device)
+        times.append(time.perf_counter() - started)
+    return result, statistics.median(times)
+
+
+def _in_monophones(run: Run, source: Alignment) -> Alignment:
+    def build(_: Stage) -> tuple[HMM, Aligned]:
+        tree = Tree.monophones(source.hmm.tree.num_phones)
+        return HMM.untrained(source.hmm.vocabulary, tree), source.in_states_of(tree)
+
+    return aligned_stage(run, "monophone_tree", source, [], build)[1]
+
+
+def _spoken_by(source: Alignment, speakers: Sequence[str]) -> Alignment:
+    known = source.speech.features.by_speaker()
+    if unknown := [speaker for speaker in speakers if speaker not in known]:
+        raise InputError(f"there is no training speaker {unknown[0]!r}")
+    indices = sorted(index for speaker in {*speakers} for index in known[speaker])
+    if len(indices) == len(source.states):
+        return source
+    states = [source.states[index] for index in indices]
+    if not any(map(len, states)):
+        raise InputError("no utterance of these speakers could be aligned to its transcript")
+    speech = source.speech.subset(indices)
+    return replace(source, key=content_key(source.key, speech.key), speech=speech, states=states)

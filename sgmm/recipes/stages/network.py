@@ -1,0 +1,59 @@
+"""The stages that train a network, to score beside a system's model."""
+
+from dataclasses import replace
+from functools import partial
+
+from torch import Tensor
+
+from sgmm.features.front_end import splice
+from sgmm.models.hybrid import Hybrid, Network
+from sgmm.models.serialization import read_model, write_model
+from sgmm.recipes.cache import Stage
+from sgmm.recipes.run import Run
+from sgmm.recipes.stages.features import Speech
+from sgmm.recipes.stages.gradient import optimise
+from sgmm.recipes.stages.systems import System, realigned
+from sgmm.training.data import Aligned
+from sgmm.training.gmm import single_gaussians
+from sgmm.training.gradient.augmentation import Jitter
+from sgmm.training.gradient.criteria import Criteria
+from sgmm.training.gradient.network import NetworkSettings, for_raw_frames, random_network
+from sgmm.training.gradient.shuffling import Examples
+from sgmm.training.gradient.trainer import GradientSettings, Learner, Trainer
+
+
+def with_network(run: Run, system: System, dev: Speech | None, settings: NetworkSettings) -> System:
+    """`dev` holds frames as the model reads them."""
+    source, window = system.alignment, (settings.context, settings.spacing)
+    held_out = realigned(run, system, dev) if dev else None
+    means, deviations = _centre_and_spread(source.data, system.model.num_states)
+
+    def examples(data: Aligned) -> Examples:
+        inputs = data.features.mapped(lambda x, _: splice((x - means) / deviations, *window))
+        return Examples(replace(data, features=inputs), ignored=source.hmm.unknown_word_states)
+
+    def build(start: Network, training: GradientSettings, stage: Stage) -> None:
+        train = examples(source.data)._replace(vary=Jitter(settings.jitter))
+        learner = Learner(start, Criteria.of(training, train, source.hmm.tree))
+        checked = examples(held_out.data) if held_out else None
+        optimise(run, stage, Trainer(learner, train, checked, training, run.seed))
+        stage.write("model.safetensors", write_model, learner.model)
+
+    frames = 2 * settings.context + 1
+    network = random_network(frames * len(means), system.model.num_states, settings, run.seed)
+    inputs = [source.key, source.speech.key, held_out and held_out.key, window, settings.jitter]
+    for name, training in zip(("network", "network_mmi"), settings.trainings(), strict=False):
+        training_of = partial(build, network.to(run.device), training)
+        stage = run.stage(name, [*inputs, network, training, run.seed], training_of)
+        trained = read_model(stage.folder / "model.safetensors")[0].to(run.device)
+        assert isinstance(trained, Network)
+        network = trained
+    network = for_raw_frames(network, means.repeat(frames), deviations.repeat(frames))
+    hybrid = Hybrid(system.model, network, *window, settings.model_weight, settings.weight)
+    return replace(system, model=hybrid)
+
+
+def _centre_and_spread(data: Aligned, num_states: int) -> tuple[Tensor, Tensor]:
+    """The mean [D] of the states' means, and the typical deviation [D] within a state."""
+    gaussians = single_gaussians(data, num_states).requires_grad_(False)
+    return gaussians.means.mean(0), (0.5 * gaussians.log_variances.mean(0)).exp()

@@ -1,0 +1,122 @@
+"""A system is a model with the front end, HMM and alignments that it was trained on."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from sgmm.features.extraction import FrontEnd
+from sgmm.hmm.alignment import HMM
+from sgmm.hmm.serialization import read_hmm, read_states, write_hmm, write_states
+from sgmm.hmm.tree import Tree
+from sgmm.models.base import AcousticModel
+from sgmm.models.serialization import read_model, write_model
+from sgmm.recipes.cache import Stage
+from sgmm.recipes.run import Run, listed
+from sgmm.recipes.stages.features import Speech
+from sgmm.training.alignment import align_all
+from sgmm.training.data import Aligned, Realign, Step
+from sgmm.training.tying import context_statistics, grow_tree
+
+
+@dataclass(frozen=True)
+class Alignment:
+    """Training speech aligned to the states of an HMM: all that a model needs to be trained."""
+
+    key: str
+    front_end: FrontEnd
+    speech: Speech
+    hmm: HMM
+    states: Sequence[np.ndarray]
+
+    @property
+    def data(self) -> Aligned:
+        return Aligned(self.speech.features, self.states)
+
+    @property
+    def num_frames(self) -> int:
+        return sum(map(len, self.states))
+
+    @property
+    def realign(self) -> Realign:
+        speech = self.speech
+        return partial(
+            align_all, self.hmm, features=speech.features, transcripts=speech.transcripts
+        )
+
+    def in_states_of(self, tree: Tree) -> Aligned:
+        converted = [tree.convert(states, self.hmm.tree) for states in self.states]
+        return Aligned(self.speech.features, converted)
+
+
+@dataclass(frozen=True)
+class System:
+    model: AcousticModel
+    alignment: Alignment
+    measures: dict[str, float] = field(default_factory=dict)  # for the run's results
+
+
+def aligned_stage(
+    run: Run,
+    name: str,
+    source: Alignment,
+    inputs: Sequence[Any],
+    build: Callable[[Stage], tuple[HMM, Aligned]],
+) -> tuple[Stage, Alignment]:
+    """A stage that ends with new alignments of the same speech."""
+
+    def build_and_write(stage: Stage) -> None:
+        hmm, data = build(stage)
+        stage.write("hmm.safetensors", write_hmm, hmm.reestimated(data.states))
+        stage.write("states.safetensors", write_states, data.states)
+
+    stage = run.stage(name, [source.key, source.speech.key, *inputs], build_and_write)
+    hmm = read_hmm(stage.folder / "hmm.safetensors", source.hmm.vocabulary)
+    states = read_states(stage.folder / "states.safetensors")
+    return stage, replace(source, key=stage.key, hmm=hmm, states=states)
+
+
+def trained(
+    run: Run, name: str, source: Alignment, settings: Any, train: Callable[[Stage], Step]
+) -> System:
+    """A stage that trains a model on `source`."""
+
+    def build(stage: Stage) -> tuple[HMM, Aligned]:
+        step = train(stage)
+        stage.write("model.safetensors", write_model, step.model)
+        return source.hmm, step.data
+
+    stage, alignment = aligned_stage(run, name, source, [settings, run.seed], build)
+    return System(read_model(stage.folder / "model.safetensors")[0].to(run.device), alignment)
+
+
+def realigned(run: Run, system: System, speech: Speech) -> Alignment:
+    """All of `speech`, aligned by a system that may have seen only part of it."""
+    source = replace(system.alignment, speech=speech)
+
+    def build(stage: Stage) -> tuple[HMM, Aligned]:
+        data = source.realign(system.model)
+        failed = [
+            name
+            for name, part in zip(speech.features.ids, data.states, strict=True)
+            if not len(part)
+        ]
+        stage.record.notes += listed("left out of training: too short for the transcript", failed)
+        return source.hmm, data
+
+    return aligned_stage(run, "alignment", source, [], build)[1]
+
+
+def tied(run: Run, source: Alignment, num_states: int) -> Alignment:
+    """The same alignments in the states of a new tree."""
+
+    def build(stage: Stage) -> tuple[HMM, Aligned]:
+        tree = grow_tree(context_statistics(source.data, source.hmm.tree), num_states)
+        if tree.num_states != num_states:
+            note = f"{tree.num_states} states, the nearest to {num_states} that fits the data"
+            stage.record.notes.append(f"the tree has {note}")
+        return HMM.untrained(source.hmm.vocabulary, tree), source.in_states_of(tree)
+
+    return aligned_stage(run, "tree", source, [num_states], build)[1]

@@ -1,0 +1,196 @@
+"""EM for the full SGMM: its start, its schedule and its passes over the data."""
+
+import tempfile
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import BinaryIO
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sgmm.errors import InputError
+from sgmm.models.full import FullSGMM
+from sgmm.models.full_ubm import FullUBM
+from sgmm.parallel import map_over, sum_over
+from sgmm.training.covariances import discriminant_axes
+from sgmm.training.data import Aligned, Observer, Realign, Step, iterate
+from sgmm.training.full.statistics import FullStatistics, accumulate_full
+from sgmm.training.full.update import (
+    best_speaker_vector,
+    fit_joint_posteriors,
+    renormalise,
+    split_substates,
+    update_full,
+)
+
+INITS = ("ubm", "alignments")
+SPEAKER_FRAMES = 6000  # enough for a speaker's vector
+SPEAKER_PASSES = 2
+
+
+@dataclass
+class FullSettings:
+    gaussians: int = 256
+    rank: int = 40
+    substates: int = 4990
+    top: int = 15
+    speaker_dim: int = 0
+    iterations: int = 25
+    realign_at: list[int] = field(default_factory=lambda: [5, 10, 15])
+    realign_top: int = 5  # An alignment needs fewer Gaussians than a search does.
+    init: str = "alignments"
+    ubm_iterations: int = 4
+    prior_weight: float = 1.0  # of the priors on M_i and v_jm; 0 is maximum likelihood
+
+    def __post_init__(self) -> None:
+        if self.init not in INITS:
+            raise InputError(f"the model's init must be {' or '.join(INITS)}, not {self.init}")
+        positive = ("gaussians", "rank", "substates", "top", "iterations", "realign_top")
+        for key in (*positive, "speaker_dim", "ubm_iterations", "prior_weight"):
+            value, least = getattr(self, key), int(key in positive)
+            if not value >= least:
+                raise InputError(f"the model's {key} must be at least {least}, not {value}")
+
+
+class Selections:
+    """Each utterance's selected Gaussians: found when first wanted, then kept in a file."""
+
+    def __init__(self, model: FullSGMM, lengths: Sequence[int], file: BinaryIO) -> None:
+        self.select, gaussians = model.select, model.ubm.num_gaussians
+        self.starts, self.known = np.cumsum([0, *lengths]), np.zeros(len(lengths), bool)
+        shape = (int(self.starts[-1]), min(model.top, gaussians))
+        dtype = np.min_scalar_type(gaussians - 1)
+        try:  # A full disk is an error now; through the map it would be a fatal signal.
+            for length in lengths:
+                file.write(bytes(length * shape[1] * dtype.itemsize))
+        except OSError as error:
+            raise InputError(f"cannot write: {error.strerror}", tempfile.gettempdir()) from error
+        self.stored = np.memmap(file, dtype, "r+", shape=shape)
+
+    def of(self, utterances: Sequence[int], frames: Tensor) -> Tensor:
+        """[T, top] for the joined `frames` of these utterances."""
+        spans = [self.stored[self.starts[index] : self.starts[index + 1]] for index in utterances]
+        pieces = frames.split([len(span) for span in spans])
+        for index, span, piece in zip(utterances, spans, pieces, strict=True):
+            if not self.known[index]:
+                span[:] = self.select(piece).cpu().numpy()
+                self.known[index] = True
+        return torch.from_numpy(np.concatenate(spans, dtype=np.int64)).to(frames.device)
+
+
+def flat_model(ubm: FullUBM, num_states: int, settings: FullSettings, seed: int) -> FullSGMM:
+    """Every state is the UBM with even weights (Povey et al., eq. 23 to 28)."""
+    weights, means = ubm.log_weights.double().softmax(0), ubm.means.double()
+    centred = means - weights @ means
+    within = torch.tensordot(weights, ubm.covariances(), 1)
+    axes = torch.linalg.inv(discriminant_axes(within, centred.T * weights @ centred)).float()
+    generator = torch.Generator().manual_seed(seed)
+
+    def directions(count: int) -> Tensor:
+        """The leading axes for each Gaussian, then random mixtures of them: [I, D, count]."""
+        shape = (len(means), ubm.dim, max(0, count - ubm.dim))
+        mixed = axes @ torch.randn(shape, generator=generator, device="cpu").to(axes) / ubm.dim**0.5
+        return torch.cat([axes[:, :count].expand(len(means), -1, -1), mixed], 2)
+
+    vectors = axes.new_zeros(num_states, settings.rank)
+    vectors[:, 0] = 1
+    return FullSGMM(
+        ubm,
+        torch.cat([ubm.means[..., None], directions(settings.rank - 1)], 2),
+        ubm.precision_factors.clone(),
+        axes.new_zeros(len(means), settings.rank),
+        vectors,
+        axes.new_zeros(num_states),
+        torch.arange(num_states + 1, device=axes.device),
+        settings.top,
+        directions(settings.speaker_dim) if settings.speaker_dim else None,
+    )
+
+
+def speaker_vectors(model: FullSGMM, data: Aligned, selections: Selections) -> dict[str, Tensor]:
+    """Each speaker's vector, less the mean one, so that no vector means the average speaker.
+
+    They start from zero each time, as they will for a new speaker.
+    """
+
+    def estimate(utterances: list[int]) -> Tensor:
+        chosen = [utterances[place] for place in data.subset(utterances).groups(SPEAKER_FRAMES)[0]]
+        batch = data.batch(chosen)
+        selected, vector = selections.of(chosen, batch.frames), model.vectors.new_zeros(size)
+        for _ in range(SPEAKER_PASSES):
+            stats = accumulate_full(model, batch, selected, vector.expand(len(selected), -1))
+            vector = best_speaker_vector(model, stats)
+        return vector.cpu()
+
+    size = model.speaker_dim
+    speakers = {
+        speaker: utterances
+        for speaker, utterances in data.features.by_speaker().items()
+        if any(len(data.states[index]) for index in utterances)
+    }
+    vectors = torch.stack(map_over(estimate, list(speakers.values()))).to(model.device)
+    return dict(zip(speakers, vectors - vectors.mean(0), strict=True))
+
+
+def collect(
+    model: FullSGMM, data: Aligned, selections: Selections, with_speakers: bool
+) -> FullStatistics:
+    """One pass over the data."""
+    vectors = speaker_vectors(model, data, selections) if with_speakers else {}
+    model.substates()  # Once, rather than in each thread.
+
+    def accumulate(group: list[int]) -> FullStatistics:
+        batch, speakers = data.batch(group), None
+        if vectors:
+            names = data.features.speakers
+            speakers = torch.cat([vectors[names[i]].expand(len(data.states[i]), -1) for i in group])
+        return accumulate_full(model, batch, selections.of(group, batch.frames), speakers)
+
+    return sum_over(accumulate, data.groups())
+
+
+def improve(
+    model: FullSGMM, stats: FullStatistics, settings: FullSettings, done: int, seed: int
+) -> FullSGMM:
+    """The update, and the splits due after `done` earlier iterations."""
+    # The vectors and weights settle before the subspace follows them.
+    settled = done >= max(1, settings.iterations // 8)
+    if done == 0 and settings.init == "alignments":
+        model = fit_joint_posteriors(model, stats)
+    else:
+        model = update_full(model, stats, settled, settings.prior_weight if done else 0.0)
+    growing = settings.iterations * 3 // 5
+    if 0 < done <= growing and done + 1 < settings.iterations:
+        total = model.num_states + (settings.substates - model.num_states) * done // growing
+        generator = torch.Generator().manual_seed(1000 * seed + done)
+        model = split_substates(model, stats, total, generator)
+    return renormalise(model, stats)
+
+
+def train_full(
+    ubm: FullUBM,
+    data: Aligned,
+    num_states: int,
+    settings: FullSettings,
+    realign: Realign | None = None,
+    observer: Observer | None = None,
+    seed: int = 0,
+) -> Step:
+    """Viterbi training from the UBM and the states of `data`. Scant data gets fewer substates."""
+    if not any(map(len, data.states)):
+        raise InputError("no utterance is aligned, so there is nothing to train on")
+    start = flat_model(ubm, num_states, settings, seed)
+
+    def advance(step: Step) -> tuple[FullSGMM, Aligned, float]:
+        model, aligned = step.model, step.data
+        assert isinstance(model, FullSGMM)
+        if realign is not None and step.done > 0 and step.done in settings.realign_at:
+            aligned = realign(model.replace(top=min(settings.top, settings.realign_top)))
+        with_speakers = settings.speaker_dim > 0 and step.done >= max(1, settings.iterations // 5)
+        stats = collect(model, aligned, selections, with_speakers)
+        return improve(model, stats, settings, step.done, seed), aligned, stats.mean_log_likelihood
+
+    with tempfile.TemporaryFile(buffering=0) as file:
+        selections = Selections(start, data.features.lengths, file)
+        return iterate(start, data, settings.iterations, advance, observer)

@@ -1,0 +1,220 @@
+"""The updates of a full SGMM from its statistics (Povey et al.)."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from sgmm.models.full import FullSGMM
+from sgmm.ops.ragged import offsets_of, row_log_softmax, row_sums
+from sgmm.ops.triangles import pack_precisions, packed_products, unpack_symmetric
+from sgmm.training.covariances import (
+    discriminant_axes,
+    floored_covariances,
+    ridged,
+    solve_definite,
+)
+from sgmm.training.full.statistics import FullStatistics
+from sgmm.training.full.vectors import VectorObjective, times, weight_slopes
+from sgmm.training.gmm import share_out, split_heaviest
+
+DAMPING_FRAMES = 1.0  # Holds a parameter where it is along directions that have no data.
+SUBSPACE_FRAMES = 300.0  # the weight of the prior on each M_i
+SUBSTATE_FRAMES = 2.0  # added to each substate's count for its weight
+FRAMES_TO_SPLIT = 40  # for each substate of a state
+SPLIT_DISTANCE = 0.1  # standard deviations along each axis
+WEIGHT_STEPS = 3
+JOINT_ROUNDS = 4
+HALVINGS = 8
+VECTORS_AT_ONCE = 512
+
+
+def objective_of(model: FullSGMM, stats: FullStatistics) -> VectorObjective:
+    subspace = model.whitened()[1]
+    weights = model.weight_subspace.double()
+    return VectorObjective(stats.counts, stats.linear, subspace.mT @ subspace, weights)
+
+
+def average_gram(objective: VectorObjective) -> Tensor:
+    """H_sm [R, R]: how one average frame pins a vector down."""
+    counts = objective.counts.sum(0)
+    return ridged(torch.tensordot(counts / counts.sum(), objective.grams, 1), 1e-5)
+
+
+def update_gaussians(
+    model: FullSGMM,
+    stats: FullStatistics,
+    products: Tensor,
+    move_subspace: bool,
+    prior_weight: float,
+) -> FullSGMM:
+    """M_i and N_i as one regression of x on (v, s); then Σ_i about the new means."""
+    dim, rank, second, cross = model.dim, model.rank, stats.second, stats.cross
+    maps = model.subspace.double()
+    if model.speaker_subspace is not None and second.shape[1] > dim + 1:
+        maps = torch.cat([maps, model.speaker_subspace.double()], 2)
+    upper = torch.cat([unpack_symmetric(stats.counts.T @ products), cross[:, dim:-1].mT], 2)
+    gram = torch.cat([upper, torch.cat([cross[:, dim:-1], second[:, dim:-1, dim:-1]], 2)], 1)
+    target = torch.cat([cross[:, :dim], second[:, :dim, dim:-1]], 2)
+    counts = second[:, -1, -1]
+    if move_subspace:
+        # The prior draws each M_i to their average, but leaves it its own place among the frames.
+        centred = (model.vectors - model.vectors.mean(0)).double()
+        prior = pad(centred.T @ centred / len(centred), (0, maps.shape[2] - rank) * 2)
+        prior = prior_weight * SUBSPACE_FRAMES * prior
+        average = torch.tensordot(counts / counts.sum(), maps, 1)
+        slope = target - maps @ gram + (average - maps) @ prior
+        damping = DAMPING_FRAMES * torch.ones_like(gram[0, 0]).diag()
+        root = torch.linalg.cholesky(ridged(gram) + prior + damping)
+        maps = maps + torch.cholesky_solve(slope.mT, root).mT
+    explained = maps @ (target - 0.5 * maps @ gram).mT
+    scatters = second[:, :dim, :dim] - explained - explained.mT
+    squares = second.sum(0).diagonal()[:dim] / counts.sum()
+    speaker_subspace = maps[..., rank:].float().contiguous()
+    return model.replace(
+        subspace=maps[..., :rank].float().contiguous(),
+        precision_factors=pack_precisions(floored_covariances(scatters, counts, squares)),
+        speaker_subspace=speaker_subspace if maps.shape[2] > rank else model.speaker_subspace,
+    )
+
+
+def update_weight_subspace(
+    weights: Tensor, vectors: Tensor, products: Tensor, counts: Tensor
+) -> Tensor:
+    """Newton steps for all w_i [I, R] at once, each halved until the objective rises."""
+    damping = DAMPING_FRAMES * torch.ones_like(weights[0]).diag()
+    log_weights = (vectors @ weights.T).log_softmax(1)
+    for _ in range(WEIGHT_STEPS):
+        slopes, bounds = weight_slopes(counts, log_weights)
+        curvature = ridged(unpack_symmetric(bounds.T @ products)) + damping
+        step, before = solve_definite(curvature, slopes.T @ vectors), (counts * log_weights).sum()
+        for _ in range(HALVINGS):
+            tried = (vectors @ (weights + step).T).log_softmax(1)
+            if (counts * tried).sum() >= before:
+                weights, log_weights = weights + step, tried
+                break
+            step = step / 2
+    return weights
+
+
+def vector_prior(objective: VectorObjective, vectors: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and precision of the vectors, with a typical one's uncertainty added."""
+    frames = objective.counts.sum() / len(vectors)
+    centred = vectors - vectors.mean(0)
+    spread = centred.T @ centred / len(vectors) + torch.linalg.inv(frames * average_gram(objective))
+    return vectors.mean(0), torch.linalg.inv(spread)
+
+
+def update_vectors(objective: VectorObjective, vectors: Tensor, prior_weight: float) -> Tensor:
+    """A Newton step for each vector [K, R], halved until its own objective rises."""
+    centre, precision = vector_prior(objective, vectors)
+    precision, damping = prior_weight * precision, DAMPING_FRAMES * average_gram(objective)
+    updated = []
+    for first in range(0, len(vectors), VECTORS_AT_ONCE):
+        span = slice(first, first + VECTORS_AT_ONCE)
+        part, old = objective.subset(span), vectors[span]
+        curvature = part.mean_curvature().add_(precision)
+        slope = part.linear + precision @ centre - times(curvature, old)
+        weight_slope, bound = part.weight_model(old)
+        step = solve_definite(bound.add_(curvature).add_(damping), slope + weight_slope)
+        rise, fall = (slope * step).sum(1), 0.5 * (step * times(curvature, step)).sum(1)
+        before, size = part.weight_term(old), torch.ones_like(rise)
+        for _ in range(HALVINGS):
+            after = size * (rise - size * fall) + part.weight_term(old + size[:, None] * step)
+            worse = after < before - 1e-6
+            if not worse.any():
+                break
+            size = torch.where(worse, size / 2, size)
+        updated.append(old + (size * ~worse)[:, None] * step)
+    return torch.cat(updated)
+
+
+@torch.no_grad()
+def update_full(
+    model: FullSGMM, stats: FullStatistics, move_subspace: bool = True, prior_weight: float = 0.0
+) -> FullSGMM:
+    """Every parameter in turn, each given the new values of those before it."""
+    vectors, (whiten, old_subspace) = model.vectors.double(), model.whitened()
+    products = packed_products(vectors)
+    moved = update_gaussians(model, stats, products, move_subspace, prior_weight)
+    weights = update_weight_subspace(
+        model.weight_subspace.double(), vectors, products, stats.counts
+    )
+    linear = stats.linear
+    if move_subspace:
+        # What the new M_i explains is taken out of y, or M and v would both correct one error.
+        change = (old_subspace.mT @ whiten @ (moved.subspace - model.subspace).double()).flatten(1)
+        parts = zip(
+            stats.counts.split(VECTORS_AT_ONCE), vectors.split(VECTORS_AT_ONCE), strict=True
+        )
+        shape = (-1, model.rank, model.rank)
+        linear = linear - torch.cat([times((part @ change).view(shape), v) for part, v in parts])
+    objective = VectorObjective(stats.counts, linear, old_subspace.mT @ old_subspace, weights)
+    log_weights = row_log_softmax((stats.counts.sum(1) + SUBSTATE_FRAMES).log(), model.offsets)
+    return moved.replace(
+        weight_subspace=weights.float(),
+        vectors=update_vectors(objective, vectors, prior_weight).float(),
+        log_weights=log_weights.float(),
+    )
+
+
+@torch.no_grad()
+def fit_joint_posteriors(model: FullSGMM, stats: FullStatistics) -> FullSGMM:
+    """Fit vectors and weights in turn to the joint posteriors of the alignments and the UBM."""
+    objective, vectors = objective_of(model, stats), model.vectors.double()
+    for _ in range(JOINT_ROUNDS):
+        vectors = update_vectors(objective, vectors, 0.0)
+        weights = update_weight_subspace(
+            objective.weight_subspace, vectors, packed_products(vectors), stats.counts
+        )
+        objective = replace(objective, weight_subspace=weights)
+    return model.replace(vectors=vectors.float(), weight_subspace=weights.float())
+
+
+@torch.no_grad()
+def renormalise(model: FullSGMM, stats: FullStatistics) -> FullSGMM:
+    """The same model, with vectors of unit scatter whose first axes matter most."""
+    vectors = model.vectors.double()
+    values, axes = torch.linalg.eigh(vectors.T @ vectors / len(vectors))
+    # An axis that no vector uses yet keeps its scale, so that a later substate can use it.
+    precision = axes / torch.where(values > 1e-6 * values[-1], values, 1.0) @ axes.T
+    basis = discriminant_axes(precision, average_gram(objective_of(model, stats))).T
+    return model.replace(
+        subspace=(model.subspace.double() @ basis).float(),
+        weight_subspace=(model.weight_subspace.double() @ basis).float(),
+        vectors=torch.linalg.solve(basis, vectors.T).T.float().contiguous(),
+    )
+
+
+@torch.no_grad()
+def split_substates(
+    model: FullSGMM, stats: FullStatistics, total: int, generator: torch.Generator
+) -> FullSGMM:
+    """Split the heaviest substates, toward `total` and never past it."""
+    counts = row_sums(stats.counts.sum(1), model.owners, model.num_states)
+    sizes = model.offsets.diff()
+    wanted = (share_out(total, counts, counts // FRAMES_TO_SPLIT) - sizes).clamp(min=0)
+    granted = offsets_of(wanted).clamp(max=max(0, total - len(model.vectors))).diff()
+    parents, signs = split_heaviest(model.log_weights, model.offsets, sizes + granted)
+    root = torch.linalg.cholesky(torch.linalg.inv(average_gram(objective_of(model, stats))))
+    noise = torch.randn(model.vectors.shape, generator=generator, device="cpu").to(root) @ root.T
+    return model.replace(
+        vectors=model.vectors[parents] + SPLIT_DISTANCE * signs[:, None] * noise.float()[parents],
+        log_weights=model.log_weights[parents] - (1 + signs.abs()).log(),
+        offsets=offsets_of(row_sums(torch.ones_like(parents), model.owners[parents], len(sizes))),
+    )
+
+
+@torch.no_grad()
+def best_speaker_vector(model: FullSGMM, stats: FullStatistics) -> Tensor:
+    """The most probable vector [P] for one speaker's statistics, under a unit normal prior."""
+    assert model.speaker_subspace is not None
+    whiten, subspace = model.whitened()
+    basis, counts = whiten @ model.speaker_subspace.double(), stats.second[:, -1, -1]
+    residuals = times(whiten, stats.second[:, -1, : model.dim]) - times(
+        subspace, stats.cross[:, -1]
+    )
+    precision = torch.tensordot(counts, basis.mT @ basis, 1)
+    precision.diagonal().add_(1)
+    return solve_definite(precision, times(basis.mT, residuals).sum(0)).to(model.vectors.dtype)

@@ -1,0 +1,1 @@
+"""Discriminative training by gradient descent."""

@@ -1,0 +1,235 @@
+"""Discriminative training of any acoustic model, and of its feature transform, by Adam."""
+
+import copy
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+from typing import NamedTuple
+
+import torch
+import torch.distributed as distributed
+from torch import Tensor, nn
+
+from sgmm.errors import InputError
+from sgmm.features.front_end import affine
+from sgmm.models.base import AcousticModel
+from sgmm.ops.cpu.simd import LANES
+from sgmm.parallel import progress, rank, thread_map, world_size
+from sgmm.training.gradient.backward import Pairs, passes_of, sample_pairs
+from sgmm.training.gradient.criteria import Criteria, CriterionSettings
+from sgmm.training.gradient.shuffling import Chunks, Examples, shuffled_chunks
+from sgmm.training.gradient.units import model_units, transform_unit
+
+SHARD_FRAMES = 800  # scored at once by one thread
+RESOLUTION = 0.05  # Gradients below this share of the steepest are sampled.
+DECAYS = (0.9, 0.99)  # of Adam's two moments
+EPSILON = 1e-6  # large enough that a Gaussian with hardly any frames hardly moves
+WARM_UP = 0.05  # the share of the steps over which the learning rate rises
+
+# A model to the values that stand in for its parameters, with gradients that pass through.
+Rounding = Callable[[AcousticModel], dict[str, Tensor]]
+
+
+@dataclass
+class GradientSettings(CriterionSettings):
+    epochs: float = 0.0  # 0: no gradient training
+    learning_rate: float = 0.015
+    weight_decay: float = 0.0  # toward the model that training starts from
+    batch_frames: int = 3072
+    chunk_frames: int = 24  # of MMI's sequences; without MMI, single frames are drawn
+    learn_transform: bool = False
+    checks: int = 10  # how often in all the training is measured on dev and saved
+    patience: int = 3  # checks in a row with no new best that end it; 0: never
+    dev_frames: int = 100_000  # of speech, that a check covers
+    warp: float = 0.0  # the most, as a logarithm, by which a chunk's frequencies are scaled
+
+
+class Progress(NamedTuple):
+    """Where a training stands after a check: with the starting model, enough to go on from."""
+
+    moved: Tensor  # [N]: every parameter's distance from its start, in its unit
+    moments: Tensor  # [2, N]
+    best: Tensor  # [N]: `moved` at the best check on dev, or without dev at the last
+    curves: dict[str, list[float]]  # losses for each frame; those of dev begin before training
+
+    @property
+    def checks(self) -> int:
+        return len(self.curves.get("train_loss", []))
+
+    @property
+    def stale_checks(self) -> int:
+        """How many have passed since the best."""
+        losses = self.curves.get("dev_loss", [0.0])
+        return len(losses) - 1 - losses.index(min(losses))
+
+
+class Learner(nn.Module):
+    """A copy of a model, behind the transform [D, C + 1] of its frames if that is learned too."""
+
+    def __init__(
+        self,
+        model: AcousticModel,
+        criteria: Criteria,
+        transform: Tensor | None = None,
+        teacher: AcousticModel | None = None,
+        rounding: Rounding | None = None,
+    ) -> None:
+        super().__init__()
+        self.model, self.criteria, self.rounding = copy.deepcopy(model), criteria, rounding
+        self.transform = None if transform is None else nn.Parameter(transform.clone())
+        # The method alone, or the teacher's parameters would count as this module's.
+        self.teach = None if teacher is None else teacher.forward
+
+    def losses(self, chunks: Chunks) -> Tensor:
+        """Each criterion's sum. Where gradients are enabled, theirs are added to the parameters."""
+        rounded = self.rounding(self.model) if self.rounding else {}
+        values = {f"model.{name}": value for name, value in rounded.items()}
+        return torch.func.functional_call(self, values, (chunks,))
+
+    def forward(self, chunks: Chunks) -> Tensor:
+        (size, length), frames = chunks.states.shape, chunks.frames.flatten(0, 1)
+        if self.transform is not None:
+            frames = affine(frames, self.transform)
+        passes, learns = passes_of(self.model), torch.is_grad_enabled()
+        step = LANES * max(1, SHARD_FRAMES // (LANES * length)) if frames.is_cpu else size
+
+        def measure(start: int) -> tuple[Tensor, Pairs | None]:
+            part, first = chunks.part(slice(start, start + step)), start * length
+            shape, score = (*part.states.shape, -1), passes.score if passes else self.model
+            scores = score(frames[first : first + step * length]).reshape(shape)
+            with torch.no_grad():
+                taught = (
+                    self.teach(part.taught.flatten(0, 1)).reshape(shape) if self.teach else None
+                )
+                losses, gradient = self.criteria(scores.detach(), part.states, taught)
+            if scores.requires_grad:
+                scores.backward(gradient, retain_graph=True)
+            if not (learns and passes):
+                return losses, None
+            least = RESOLUTION * self.criteria.steepest
+            pairs = sample_pairs(gradient.flatten(0, 1), least, part.phases.flatten())
+            return losses, pairs._replace(rows=pairs.rows + first)
+
+        # The threads keep no graph, so a model that needs autograd takes its shards in turn.
+        over = map if learns and not passes else thread_map
+        losses, found = zip(*over(measure, range(0, size, step)), strict=True)
+        if learns and passes:
+            pairs = Pairs(*map(torch.cat, zip(*found, strict=True)))
+            if len(pairs.rows):
+                passes.backward(frames, pairs)
+        return torch.stack(losses).double().sum(0)
+
+
+class Trainer:
+    """Every rank draws the same batches, and takes its share of each."""
+
+    def __init__(
+        self,
+        learner: Learner,
+        train: Examples,
+        dev: Examples | None,
+        settings: GradientSettings,
+        seed: int,
+    ) -> None:
+        self.learner, self.train = learner, train
+        self.dev = dev if dev and any(map(len, dev.alignments)) else None
+        self.settings, self.seed = settings, seed
+        self.length = settings.chunk_frames if settings.mmi else 1
+        self.size = max(settings.batch_frames // self.length, world_size())
+        self.covered = self.size * self.length * settings.stride  # frames of speech, by a batch
+        self.steps = math.ceil(settings.epochs * train.num_frames / self.covered)
+        self.checks = min(settings.checks, self.steps)
+        units = {f"model.{name}": unit for name, unit in model_units(learner.model).items()}
+        if learner.transform is not None:
+            sample = next(shuffled_chunks(train, 1 << 14, 1, seed)).frames[:, 0]
+            units["transform"] = transform_unit(learner.transform.detach(), sample)
+        self.units = list(units.values())
+        self.parameters = [learner.get_parameter(name) for name in units]
+        self.starts = [parameter.detach().clone() for parameter in self.parameters]
+
+    @torch.no_grad()
+    def run(self, resumed: Progress | None = None) -> Iterator[Progress]:
+        """Yields after each check. At the end the learner holds the best parameters."""
+        now = resumed or self._start()
+        done = self.steps * now.checks // self.checks
+        batches = self._batches(self.train, self.seed, done)
+        while now.checks < self.checks and not 0 < self.settings.patience <= now.stale_checks:
+            steps = range(done, done := self.steps * (now.checks + 1) // self.checks)
+            moved, moments = now.moved.clone(), now.moments.clone()
+            label = f"gradient {now.checks + 1}/{self.checks}"
+            losses = [
+                self._step(at, next(batches), moved, moments) for at in progress(steps, label)
+            ]
+            measured = self._means("train", losses) | self._on_dev(moved)
+            curves = {name: [*now.curves.get(name, []), mean] for name, mean in measured.items()}
+            now = Progress(moved, moments, now.best, curves)
+            now = now if now.stale_checks else now._replace(best=moved)
+            yield now
+        self._place(now.best)
+
+    def _batches(self, examples: Examples, seed: int, skip: int = 0) -> Iterator[Chunks]:
+        return shuffled_chunks(examples, self.size, self.length, seed, skip, self.settings.stride)
+
+    def _start(self) -> Progress:
+        moved = self.starts[0].new_zeros(sum(start.numel() for start in self.starts))
+        curves = {name: [mean] for name, mean in self._on_dev(moved).items()}
+        return Progress(moved, moved.new_zeros(2, len(moved)), moved, curves)
+
+    def _place(self, moved: Tensor) -> list[Tensor]:
+        """Set the parameters; returns their changes, as functions of `moved`."""
+        parts = moved.split([start.numel() for start in self.starts])
+        changes = []
+        for parameter, start, unit, part in zip(
+            self.parameters, self.starts, self.units, parts, strict=True
+        ):
+            changes.append(unit(part.view(start.shape)))
+            with torch.no_grad():
+                parameter.copy_(start + changes[-1])
+            parameter.grad = None
+        return changes
+
+    def _step(self, done: int, chunks: Chunks, moved: Tensor, moments: Tensor) -> Tensor:
+        """One update of `moved` and `moments` in place; the losses before it."""
+        with torch.enable_grad():
+            leaf = moved.detach().requires_grad_()
+            changes = self._place(leaf)
+            losses = self.learner.losses(self._share(chunks))
+            slopes = [torch.zeros_like(p) if p.grad is None else p.grad for p in self.parameters]
+            (gradient,) = torch.autograd.grad(changes, leaf, slopes)
+        gradient = _over_ranks(gradient) / chunks.states.numel()
+        moments[0].lerp_(gradient, 1 - DECAYS[0])
+        moments[1].lerp_(gradient.square(), 1 - DECAYS[1])
+        mean, square = (moments[k] / (1 - DECAYS[k] ** (done + 1)) for k in range(2))
+        share = min((done + 1) / (WARM_UP * self.steps), 1 - done / self.steps)
+        rate = share * self.settings.learning_rate
+        moved.mul_(math.exp(-rate * self.settings.weight_decay))
+        moved.addcdiv_(mean, square.sqrt_().add_(EPSILON), value=-rate)
+        return losses
+
+    def _share(self, chunks: Chunks) -> Chunks:
+        return chunks.part(slice(rank(), None, world_size()))
+
+    def _on_dev(self, moved: Tensor) -> dict[str, float]:
+        """The losses of the same sample at every check."""
+        if self.dev is None:
+            return {}
+        self._place(moved)
+        frames = min(self.settings.dev_frames, self.dev.num_frames)
+        batches = islice(self._batches(self.dev, 0), max(1, frames // self.covered))
+        return self._means("dev", [self.learner.losses(self._share(each)) for each in batches])
+
+    def _means(self, name: str, batches: list[Tensor]) -> dict[str, float]:
+        means = _over_ranks(torch.stack(batches).mean(0)) / (self.size * self.length)
+        if not means.isfinite().all():
+            raise InputError("gradient training diverged: lower its learning_rate")
+        weights = self.learner.criteria.weights
+        losses = dict(zip(weights, means.tolist(), strict=True))
+        losses["loss"] = sum(weight * losses[key] for key, weight in weights.items())
+        return {f"{name}_{key}": value for key, value in losses.items()}
+
+
+def _over_ranks(values: Tensor) -> Tensor:
+    if world_size() > 1:
+        distributed.all_reduce(values)
+    return values
