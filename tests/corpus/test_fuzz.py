@@ -9,10 +9,10 @@ import math
 import os
 from contextlib import contextmanager
 
-import kaldiio
 import numpy as np
 import pytest
 import soundfile
+from archives import matrix_bytes
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
@@ -119,13 +119,12 @@ def test_kaldi_tables(write, tmp_path, table, data):
     assert all(len(str(problem).splitlines()) == 1 for problem in report.problems)
 
 
-@pytest.mark.parametrize("options", [{}, {"text": True}, {"compression_method": 2}])
+@pytest.mark.parametrize("form", ["FM", "text", "CM"])
 @fuzz
 @given(data=st.data())
-def test_matrices(write, options, data):
-    clean = io.BytesIO()
-    kaldiio.save_ark(clean, {"k": np.arange(20, dtype=np.float32).reshape(10, 2)}, **options)
-    entry = FeatureEntry(write("f.ark", data.draw(damaged(clean.getvalue(), reach=30))), 2)
+def test_matrices(write, form, data):
+    clean = b"k " + matrix_bytes(np.arange(20.0).reshape(10, 2), form)
+    entry = FeatureEntry(write("f.ark", data.draw(damaged(clean, reach=30))), 2)
     with or_refused():
         matrix = read_matrix(entry)
         assert matrix.shape == matrix_shape(entry) and np.isfinite(matrix).all()

@@ -6,9 +6,9 @@ import subprocess
 import sys
 from pathlib import Path
 
-import kaldiio
 import numpy as np
 import pytest
+from archives import read_archive, write_archive
 
 from sgmm.corpus.check import check_corpus
 from sgmm.corpus.fingerprint import fingerprint
@@ -155,11 +155,11 @@ def test_check_lists_every_problem_at_once(folder, write):
 
 
 @pytest.mark.parametrize(
-    ("options", "tolerance"),
-    [({}, 0), ({"text": True}, 1e-6), *(({"compression_method": m}, 0.03) for m in (2, 3, 5))],
+    ("form", "tolerance"),
+    [("FM", 0), ("DM", 0), ("text", 1e-6), ("CM", 0.02), ("CM2", 1e-4), ("CM3", 0.01)],
 )
-def test_features_with_inclusive_ranges(folder, tmp_path, options, tolerance):
-    kaldiio.save_ark(str(tmp_path / "f.ark"), {"k": MATRIX}, **options)
+def test_features_with_inclusive_ranges(folder, tmp_path, form, tolerance):
+    write_archive(tmp_path / "f.ark", {"k": MATRIX}, form)
     tables = {"feats.scp": "a f.ark:2[2:5,0:3]\nb f.ark:2[10:21]\n"}
     assert not load(folder(tables)).test[0].has_features
     for settings in (folder(tables, use_features=True), folder(tables | {"wav.scp": None})):
@@ -169,16 +169,20 @@ def test_features_with_inclusive_ranges(folder, tmp_path, options, tolerance):
 
 
 def test_features_of_two_dimensions_are_refused(folder, tmp_path):
-    kaldiio.save_ark(str(tmp_path / "f.ark"), {"k": MATRIX.astype(np.float64)})
+    write_archive(tmp_path / "f.ark", {"k": MATRIX})
     with pytest.raises(InputError, match="a has features of 2 dimensions, and others of 4"):
         load(folder({"feats.scp": "a f.ark:2[:,1:2]\nb f.ark:2\n"}, use_features=True))
 
 
-def test_kaldis_own_compressed_matrices(kaldi_reference):
-    key, plain = next(kaldiio.load_ark(str(kaldi_reference / "mfcc.ark")))
-    entry = FeatureEntry(kaldi_reference / "mfcc-compressed.ark", len(key) + 1)
-    assert matrix_shape(entry) == plain.shape
-    np.testing.assert_allclose(read_matrix(entry), plain, atol=0.5)
+@pytest.mark.parametrize(("name", "share"), [("mfcc.ark", 0), ("mfcc-compressed.ark", 1 / 126)])
+def test_kaldis_own_matrices(kaldi_reference, name, share):
+    """A compressed value is at most half a step out, and a step is under 1/63 of its column."""
+    path, expected = kaldi_reference / name, read_archive(kaldi_reference / "mfcc.ark")
+    assert len(expected) == 4
+    for key, plain in expected.items():
+        entry = FeatureEntry(path, path.read_bytes().index(f"{key} ".encode()) + len(key) + 1)
+        assert matrix_shape(entry) == plain.shape
+        assert (abs(read_matrix(entry) - plain) <= share * np.ptp(plain, axis=0)).all()
 
 
 def binary(rows, columns, values):

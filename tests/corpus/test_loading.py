@@ -41,6 +41,7 @@ def test_english_needs_no_lexicon(clips, write):
         ("W", "ER", "L", "D")
     ]
     notes = "\n".join(corpus.notes)
+    assert "cmudict" not in sys.modules  # its code is under the GPL
     assert "CMUdict" in notes and "(1): zzyzzx" in notes and "(1): README.txt" in notes
 
 

@@ -1,7 +1,7 @@
-import kaldiio
 import numpy as np
 import pytest
 import torch
+from archives import read_archive
 from torch.testing import assert_close
 
 from sgmm.errors import InputError
@@ -9,7 +9,7 @@ from sgmm.models.kaldi import read_kaldi_model
 
 
 def matrices(path):
-    return {key: torch.tensor(value) for key, value in kaldiio.load_ark(str(path))}
+    return {key: torch.tensor(value) for key, value in read_archive(path).items()}
 
 
 def selections(path):

@@ -3,11 +3,11 @@
 import os
 import shutil
 
-import kaldiio
 import numpy as np
 import pytest
 import soundfile
 import torch
+from archives import write_archive
 from running import refusal, results_in
 
 from sgmm import Recognizer
@@ -116,7 +116,7 @@ def test_ready_made_features_with_a_constant_column(
             samples, rate = read_utterance(each)
             static = static_features(torch.from_numpy(samples), rate, FrontEndSettings())
             matrices[each.id] = np.pad(static.numpy(), ((0, 0), (0, 1)), constant_values=7)
-        kaldiio.save_ark(str(folder / "feats.ark"), matrices, scp=str(folder / "feats.scp"))
+        write_archive(folder / "feats.ark", matrices, scp=folder / "feats.scp")
         (folder / "text").write_text("".join(f"{u.id} {' '.join(u.words)}\n" for u in utterances))
     write_lexicon(tmp_path / "lexicon", tiny_corpus.lexicon)
     keys = [f"data.{name}={tmp_path / name}" for name in ("train", "test", "lexicon")]

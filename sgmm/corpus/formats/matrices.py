@@ -1,9 +1,5 @@
-"""Feature matrices in Kaldi archives.
+"""Feature matrices in Kaldi archives: binary, compressed or text."""
 
-kaldiio's loaders also run commands and unpickle, so it is given only the bytes of a plain matrix.
-"""
-
-import io
 import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -24,18 +20,15 @@ FORMATS = {
     b"\0BCM2 ": ("<8xii", 2, 0),
     b"\0BCM3 ": ("<8xii", 1, 0),
 }
+QUARTILE_CODES = (0, 64, 192, 255)  # of a column's minimum, quartiles and maximum
 
 
 def read_matrix(entry: FeatureEntry) -> np.ndarray:
     """The entry's rows and columns, float32 [T, D]."""
-    from kaldiio.matio import read_matrix_or_vector
-
     with _open(entry) as file, np.errstate(all="ignore"):
         if header := _binary_header(file, entry):
             rows, columns, size = header
-            matrix = np.zeros((rows, columns))
-            if rows:
-                matrix = read_matrix_or_vector(io.BytesIO(file.read(size)))
+            matrix = _decoded(file.read(size), rows, columns)
         else:
             matrix = _text_matrix(file, entry)
         matrix = np.array(matrix[_ranges(entry, *matrix.shape)], np.float32, order="C")
@@ -93,6 +86,23 @@ def _binary_header(file: BinaryIO, entry: FeatureEntry) -> tuple[int, int, int] 
     if entry.offset + size > entry.path.stat().st_size:
         raise _refusal(entry, "is truncated")
     return rows, columns, size
+
+
+def _decoded(content: bytes, rows: int, columns: int) -> np.ndarray:
+    """A binary matrix whose header has been checked, after Kaldi's compressed-matrix.cc."""
+    token = content[: content.index(b" ") + 1]
+    layout, value_bytes, column_bytes = FORMATS[token]
+    body = memoryview(content)[len(token) + struct.calcsize(layout) :]
+    if not token.startswith(b"\0BCM"):
+        return np.frombuffer(body, f"<f{value_bytes}").reshape(rows, columns)
+    lowest, span = struct.unpack_from("<ff", content, len(token))
+    codes = np.frombuffer(body[columns * column_bytes :], f"<u{value_bytes}")
+    if not column_bytes:
+        return lowest + span / np.iinfo(codes.dtype).max * codes.reshape(rows, columns)
+    # Each column has its own quartiles, between which its codes are spread evenly.
+    quartiles = lowest + span / 65535 * np.frombuffer(body, "<u2", 4 * columns).reshape(-1, 4)
+    weights = np.array([np.interp(np.arange(256), QUARTILE_CODES, unit) for unit in np.eye(4)])
+    return np.einsum("ck,kcr->rc", quartiles, weights[:, codes.reshape(columns, rows)])
 
 
 def _text_matrix(file: BinaryIO, entry: FeatureEntry) -> np.ndarray:
