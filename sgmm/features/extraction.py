@@ -1,11 +1,12 @@
 """From recordings to the frames that a model scores."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass
 from functools import reduce
 from itertools import groupby
 from operator import add
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -45,6 +46,17 @@ class FrontEnd:
     context: int = 0  # Above zero, this many frames on each side take the place of deltas.
     transform: Tensor | None = None  # [D, width + 1]
     reads_audio: bool = True  # False where training took ready-made features
+
+    @classmethod
+    def from_manifest(cls, manifest: Mapping[str, Any], transform: Tensor | None) -> "FrontEnd":
+        """A missing or unknown setting raises KeyError or TypeError."""
+        settings = FrontEndSettings(**manifest["features"])
+        return cls(settings, manifest["context"], transform, manifest["reads_audio"])
+
+    def manifest(self) -> dict[str, Any]:
+        """All but the transform, for a recognizer's JSON."""
+        settings = asdict(self.settings)
+        return {"features": settings, "context": self.context, "reads_audio": self.reads_audio}
 
     @property
     def num_parameters(self) -> int:
