@@ -16,6 +16,7 @@ class Findings:
     collect: bool = False
     problems: list[InputError] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    encoding_key: str = "data.encoding"  # how the user names a code page, for messages
 
     def refuse(self, problem: InputError) -> None:
         if not self.collect:

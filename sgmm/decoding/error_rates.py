@@ -1,4 +1,4 @@
-"""Word error rates, with intervals from resampling the utterances."""
+"""Word and character error rates, with intervals from resampling the utterances."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,6 +6,8 @@ from typing import Any
 
 import kaldialign
 import numpy as np
+
+from sgmm.corpus.tags import without_tags
 
 RESAMPLES = 2000
 
@@ -18,15 +20,27 @@ class ErrorCounts:
     def of(
         cls, references: Sequence[Sequence[str]], hypotheses: Sequence[Sequence[str]]
     ) -> "ErrorCounts":
-        """Aligned with sclite's costs, so that the two agree."""
+        """Aligned with sclite's costs, so that the two agree. Tags are not scored."""
         rows = []
-        for reference, hypothesis in zip(references, hypotheses, strict=True):
+        for pair in zip(references, hypotheses, strict=True):
+            reference, hypothesis = map(without_tags, pair)
             if not reference:
                 rows.append([len(hypothesis), 0, 0, 0])
                 continue
             edits = kaldialign.edit_distance(reference, hypothesis, sclite_mode=True)
             rows.append([edits["ins"], edits["del"], edits["sub"], len(reference)])
         return cls(np.array(rows, np.int64).reshape(-1, 4))
+
+    @classmethod
+    def of_characters(
+        cls, references: Sequence[Sequence[str]], hypotheses: Sequence[Sequence[str]]
+    ) -> "ErrorCounts":
+        """The same over characters, so that `wer` is the CER. Spaces do not count."""
+        references, hypotheses = (
+            [list("".join(without_tags(words))) for words in side]
+            for side in (references, hypotheses)
+        )
+        return cls.of(references, hypotheses)
 
     @property
     def errors(self) -> np.ndarray:

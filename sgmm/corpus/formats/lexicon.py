@@ -1,97 +1,21 @@
 """Pronunciation lexicons, and the spelling of transcripts by them."""
 
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass
-from functools import cached_property
 from importlib.util import find_spec
 from itertools import takewhile
 from pathlib import Path
 
 from sgmm.corpus.findings import Findings
 from sgmm.corpus.formats.text import fields, normalize_word, parse_number, read_lines
+from sgmm.corpus.lexicon import NOT_WORDS, Lexicon, Pronunciation
 from sgmm.errors import InputError
 
-NOT_WORDS = {"<s>", "</s>", "<eps>"}
 VARIANT = re.compile(r"(?<=.)\(\d+\)$")
 COMMENT_MARKS = (";;", "#", "//")
 DECIMAL = re.compile(r"[-+]?(\d*[.,]\d+(e[-+]?\d+)?|\d+e-\d+)", re.IGNORECASE)
 NUMBER = re.compile(rf"\d+|{DECIMAL.pattern}", re.IGNORECASE)
-TAG = re.compile(r"<.+>|\[.+\]|\{.+\}")
-
-
-@dataclass(frozen=True)
-class Pronunciation:
-    phones: tuple[str, ...]
-    probability: float = 1.0
-
-
-@dataclass(frozen=True)
-class Lexicon:
-    pronunciations: dict[str, list[Pronunciation]]
-
-    @cached_property
-    def phones(self) -> list[str]:
-        entries = self.pronunciations.values()
-        return sorted({phone for entry in entries for each in entry for phone in each.phones})
-
-    def find(self, word: str) -> str | None:
-        """The entry for a word, whatever its letter case, apostrophes and Unicode form."""
-        word = normalize_word(word)
-        if word in self.pronunciations:
-            return word
-        turkish = word.replace("I", "ı").replace("İ", "i"), word.replace("i", "İ").upper()
-        return next(filter(None, (self._by_folded.get(_fold(w)) for w in (word, *turkish))), None)
-
-    def spell(self, word: str) -> str:
-        """The lexicon's spelling of a word, without the punctuation around it.
-
-        An unknown word comes back normalised, in the lexicon's letter case.
-        """
-        if found := self.find(word):
-            return found
-        word = normalize_word(word)
-        if TAG.fullmatch(word):
-            return self._in_own_case(word)
-        bare = _strip_punctuation(word)
-        found = self.find(_strip_punctuation(word, keep="'")) or self.find(bare)
-        return found or self._in_own_case(bare or word)
-
-    def spell_all(self, words: Iterable[str]) -> tuple[str, ...]:
-        """A transcript in this spelling, without sentence marks and lone punctuation."""
-        spelled: list[str] = []
-        for word in map(self.spell, words):
-            if word in self.pronunciations:
-                spelled.append(word)
-            elif word.lower() not in NOT_WORDS and _strip_punctuation(word):
-                parts = [self.spell(part) for part in re.split("[-‐‑–—]+", word)]
-                spelled += parts if all(p in self.pronunciations for p in parts) else [word]
-        return tuple(spelled)
-
-    @cached_property
-    def _by_folded(self) -> dict[str, str]:
-        # Where entries differ only in case, the lower-case one sorts last and wins.
-        return {_fold(word): word for word in sorted(self.pronunciations)}
-
-    @cached_property
-    def _is_upper_case(self) -> bool:
-        return 2 * sum(word.isupper() for word in self.pronunciations) > len(self.pronunciations)
-
-    def _in_own_case(self, word: str) -> str:
-        return normalize_word(word.upper() if self._is_upper_case else word.lower())
-
-
-def _fold(word: str) -> str:
-    if word.isascii():
-        return word.lower()
-    return normalize_word(word.casefold().replace("ʼ", "'"))
-
-
-def _strip_punctuation(word: str, keep: str = "") -> str:
-    marks = {mark for mark in word if unicodedata.category(mark)[0] == "P"}
-    return word.strip("".join(marks - set(keep + "%&@#")))  # those four are spoken
 
 
 def read_lexicon(

@@ -27,19 +27,26 @@ INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u2060\u200e\u200f\xad")) | {0x200B: "
 APOSTROPHES = str.maketrans("’‘‛′´＇", "''''''")
 CONTROL = re.compile(r"[\x00-\x08\x0e-\x1b]")
 
+Line = tuple[int, str]  # its number, and its text
+
 
 def read_lines(
     path: Path, encoding: str | None = None, findings: Findings | None = None
-) -> Iterator[tuple[int, str]]:
+) -> Iterator[Line]:
     """The numbered, trimmed lines of a plain or gzipped file, without the blank ones."""
+    lines = (line.strip() for line in read_text(path, encoding, findings).split("\n"))
+    return ((n, line) for n, line in enumerate(lines, 1) if line.isascii() and line or fields(line))
+
+
+def read_text(path: Path, encoding: str | None = None, findings: Findings | None = None) -> str:
+    """A plain or gzipped file as Unicode, with its line ends as line feeds."""
     text = _decode(_read_bytes(path), path, encoding, findings or Findings())
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     text = text.replace("\ufeff", "").rstrip("\x1a")  # DOS ends a file with Ctrl-Z
     if control := CONTROL.search(text):
         line = text.count("\n", 0, control.start()) + 1
         raise InputError(f"not a text file: it holds the character {control[0]!r}", path, line)
-    lines = (line.strip() for line in text.split("\n"))
-    return ((n, line) for n, line in enumerate(lines, 1) if line.isascii() and line or fields(line))
+    return text
 
 
 def fields(line: str) -> list[str]:
@@ -82,6 +89,7 @@ def _read_bytes(path: Path) -> bytes:
 
 def _decode(data: bytes, path: Path, encoding: str | None, findings: Findings) -> str:
     """What the file marks wins, then valid UTF-8, so that one key serves a mix of files."""
+    key = findings.encoding_key
     if marked := _marked_encoding(data):
         return _decode_as(data, marked, path)
     try:
@@ -89,14 +97,17 @@ def _decode(data: bytes, path: Path, encoding: str | None, findings: Findings) -
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
     if encoding:
-        return _decode_as(data, encoding, path)
+        try:
+            return _decode_as(data, encoding, path)
+        except LookupError:
+            raise InputError(f"{key}={encoding} is not a known text encoding") from None
     candidates, clear = likely_code_pages(data)
     if not clear:
         hint = f" (it may be {' or '.join(candidates)})" if candidates else ""
         example = candidates[0] if candidates else "cp1252"
-        cause = f"not UTF-8{hint}: name its code page, as in data.encoding={example}"
+        cause = f"not UTF-8{hint}: name its code page, as in {key}={example}"
         raise InputError(cause, path, line)
-    findings.notes.append(f"{path}: read as {candidates[0]}; data.encoding sets another code page")
+    findings.notes.append(f"{path}: read as {candidates[0]}; {key} sets another code page")
     return _decode_as(data, candidates[0], path)
 
 
@@ -114,8 +125,6 @@ def _marked_encoding(data: bytes) -> str | None:
 def _decode_as(data: bytes, encoding: str, path: Path) -> str:
     try:
         return data.decode(encoding)
-    except LookupError:
-        raise InputError(f"data.encoding={encoding} is not a known text encoding") from None
     except UnicodeDecodeError as error:
         line = data[: error.start].decode(encoding, errors="replace").count("\n") + 1
         raise InputError(f"not valid {encoding}: {error.reason}", path, line) from None
