@@ -1,7 +1,7 @@
 """Reading the results of a run or a sweep."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,7 @@ from sgmm.errors import InputError
 from sgmm.storage import read_json
 
 Row = dict[str, Any]
+NOT_SETTINGS = ("config.seed", "config.label")
 SCORING_STAGES = ("decoding", "adaptation", "scoring", "graph", "word_graph", "features")
 
 
@@ -27,7 +28,8 @@ def flattened(tree: Mapping[str, Any], prefix: str = "") -> Row:
 def read_runs(folder: str | PathLike[str]) -> list[Row]:
     """A flat row for each `results.json` below a folder: `wer`, `dev.wer`, `config.model.rank`...
 
-    Each also has a `label`, a `series`, its `folder`, and its `training_seconds`.
+    Each also has a `label`, a `series`, its `folder`, its `training_seconds`, and the `settings`
+    in which it differs from the others, apart from its seed.
     """
     root = Path(folder).expanduser()
     paths = sorted(root.rglob("results.json"), key=_natural_order)
@@ -39,12 +41,51 @@ def read_runs(folder: str | PathLike[str]) -> list[Row]:
     settings = dict.fromkeys(key for row in rows for key in row if key.startswith("config."))
     varied = [key for key in settings if len({repr(row[key]) for row in rows if key in row}) > 1]
     for row in rows:
-        own = " ".join(f"{key[7:]}={row[key]}" for key in varied if key in row)
-        row["label"] = row.get("config.label") or own or row["model"]
+        own = {key: f"{key[7:]}={row[key]}" for key in varied if key in row}
+        row["label"] = row.get("config.label") or " ".join(own.values()) or row["model"]
+        row["settings"] = " ".join(own[key] for key in own if key not in NOT_SETTINGS)
         row["series"] = row.get("config.series") or row["model"]
         stages = {key[8:]: value for key, value in row.items() if key.startswith("seconds.")}
         row["training_seconds"] = sum(stages[name] for name in stages if name not in SCORING_STAGES)
     return rows
+
+
+def by_settings(rows: Sequence[Row], apart: str = "") -> list[list[Row]]:
+    """The rows in groups that differ only in their seed, unless that is the key to keep `apart`."""
+    groups: list[list[Row]] = []
+    for row in rows:
+        for group in groups:
+            is_repeat = any(each.get("config.seed") == row.get("config.seed") for each in group)
+            if (
+                group[0].get("settings") == row.get("settings")
+                and not is_repeat
+                and apart != "config.seed"
+            ):
+                group.append(row)
+                break
+        else:
+            groups.append([row])
+    return groups
+
+
+def baseline_of(row: Row) -> Row:
+    return {key[9:]: value for key, value in row.items() if key.startswith("baseline.")}
+
+
+def baselines(rows: Sequence[Row]) -> list[Row]:
+    """A row for each distinct baseline that is not itself one of the runs."""
+
+    def identity(row: Row) -> tuple[Any, ...]:
+        return tuple(row.get(key) for key in ("model", "parameters", "bytes", "wer", "dev.wer"))
+
+    seen, found = {*map(identity, rows)}, []
+    for group in by_settings(rows):
+        for row in group:
+            if (baseline := baseline_of(row)) and identity(baseline) not in seen:
+                seen.add(identity(baseline))
+                own = {"config.seed": row.get("config.seed"), "settings": row.get("settings")}
+                found.append(baseline | own | {"run": row})
+    return found
 
 
 def _natural_order(path: Path) -> list[str]:

@@ -19,7 +19,7 @@ def test_a_report_has_a_table_a_csv_and_plots_in_which_text_stays_text(trained, 
     lines = capsys.readouterr().out.splitlines()
     assert "model.rank=5" in lines[2]
     assert "45.0" in lines[2]
-    assert r"=SUM(A1) \| $\\frac$ \<b>" in lines[3]
+    assert r"=SUM(A1) \| \$\\frac\$ \<b\>" in lines[3]
     with open(tmp_path / "report.csv", encoding="utf-8-sig") as file:
         rows = list(csv.DictReader(file))
     assert [(row["config.model.rank"], row["wer"]) for row in rows] == [("5", "45"), ("20", "30")]
