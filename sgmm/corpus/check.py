@@ -9,10 +9,12 @@ from tqdm import tqdm
 from sgmm.corpus.findings import Findings
 from sgmm.corpus.formats.arpa import read_arpa
 from sgmm.corpus.formats.audio import read_features, read_utterance
-from sgmm.corpus.loading import assemble, unknown_words
+from sgmm.corpus.loading import assemble
 from sgmm.corpus.measuring import measure
 from sgmm.corpus.settings import DataSettings
+from sgmm.corpus.tags import without_tags
 from sgmm.corpus.types import Corpus, Utterance
+from sgmm.corpus.vocabulary import count_words, unknown_words
 from sgmm.errors import InputError
 
 
@@ -50,7 +52,9 @@ def check_corpus(settings: DataSettings, cache_dir: Path | None = None) -> Corpu
     """Read all of a corpus, including every sample, with the readers that training uses."""
     findings = Findings(collect=True)
     report = CorpusReport(findings.problems, findings.notes)
-    test_only = settings.name in ("kaldi", "folder") and not (settings.train or settings.root)
+    test_only = settings.name in ("kaldi", "folder", "table") and not (
+        settings.train or settings.root
+    )
     with findings.guard():
         corpus = assemble(settings, cache_dir, test_only and bool(settings.test), findings)
         seconds = measure(corpus, findings)
@@ -60,7 +64,7 @@ def check_corpus(settings: DataSettings, cache_dir: Path | None = None) -> Corpu
                 len(utterances),
                 len({each.speaker for each in utterances}),
                 sum(seconds.get(each, 0.0) for each in utterances) / 3600,
-                sum(len(each.words) for each in utterances),
+                count_words(utterances),
                 unknown_words(utterances, corpus.lexicon) if corpus.lexicon else Counter(),
             )
         _check_vocabulary(corpus, settings, findings)
@@ -86,6 +90,7 @@ def _check_vocabulary(corpus: Corpus, settings: DataSettings, findings: Findings
         entries = (lexicon.pronunciations.get(word, ()) for word in spoken)
         heard = {phone for entry in entries for each in entry for phone in each.phones}
         findings.note_all("phones that never occur in training", sorted({*lexicon.phones} - heard))
+    spoken |= {word for sentence in corpus.text for word in sentence}
     if corpus.language_model:
         model = read_arpa(corpus.language_model, lexicon, settings.encoding, findings)
         spoken = {word for (word,) in model.ngrams[0]}
@@ -93,6 +98,6 @@ def _check_vocabulary(corpus: Corpus, settings: DataSettings, findings: Findings
             what = f"words left out, not being in the lexicon ({model.dropped_words})"
             findings.notes.append(f"{corpus.language_model}: {what}")
     if spoken:
-        tested = {word for each in corpus.test for word in each.words}
+        tested = {word for each in corpus.test for word in without_tags(each.words)}
         beyond = sorted(tested & lexicon.pronunciations.keys() - spoken)
         findings.note_all("test: words in the lexicon but not in the language model", beyond)

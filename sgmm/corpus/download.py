@@ -1,6 +1,7 @@
 """Putting corpora into the cache: whole or not at all, and once among parallel jobs."""
 
 import gzip
+import hashlib
 import shutil
 import tarfile
 import zlib
@@ -35,11 +36,17 @@ def build_once(target: Path, build: Callable[[Path], Path]) -> Path:
     return target
 
 
-def download(url: str, target: Path, allowed: bool, advice: str) -> Path:
-    """Fetch a file to `target`. Of a .tar.gz, `target` is the folder at the archive's top."""
+def download(
+    url: str, target: Path, allowed: bool, advice: str, published: str | int | None = None
+) -> Path:
+    """Fetch a file to `target`. Of a .tar.gz, `target` is the folder at the archive's top.
+
+    `published` is its MD5, or else its size.
+    """
 
     def build(scratch: Path) -> Path:
         _fetch(url, scratch / "download", advice)
+        _verify(scratch / "download", published, url, advice)
         if not url.endswith(".tar.gz"):
             return scratch / "download"
         return _extract(scratch / "download", scratch / "content", url)
@@ -67,6 +74,17 @@ def _fetch(url: str, path: Path, advice: str) -> None:
         except (OSError, HTTPException) as error:
             cause = getattr(error, "reason", error)
             raise InputError(f"cannot download {url} ({cause}); {advice}") from None
+
+
+def _verify(path: Path, published: str | int | None, url: str, advice: str) -> None:
+    what, found = "size", str(path.stat().st_size)
+    if isinstance(published, str):
+        with open(path, "rb") as file:
+            digest = hashlib.file_digest(file, lambda: hashlib.md5(usedforsecurity=False))
+        what, found = "MD5", digest.hexdigest()
+    if published is not None and found != str(published):
+        cause = f"the download's {what} is {found}, not the published {published}"
+        raise InputError(f"{cause}; try again, or {advice}", url)
 
 
 def _extract(archive: Path, folder: Path, url: str) -> Path:

@@ -1,14 +1,48 @@
-"""As much of eSpeak NG's C interface as the demo corpus needs."""
+"""As much of eSpeak NG's C interface as pronunciations and the demo corpus need."""
 
 import ctypes
+import re
+from functools import cache
+from importlib.util import find_spec
+from threading import Lock
 from typing import Any
 
 import numpy as np
 
 SYNCHRONOUS, DO_NOT_EXIT, UTF8 = 2, 0x8000, 1
 RATE, PITCH = 1, 3
+IPA = 2
 LANGUAGE = "en-us"
+VOICES = {"en": LANGUAGE, "no": "nb", "zh": "cmn", "es-mx": "es-419"}
+# Stress, liaison, and the names of the languages that a loan word switches between.
+NOT_PHONES = re.compile(r"\([a-z-]+\)|[ˈˌ-]")
 Callback = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_int, ctypes.c_void_p)
+_SPEAKING = Lock()
+
+
+def is_installed() -> bool:
+    return find_spec("espeakng_loader") is not None
+
+
+def knows(language: str) -> bool:
+    with _SPEAKING:
+        return is_installed() and _shared().use_language(language)
+
+
+def pronunciations(word: str, language: str) -> list[tuple[str, ...]]:
+    """A word's phones in the IPA, without stress, in a language that eSpeak `knows`."""
+    with _SPEAKING:
+        synthesizer = _shared()
+        synthesizer.use_language(language)
+        ways = [synthesizer.ipa(word)]
+        if len(word) == 1:  # Alone a letter is named, and before another word it is read.
+            ways.append(synthesizer.ipa(f"{word} 2").split(" ")[0])
+    return [tuple(NOT_PHONES.sub("", way).replace("_", " ").split()) for way in ways]
+
+
+@cache
+def _shared() -> "Synthesizer":
+    return Synthesizer()
 
 
 class Synthesizer:
@@ -24,6 +58,7 @@ class Synthesizer:
         if self.rate <= 0 or self._library.espeak_SetVoiceByName(LANGUAGE.encode()):
             raise RuntimeError(f"eSpeak NG cannot load its data from {data.decode()}")
         self._library.espeak_ng_SetRandSeed(ctypes.c_long(1))
+        self._language = LANGUAGE
         self._blocks: list[bytes] = []
         self._callback = Callback(self._receive)
         self._library.espeak_SetSynthCallback(self._callback)
@@ -34,6 +69,23 @@ class Synthesizer:
         spaced = self._library.espeak_TextToPhonemes(ctypes.byref(text), UTF8, ord(" ") << 8)
         names = (name.strip("',%") for name in spaced.decode().split())
         return [name for name in names if name and name[0] not in "_;"]
+
+    def ipa(self, text: str) -> str:
+        """Phones parted by underscores, and words by spaces."""
+        rest, clauses = ctypes.c_char_p(encoded := text.encode()), []
+        while rest.value and len(clauses) < len(encoded):
+            mode = ord("_") << 8 | IPA
+            clauses.append(self._library.espeak_TextToPhonemes(ctypes.byref(rest), UTF8, mode))
+        return b" ".join(filter(None, clauses)).decode(errors="ignore").strip()
+
+    def use_language(self, language: str) -> bool:
+        """Whether there is a voice for it, or for it without its region."""
+        if language != self._language:
+            codes = (VOICES.get(code, code) for code in (language, language.partition("-")[0]))
+            if all(self._library.espeak_SetVoiceByName(code.encode()) for code in codes):
+                return False
+            self._language = language
+        return True
 
     def use_voice(self, variant: str) -> None:
         if self._library.espeak_SetVoiceByName(f"{LANGUAGE}+{variant}".encode()):

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from functools import cache
 from pathlib import Path
 
-from sgmm.corpus.types import FeatureEntry, Pipe, Utterance
+from sgmm.corpus.types import ArchivedAudio, FeatureEntry, Pipe, Source, Utterance
 
 
 def fingerprint(utterances: Iterable[Utterance]) -> str:
@@ -15,14 +15,17 @@ def fingerprint(utterances: Iterable[Utterance]) -> str:
     digest = hashlib.sha256()
     identity = cache(source_identity)
     for each in utterances:
-        record = (each.id, each.speaker, each.words, each.start, each.end, identity(each.source))
+        stretch = identity(each.source), each.start, each.end, each.channel
+        record = (each.id, each.speaker, each.words, *stretch)
         digest.update(ascii(record).encode())
     return digest.hexdigest()
 
 
-def source_identity(source: Path | Pipe | FeatureEntry) -> tuple[object, ...]:
+def source_identity(source: Source) -> tuple[object, ...]:
     if isinstance(source, FeatureEntry):
         return source_identity(source.path), source.offset, source.rows, source.columns
+    if isinstance(source, ArchivedAudio):
+        return source_identity(source.path), source.offset
     if isinstance(source, Pipe):
         try:
             arguments = shlex.split(source.command)

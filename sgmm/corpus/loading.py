@@ -2,20 +2,25 @@
 
 import hashlib
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import replace
+from operator import attrgetter
 from pathlib import Path
 
 from sgmm.corpus.demo.reading import read_demo
 from sgmm.corpus.findings import Findings
-from sgmm.corpus.formats.lexicon import NOT_WORDS, Lexicon, english_lexicon, read_lexicon
-from sgmm.corpus.formats.text import normalize_word
+from sgmm.corpus.formats.text import fields, normalize_word
+from sgmm.corpus.languages import language_code
 from sgmm.corpus.layouts.base import SETS, Layout, Request, user_path
 from sgmm.corpus.layouts.folder import read_folders
 from sgmm.corpus.layouts.kaldi import read_kaldi
 from sgmm.corpus.layouts.named import read_an4, read_librispeech
+from sgmm.corpus.lexicon import NOT_WORDS
 from sgmm.corpus.measuring import measure
 from sgmm.corpus.settings import DataSettings, default_cache_dir
+from sgmm.corpus.tags import join_tags
 from sgmm.corpus.types import Corpus, Utterance
+from sgmm.corpus.vocabulary import check_coverage, corpus_lexicon
 from sgmm.errors import InputError, check_choice
 
 READERS = {
@@ -24,6 +29,7 @@ READERS = {
     "librispeech": read_librispeech,
     "kaldi": read_kaldi,
     "folder": read_folders,
+    "table": read_folders,
 }
 
 Sets = dict[str, list[Utterance]]
@@ -46,64 +52,78 @@ def assemble(
     settings: DataSettings, cache_dir: Path | None, test_only: bool, findings: Findings
 ) -> Corpus:
     """The corpus that its text files describe, before any audio is opened."""
-    check_choice("data.name", settings.name, READERS)
-    if not 0 <= settings.dev_fraction < 1:
-        raise InputError(
-            f"data.dev_fraction must be from 0 to below 1, not {settings.dev_fraction}"
-        )
+    _check_settings(settings)
     request = Request(
         settings, user_path(str(cache_dir or default_cache_dir())), test_only, findings
     )
     layout = READERS[settings.name](request)
 
-    lexicon = None
-    with findings.guard():
-        lexicon = _lexicon(layout, request)
-    language_model = user_path(settings.lm) if settings.lm else layout.language_model
+    text = _more_text(layout, request)
+    language_model = (
+        user_path(settings.lm) if settings.lm else None if text else layout.language_model
+    )
     if language_model and not language_model.is_file():
         findings.refuse(InputError("no such language model file (data.lm)", language_model))
         language_model = None
 
-    # With no lexicon the words are only normalised, for the recognizer's own to spell later.
-    spell = lexicon.spell_all if lexicon else _normalize_words
     sets = {
-        name: sorted(
-            (replace(each, words=spell(each.words)) for each in utterances),
-            key=lambda each: (each.speaker, each.id),
-        )
+        name: sorted(utterances, key=lambda each: (each.speaker, each.id))
         for name, utterances in layout.sets.items()
     }
     _check_ids(sets, findings)
     with findings.guard():
         _hold_out_missing_sets(sets, request)
-    train, dev, test = (sets.get(name, []) if name in request.sets else [] for name in SETS)
+    sets = {name: sets.get(name, []) if name in request.sets else [] for name in SETS}
+    lexicon = None
+    with findings.guard():
+        lexicon = corpus_lexicon(replace(layout, sets=sets), request, text, language_model)
+    if lexicon:
+        findings.notes += lexicon.doubts(w for each in sets.values() for u in each for w in u.words)
+
+    # With no lexicon the words are only normalised, for the recognizer's own to spell later.
+    spell = lexicon.spell_all if lexicon else _normalize_words
+    train, dev, test = ([replace(u, words=spell(u.words)) for u in sets[name]] for name in SETS)
     speakers = {each.speaker for each in (*train, *dev, *test)}
     genders = {speaker: layout.genders[speaker] for speaker in sorted(speakers & {*layout.genders})}
-    corpus = Corpus(train, dev, test, lexicon, language_model, genders, findings.notes)
-    _check_words(corpus, findings)
+    sentences = [words for words in map(spell, text) if words]
+    corpus = Corpus(train, dev, test, lexicon, language_model, genders, findings.notes, sentences)
+    for name, utterances in corpus.sets.items():
+        findings.note_all(f"{name}: empty transcripts", [u.id for u in utterances if not u.words])
+    check_coverage(corpus, request)
     return corpus
 
 
-def unknown_words(utterances: list[Utterance], lexicon: Lexicon) -> Counter[str]:
-    return Counter(w for each in utterances for w in each.words if w not in lexicon.pronunciations)
+def _check_settings(settings: DataSettings) -> None:
+    check_choice("data.name", settings.name, READERS)
+    language_code(settings.language)
+    if not 0 <= settings.dev_fraction < 1:
+        cause = f"data.dev_fraction must be from 0 to below 1, not {settings.dev_fraction}"
+        raise InputError(cause)
+    if not 0 <= settings.max_unknown <= 1:
+        raise InputError(f"data.max_unknown must be from 0 to 1, not {settings.max_unknown}")
+    if settings.transcripts and READERS[settings.name] is not read_folders:
+        raise InputError("data.transcripts goes with data=folder or data=table")
+    if settings.text and settings.lm:
+        raise InputError("data.text is for estimating a language model, so give it or data.lm")
 
 
-def _normalize_words(words: tuple[str, ...]) -> tuple[str, ...]:
-    return tuple(normalize_word(word) for word in words if word.lower() not in NOT_WORDS)
-
-
-def _lexicon(layout: Layout, request: Request) -> Lexicon | None:
-    settings = request.settings
-    if settings.lexicon:
-        return read_lexicon(user_path(settings.lexicon), settings.encoding, request.findings)
+def _more_text(layout: Layout, request: Request) -> list[list[str]]:
+    """The sentences of `data.text`. A model is then estimated, even if the corpus has its own."""
+    if not request.settings.text:
+        return []
     if request.test_only:
-        return None
-    if layout.lexicon:
-        return read_lexicon(layout.lexicon, settings.encoding, request.findings)
-    if settings.name != "folder":
-        raise InputError(f"data={settings.name} needs data.lexicon, a file of words and phones")
-    request.findings.notes.append("no data.lexicon: using CMUdict, which is for English")
-    return english_lexicon()
+        request.findings.notes.append("data.text is not read: the recognizer keeps its own model")
+        return []
+    path = user_path(request.settings.text)
+    if not (sentences := [fields(line) for _, line in request.lines(path)]):
+        raise InputError("the file has no words (data.text)", path)
+    if layout.language_model:
+        request.findings.notes.append(f"{layout.language_model}: passed over for data.text")
+    return sentences
+
+
+def _normalize_words(words: Iterable[str]) -> tuple[str, ...]:
+    return tuple(normalize_word(word) for word in join_tags(words) if word.lower() not in NOT_WORDS)
 
 
 def _check_ids(sets: Sets, findings: Findings) -> None:
@@ -114,11 +134,10 @@ def _check_ids(sets: Sets, findings: Findings) -> None:
         for key, count in Counter(each.id for each in utterances).items():
             if count > 1:
                 findings.refuse(InputError(f"duplicate id {key!r} in the {name} set"))
-    trained = {(each.source, each.start, each.end) for each in sets.get("train", [])}
+    stretch = attrgetter("source", "start", "end", "channel")
+    trained = {*map(stretch, sets.get("train", []))}
     for name in SETS[1:]:
-        seen = [
-            each.id for each in sets.get(name, []) if (each.source, each.start, each.end) in trained
-        ]
+        seen = [each.id for each in sets.get(name, []) if stretch(each) in trained]
         findings.note_all(f"{name}: utterances that are also trained on, flattering the WER", seen)
 
 
@@ -142,16 +161,3 @@ def _hold_out_missing_sets(sets: Sets, request: Request) -> None:
 
 def _shuffled(key: str) -> bytes:
     return hashlib.sha256(key.encode()).digest()
-
-
-def _check_words(corpus: Corpus, findings: Findings) -> None:
-    for name, utterances in corpus.sets.items():
-        findings.note_all(f"{name}: empty transcripts", [u.id for u in utterances if not u.words])
-        if corpus.lexicon:
-            unknown = unknown_words(utterances, corpus.lexicon)
-            total = sum(len(each.words) for each in utterances)
-            what = f"{name}: {unknown.total()} of {total} words are not in the lexicon; distinct"
-            findings.note_all(what, [word for word, _ in unknown.most_common()])
-            if name == "train" and utterances and unknown.total() == total:
-                cause = "no word of the training transcripts is in the lexicon: check data.lexicon"
-                findings.refuse(InputError(cause))

@@ -1,12 +1,10 @@
 """Opening each source of a corpus once, to learn its length and whether it is sound."""
 
-from pathlib import Path
-
 from sgmm.corpus.findings import Findings
 from sgmm.corpus.formats.audio import audio_seconds
-from sgmm.corpus.formats.lexicon import Lexicon
 from sgmm.corpus.formats.matrices import matrix_shape
-from sgmm.corpus.types import FRAME_SECONDS, SHIFT_SECONDS, Corpus, FeatureEntry, Pipe, Utterance
+from sgmm.corpus.lexicon import Lexicon
+from sgmm.corpus.types import FRAME_SECONDS, SHIFT_SECONDS, Corpus, FeatureEntry, Source, Utterance
 from sgmm.errors import InputError
 
 FRAMES_A_PHONE = 3
@@ -35,15 +33,15 @@ def measure(corpus: Corpus, findings: Findings) -> dict[Utterance, float]:
     return seconds
 
 
-def _source_seconds(
-    utterances: list[Utterance], findings: Findings
-) -> dict[Path | Pipe | FeatureEntry, float]:
-    lengths: dict[Path | Pipe | FeatureEntry, float] = {}
+def _source_seconds(utterances: list[Utterance], findings: Findings) -> dict[Source, float]:
+    lengths: dict[Source, float] = {}
     dimension = None
+    by_channel = sorted(utterances, key=lambda each: each.channel or 0)
+    channels = {each.source: each.channel for each in by_channel}  # the highest of each
     for source, key in {each.source: each.id for each in utterances}.items():
         with findings.guard():
             if not isinstance(source, FeatureEntry):
-                lengths[source] = audio_seconds(source)
+                lengths[source] = audio_seconds(source, channels[source])
                 continue
             rows, columns = matrix_shape(source)
             if rows and columns != (dimension := dimension or columns):

@@ -7,9 +7,9 @@ from pathlib import Path
 
 @dataclass
 class DataSettings:
-    name: str = "demo"  # demo, an4, librispeech, kaldi or folder
+    name: str = "demo"  # demo, an4, librispeech, kaldi, folder or table
     root: str | None = None
-    # Folders for kaldi and folder; for librispeech, subset names joined by "+".
+    # Folders, or for folder and table also tables; for librispeech, subset names joined by "+".
     train: str | None = None
     dev: str | None = None
     test: str | None = None
@@ -21,6 +21,12 @@ class DataSettings:
     dev_fraction: float = 0.1  # share of speakers held out for a set that the corpus lacks
     download: bool = True
     size: float = 1.0  # scales the demo
+    transcripts: str | None = None  # a table of the recordings' words, if it is not found unaided
+    text: str | None = None  # more sentences for the language model
+    language: str | None = None  # a code such as es; with it, missing pronunciations are made
+    pronunciations: str = "auto"  # their source: letters, espeak, none, or the best at hand
+    keep_stress: bool = False  # read AH0 and AH1 as two phones
+    max_unknown: float = 0.25  # share of the training words that the lexicon may lack
 
 
 def default_cache_dir() -> Path:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from sgmm.corpus.formats.lexicon import Lexicon
+from sgmm.corpus.lexicon import Lexicon
 
 FRAME_SECONDS = 0.025
 SHIFT_SECONDS = 0.010  # from one frame to the next
@@ -20,6 +20,17 @@ class Pipe:
 
 
 @dataclass(frozen=True)
+class ArchivedAudio:
+    """A WAV file inside a Kaldi archive."""
+
+    path: Path
+    offset: int
+
+    def __str__(self) -> str:
+        return f"{self.path}:{self.offset}"
+
+
+@dataclass(frozen=True)
 class FeatureEntry:
     """A matrix in a Kaldi archive. Ranges are (first, last) and inclusive, as in an scp file."""
 
@@ -29,6 +40,9 @@ class FeatureEntry:
     columns: tuple[int, int] | None = None
 
 
+Source = Path | Pipe | ArchivedAudio | FeatureEntry
+
+
 @dataclass(frozen=True)
 class Utterance:
     """A transcribed stretch of a recording, in seconds. An `end` of None is the recording's."""
@@ -36,9 +50,10 @@ class Utterance:
     id: str
     speaker: str
     words: tuple[str, ...]
-    source: Path | Pipe | FeatureEntry
+    source: Source
     start: float = 0.0
     end: float | None = None
+    channel: int | None = None  # counted from 0; with None, all are averaged
 
     @property
     def has_features(self) -> bool:
@@ -57,6 +72,7 @@ class Corpus:
     language_model: Path | None = None
     genders: dict[str, str] = field(default_factory=dict)  # speaker to "m" or "f", where known
     notes: list[str] = field(default_factory=list)
+    text: list[tuple[str, ...]] = field(default_factory=list)  # more for the language model
 
     @property
     def sets(self) -> dict[str, list[Utterance]]:

@@ -117,7 +117,7 @@ def test_a_clip_of_no_samples_is_empty(write):
         (b"", "is empty"),
         (b"just some words, no audio", "unknown audio"),
         (b"RIFF\x24\0\0\0WAVEfmt ", "no data chunk"),
-        (b"\0\0\0\x20ftypM4A ", "convert the file to WAV"),
+        (b"\0\0\0\x20ftypM4A ", "truncated or corrupt"),
         (b"version https://git-lfs.github.com/spec/v1\n", "Git LFS pointer"),
         (
             b"NIST_1A\n   1024\nsample_coding -s26 pcm,embedded-shorten-v2.00\nend_head\n",

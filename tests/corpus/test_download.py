@@ -1,4 +1,6 @@
 import errno
+import gzip
+import hashlib
 import io
 import tarfile
 import threading
@@ -85,11 +87,37 @@ def librispeech(write):
     return {name: subset(name, speaker) for speaker, name in enumerate(names, 1)}
 
 
-def test_librispeech_comes_with_its_lexicon_and_language_model(server, librispeech, tmp_path):
+@pytest.fixture
+def openslr(server, librispeech, monkeypatch):
     for name, files in librispeech.items():
-        server.files[f"/{31 if name.endswith('-5') else 12}/{name}.tar.gz"] = archive(files)
-    server.files["/11/librispeech-lexicon.txt"] = b"GO G OW1\n"
-    server.files["/11/3-gram.pruned.3e-7.arpa.gz"] = b"model"
+        server.files[f"/{31 if name.endswith('-5') else 12}/{name}.tar.gz"] = whole = archive(files)
+        monkeypatch.setitem(named.PUBLISHED, name, hashlib.md5(whole).hexdigest())
+    small = {"librispeech-lexicon.txt": b"GO G OW1\n", "3-gram.pruned.3e-7.arpa.gz": b"model"}
+    for name, content in small.items():
+        server.files[f"/11/{name}"] = content
+        monkeypatch.setitem(named.PUBLISHED, name, len(content))
+    return server
+
+
+@pytest.mark.parametrize("path", ["/12/dev-clean.tar.gz", "/11/librispeech-lexicon.txt"])
+def test_a_download_that_is_not_the_published_file_is_not_kept(openslr, tmp_path, path):
+    right, openslr.files[path] = openslr.files[path], archive({"another": b"sound archive"})
+    with pytest.raises(InputError, match=f"{path}: the download's .* not the published"):
+        load_corpus(DataSettings("librispeech"), cache_dir=tmp_path)
+    openslr.files[path] = right
+    assert load_corpus(DataSettings("librispeech"), cache_dir=tmp_path).dev[0].words == ("GO",)
+
+
+@pytest.mark.parametrize(
+    ("count", "name"), [(10, "3-gram.arpa"), (10**9, "3-gram.pruned.3e-7.arpa")]
+)
+def test_a_model_past_the_limits_is_not_chosen(openslr, write, tmp_path, monkeypatch, count, name):
+    write("librispeech/3-gram.arpa.gz", gzip.compress(f"\\data\\\nngram 3={count}\n".encode()))
+    monkeypatch.setenv("SGMM_DATA", str(tmp_path))
+    assert load_corpus(DataSettings("librispeech"), cache_dir=tmp_path).language_model.stem == name
+
+
+def test_librispeech_comes_with_its_lexicon_and_language_model(server, openslr, tmp_path):
     settings = DataSettings("librispeech", train="train-clean-5+train-clean-100")
     corpus = load_corpus(settings, cache_dir=tmp_path)
     assert [[u.speaker for u in found] for found in corpus.sets.values()] == [
@@ -97,7 +125,7 @@ def test_librispeech_comes_with_its_lexicon_and_language_model(server, librispee
         ["2"],
         ["3"],
     ]
-    assert corpus.genders == {"1": "f", "3": "m"} and corpus.lexicon.phones == ["G", "OW1"]
+    assert corpus.genders == {"1": "f", "3": "m"} and corpus.lexicon.phones == ["G", "OW"]
     assert corpus.language_model.read_bytes() == b"model"
     assert load_corpus(settings, cache_dir=tmp_path) == corpus and len(server.requests) == 6
 

@@ -22,6 +22,7 @@ from sgmm.corpus.formats.audio import audio_seconds, read_audio
 from sgmm.corpus.formats.lexicon import Lexicon, Pronunciation, read_lexicon
 from sgmm.corpus.formats.matrices import matrix_shape, read_matrix
 from sgmm.corpus.formats.text import fields, read_lines
+from sgmm.corpus.formats.transcripts import read_cues
 from sgmm.corpus.settings import DataSettings
 from sgmm.corpus.types import FeatureEntry
 from sgmm.errors import InputError
@@ -72,7 +73,10 @@ def test_text(write, content):
 
 
 @fuzz
-@given(damaged("# c\ngo 0.5 g o\ngo(2)\t1 g\nété e t e # c\n".encode()))
+@given(
+    damaged("# c\ngo 0.5 g o\ngo(2)\t1 g\nété e t e # c\n".encode())
+    | damaged('Title\nword;ipa\n"go";/ɡo/\nno;/no/\n'.encode())
+)
 def test_lexicon(write, content):
     with or_refused():
         lexicon = read_lexicon(write("lexicon", content))
@@ -94,6 +98,34 @@ def test_arpa(write, content):
     with or_refused():
         for order, level in enumerate(read_arpa(write("lm", content), LEXICON).ngrams, 1):
             assert all(len(n) == order and math.isfinite(sum(level[n])) for n in level)
+
+
+TRANSCRIPTS = [
+    b"WEBVTT\n\n1\n00:00.000 --> 00:01.500\n<v A>go\n\n2\n00:02.000 --> 00:03.000\n(hm) go\n",
+    b'File type = "ooTextFile"\n"TextGrid" 0 3 1\n"IntervalTier" "words" 0 3 1\n0 1 "go"\n',
+    b"0 2500000 go\n2500000 4000000 go\n",
+]
+
+
+@pytest.mark.parametrize("clean", TRANSCRIPTS, ids=["subtitles", "textgrid", "labels"])
+@fuzz
+@given(data=st.data())
+def test_transcripts(write, clean, data):
+    with or_refused():
+        cues = read_cues(write("words", data.draw(damaged(clean))))
+        assert all(0 <= cue.start <= cue.end for cue in cues)
+
+
+@pytest.mark.parametrize(
+    "clean",
+    [b'path,text,start,end\nclip,"go",0,0.1\n', b'{"path": "clip", "text": "go"}', b"clip: go"],
+)
+@fuzz
+@given(data=st.data())
+def test_tables(write, tmp_path, clean, data):
+    write("clip.wav", 0.2), write("list.csv", data.draw(damaged(clean)))
+    report = check_corpus(DataSettings("table", test=str(tmp_path)), tmp_path)
+    assert report.problems or report.sets["test"].utterances
 
 
 TABLES = {

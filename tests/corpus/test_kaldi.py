@@ -4,6 +4,7 @@ import shlex
 import struct
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -93,6 +94,26 @@ def test_segments(folder):
     assert [len(read_utterance(each)[0]) for each in corpus.test] == [8000, 28000]
 
 
+def test_the_channel_of_a_segment(folder, write, tone):
+    write("both.wav", np.outer(tone(), [1, -0.5]))
+    tables = {"wav.scp": "r both.wav\n", "segments": "a r 0 1 0\nb r 0 1 B\n"}
+    b, a = load(folder(tables)).test
+    np.testing.assert_allclose(read_utterance(a)[0], tone(), atol=1e-4)
+    np.testing.assert_allclose(read_utterance(b)[0], -0.5 * tone(), atol=1e-4)
+    assert fingerprint([a]) != fingerprint([replace(a, channel=1)])
+
+
+def test_audio_inside_an_archive(folder, write, tone):
+    first, second = write("1.wav", 0.5).read_bytes(), write("2.wav", -tone()).read_bytes()
+    write("wav.ark", b"a " + first + b"b " + second)
+    b, a = load(folder({"wav.scp": f"a wav.ark:2\nb wav.ark:{len(first) + 4}\n"})).test
+    np.testing.assert_allclose(read_utterance(a)[0], tone(0.5), atol=1e-4)
+    np.testing.assert_allclose(read_utterance(replace(b, start=0.5))[0], -tone()[8000:], atol=1e-4)
+    write("wav.ark", b"a " + first[:-9])
+    with pytest.raises(InputError, match=r"wav\.ark:2: truncated"):
+        read_utterance(a)
+
+
 def test_short_clips_are_listed(folder):
     assert load(folder({"segments": "a b 0 0.02\nb b 0 0.19\n"})).notes == [
         "test: clips shorter than one frame (1): a",
@@ -126,6 +147,9 @@ def test_pipes_run_only_by_their_key(folder, tmp_path):
         ({"wav.scp": "a b.flac\nb gone.wav\n"}, "gone.wav: .*No such file"),
         ({"segments": "a b 1 0.5\n"}, "segments:1: a segment cannot run"),
         ({"segments": "a b 0 nan\n"}, "segments:1: expected"),
+        ({"segments": "a b 0 1 left\n"}, "segments:1: expected .*CHANNEL"),
+        ({"segments": "a b 0 1 0\nb b 0 1 1\n"}, "b.flac: there is no channel 1: it has 1"),
+        ({"wav.scp": "a b.flac\nb b.flac:2\n"}, "b.flac:2: no WAV file starts at this byte"),
         ({"segments": "a c 0 1\n"}, "segments:1: the recording 'c' is not in wav.scp"),
         ({"segments": "a b 0 1\nb b 1 9\n"}, "b runs from 1 to 9 s, past the recording's end"),
         ({"wav.scp": None, "feats.scp": "a cat x.ark |\n"}, "feats.scp:1: .*no commands"),

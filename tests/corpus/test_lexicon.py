@@ -1,6 +1,7 @@
 import pytest
 
 from sgmm.corpus.formats.lexicon import Lexicon, Pronunciation, read_lexicon
+from sgmm.corpus.tags import is_tag
 from sgmm.errors import InputError
 
 CLEAN = "A AH\nA EY\nDON'T D OW N T\n"
@@ -57,6 +58,11 @@ def test_any_script_and_words_that_look_like_comments(write):
         ("A 1.5 AH\n", "lexicon:1: the probability of 'A' is 1.5"),
         ("A 0.0 AH\n", "lexicon:1: the probability of 'A' is 0"),
         ("NEW\tN UW\nNEW YORK\tN UW Y AO K\n", "lexicon:2: .*'NEW YORK' has a space"),
+        ("NO,N OW,a denial\n", "lexicon:1: 'NO' has several columns"),
+        ("A AH\nAN AH N\nNO,N OW\n", "lexicon:3: 'NO,N' ends at a separator"),
+        ("A AH\nAN AH N\nUH AH N, N\n", "lexicon:3: .*each pronunciation its own line"),
+        ("NO N OW 0.5\n", "lexicon:1: .*a probability goes before"),
+        ("cheese /tSi:z/\n", "lexicon:1: cannot tell the phones"),
         ("# nothing\n", "has no words"),
     ],
 )
@@ -75,8 +81,71 @@ def test_refusals(write, saved, cause):
         (["Polish", "polish"], "Polish polish POLISH", "Polish polish polish"),
         (["well", "known", "'em", "mr."], "“Well-known,” — 'em, Mr.", "well known 'em mr."),
         (["GO"], "<s> go Home! [noise] & </s>", "GO HOME [NOISE] &"),
+        (["GO"], "[go], <go>. go{go}go [ go on ]", "[GO] <GO> GO {GO} GO [GO_ON]"),
+        (["Masse", "Maße"], "MASSE masse MAẞE maße", "Masse Masse Maße Maße"),
+        (["l'", "qu'", "eau", "est-ce", "l'on"], "L’eau qu'est-ce l'on", "l' eau qu' est-ce l'on"),
+        (["ann", "'s", "o'"], "Ann's o'brien", "ann 's o'brien"),
     ],
 )
 def test_transcripts_take_the_lexicons_spelling(entries, written, spelled):
     expected = spelled.split() if spelled else entries
     assert list(lexicon_of(*entries).spell_all(written.split())) == expected
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        "YES,Y EH S\nNO,N OW\n",
+        "YES, Y, EH, S\nNO, N, OW,\n",
+        'YES,"Y,EH,S"\nNO,"N,OW"\n',
+        "YES: Y EH S\nNO: N OW\n",
+        '"YES" "Y EH S"\n"NO" "N OW"\n',
+        '\ufeffword;pronunciation\r\n"YES";"Y EH S"\r\n"NO";"N OW"\r\n;\r\n',
+        "sep=,\n,Phonemes,Word,Notes\n0,Y EH S,YES,heard twice\n1,N OW,NO,\n",
+        "Word|Probability|Phones\nYES|1|Y EH S\nNO|1,0|N OW\n",
+        "YES  [YES]  Y EH S\nNO   [NO]  1.0  N OW\n",
+        "YES\t[]\tY EH S\nNO\tN OW\n",
+        "My lexicon, second draft\n\nWord\tPhones\nYES\tY EH S\nNO\tN OW\n",
+        "My lexicon, second draft\nYES Y EH S\nNO N OW\n",
+        "Word list with pronunciations\nYES,Y EH S\nNO,N OW\n",
+        "Lexicon\n\nYES Y EH S\nNO N OW\n",
+        "WORD PHONES\nYES Y EH S\nNO N OW\n",
+        "YES Y EH1 S\nYES Y EH2 S\nNO N OW0\n",
+        "YES Y EH S\nYES y eh s\nNO n ow\n",
+        "YES /Y EH S/\nNO /N OW/\n",
+    ],
+)
+def test_lexicons_from_other_tools(write, saved):
+    assert read_lexicon(write("lexicon", saved)).pronunciations == {
+        "NO": [Pronunciation(("N", "OW"))],
+        "YES": [Pronunciation(("Y", "EH", "S"))],
+    }
+
+
+@pytest.mark.parametrize("form", ["{}\t/{}/", "{} [{}]", "{},{}"])
+def test_the_ipa_needs_no_spaces(write, form):
+    written = {"yes": "jɛs", "cheese": "ˈt͡ʃʰiː.z", "bon": "bɔ̃"}
+    lexicon = read_lexicon(write("lexicon", "\n".join(form.format(*e) for e in written.items())))
+    found = [" ".join(lexicon.pronunciations[word][0].phones) for word in written]
+    assert found == ["j ɛ s", "t͡ʃʰ iː z", "b ɔ̃"]
+
+
+def test_several_pronunciations_between_slashes(write):
+    entry = read_lexicon(write("lexicon", "the\t/ðə/, /ði/\n")).pronunciations["the"]
+    assert [each.phones for each in entry] == [("ð", "i"), ("ð", "ə")]
+
+
+def test_stress_can_be_kept_and_tones_always_are(write):
+    stressed = write("lexicon", "A AH0\nUP AH1 P\n")
+    assert read_lexicon(stressed, keep_stress=True).phones == ["AH0", "AH1", "P"]
+    assert read_lexicon(write("lexicon", "好 h ao3\n猫 m ao1\n")).phones == ["ao1", "ao3", "h", "m"]
+
+
+def test_a_no_break_space_parts_nothing_in_a_line_with_tabs(write):
+    lexicon = read_lexicon(write("lexicon", "NEW\xa0YORK\tN UW Y AO K\nNO\tN OW\n"))
+    assert lexicon.find("new\xa0york") == "NEW\xa0YORK"
+
+
+def test_tags_are_told_from_words():
+    assert all(map(is_tag, ["[noise]", "<UNK>", "{breath}", "++UH++", "!SIL"]))
+    assert not any(map(is_tag, ["go", "(go)", "[go", "<3", "[a][b]", "c++"]))

@@ -74,11 +74,21 @@ def test_testing_on_training_data_is_noted(clips):
     assert any("also trained on" in note for note in corpus.notes)
 
 
-@pytest.mark.parametrize("saved", ["0 46797 Go home.", "0 2500000 go\n2500000 4000000 home\n"])
-def test_times_in_timit_and_htk_transcripts_are_not_words(clips, write, saved):
+def test_recordings_with_no_transcript_are_left_out_unless_that_is_all(clips, write, tmp_path):
     settings = clips("test/ann/1")
-    write("root/test/ann/1.txt", saved)
-    assert load_corpus(settings, test_only=True).test[0].words == ("go", "home")
+    write("root/test/ann/2.wav")
+    corpus = load_corpus(settings, test_only=True)
+    assert len(corpus.test) == 1 and corpus.notes[0].endswith("no transcript (1): ann/2.wav")
+    (tmp_path / "root/test/ann/1.txt").unlink()
+    with pytest.raises(InputError, match="test: no transcripts: expected a .txt"):
+        load_corpus(settings, test_only=True)
+
+
+def test_tags_are_neither_counted_nor_unknown(clips, write):
+    settings = clips("train/ann/1", "dev/bob/1", "test/cy/1")
+    write("root/train/ann/1.txt", "[noise] go <unk> [home]")
+    summary = check_corpus(settings).sets["train"]
+    assert (summary.words, summary.unknown_words) == (1, {})
 
 
 def test_links_are_followed_but_not_round_a_loop(clips, tmp_path):
@@ -92,7 +102,6 @@ def test_links_are_followed_but_not_round_a_loop(clips, tmp_path):
     ("extra", "keys", "cause"),
     [
         ("root/ann/1.flac", {}, "duplicate id 'ann-1'"),
-        ("root/ann/2.wav", {}, r"2\.wav: no transcript"),
         (None, {"root": "nowhere"}, r"nowhere: no such folder \(data.root\)"),
         (None, {"root": None}, "needs data.root or data.train"),
         (None, {"lm": "none.arpa"}, r"none\.arpa: no such language model"),

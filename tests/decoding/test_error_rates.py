@@ -28,3 +28,13 @@ def test_a_paired_difference_is_sharper_than_either_rate():
     difference = worse.difference(better)
     assert difference["wer"] == pytest.approx(1)
     assert 0 < difference["interval"][0] < 1 < difference["interval"][1] < 2
+
+
+def test_tags_are_not_scored():
+    counts = ErrorCounts.of([["[go]", "a", "<unk>"], ["{breath}"]], [["go", "a"], ["[noise]"]])
+    assert counts.table.tolist() == [[1, 0, 0, 1], [0, 0, 0, 0]]
+
+
+def test_characters_are_scored_without_spaces():
+    counts = ErrorCounts.of_characters([["ice", "cream", "[noise]"]], [["i", "scream"]])
+    assert counts.wer == pytest.approx(100 * 2 / 8)

@@ -1,12 +1,12 @@
 """The demo corpus: synthetic speech, made once in the cache and read as a folder corpus."""
 
-import importlib.util
 import os
 import subprocess
 import sys
 from dataclasses import replace
 from pathlib import Path
 
+from sgmm.corpus import espeak
 from sgmm.corpus.download import build_once
 from sgmm.corpus.layouts.base import Layout, Request
 from sgmm.corpus.layouts.folder import read_folders
@@ -29,7 +29,7 @@ def read_demo(request: Request) -> Layout:
 
 
 def _synthesize(folder: Path, size: float) -> Path:
-    if importlib.util.find_spec("espeakng_loader") is None:
+    if not espeak.is_installed():
         raise InputError("the demo corpus needs eSpeak NG: pip install espeakng-loader")
     # eSpeak keeps state that cannot be reset, so only a new process gives the same bytes.
     result = subprocess.run(

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sgmm.corpus.demo.espeak import Synthesizer
+from sgmm.corpus.espeak import Synthesizer
 from sgmm.corpus.noise import add_noise
 
 RHYMES = """

@@ -1,20 +1,30 @@
 """Reading audio, by its content and whatever its name, as float32 mono in [-1, 1]."""
 
 import io
+import mmap
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
-from typing import BinaryIO
+from threading import Lock
+from typing import BinaryIO, cast
 
 import numpy as np
 import soundfile
 
-from sgmm.corpus.formats.containers import inspect_container
+from sgmm.corpus.fingerprint import source_identity
+from sgmm.corpus.formats.codecs import decoded
+from sgmm.corpus.formats.containers import (
+    Window,
+    archived_wav,
+    foreign_container,
+    inspect_container,
+)
 from sgmm.corpus.formats.matrices import read_matrix
 from sgmm.corpus.layouts.pipes import pipe_output
-from sgmm.corpus.types import FeatureEntry, Pipe, Utterance
+from sgmm.corpus.types import ArchivedAudio, FeatureEntry, Pipe, Utterance
 from sgmm.errors import InputError
 
 MIN_RATE, MAX_RATE = 1_000, 768_000
@@ -25,12 +35,15 @@ BLOCK = 2**18
 LEAD_IN_SECONDS = 1  # after a jump, a lossy decoder needs earlier frames to be right
 UNKNOWN_LENGTH = 2**62  # libsndfile gives a larger count where a header has none
 
-Source = str | os.PathLike[str] | Pipe
+Source = str | os.PathLike[str] | Pipe | ArchivedAudio
+_DECODING = Lock()  # so that threads do not each decode the same long recording
 
 
-def read_audio(path: Source, start: float = 0, end: float | None = None) -> tuple[np.ndarray, int]:
+def read_audio(
+    path: Source, start: float = 0, end: float | None = None, channel: int | None = None
+) -> tuple[np.ndarray, int]:
     """A recording, or a stretch of it in seconds: samples [N] and their rate."""
-    with _open(path) as recording:
+    with _open(path, channel) as recording:
         return recording.read_span(start, end), recording.rate
 
 
@@ -39,7 +52,7 @@ def read_utterance(utterance: Utterance) -> tuple[np.ndarray, int]:
     if isinstance(utterance.source, FeatureEntry):
         cause = f"{utterance.id} has ready-made features, and this needs its audio"
         raise InputError(cause, utterance.source.path)
-    return read_audio(utterance.source, utterance.start, utterance.end)
+    return read_audio(utterance.source, utterance.start, utterance.end, utterance.channel)
 
 
 def read_features(utterance: Utterance) -> np.ndarray:
@@ -56,9 +69,9 @@ def audio_blocks(path: Source, seconds: float) -> Iterator[tuple[np.ndarray, int
             yield block, recording.rate
 
 
-def audio_seconds(path: Source) -> float:
+def audio_seconds(path: Source, channel: int | None = None) -> float:
     """A recording's length, after every check that needs no full decoding."""
-    with _open(path) as recording:
+    with _open(path, channel) as recording:
         sound = recording.sound
         if not recording.exact:
             blocks = iter(lambda: len(recording.read(BLOCK)), 0)
@@ -81,6 +94,7 @@ class _Recording:
     sound: _Stream
     name: str
     exact: bool  # whether sound.frames is the true length
+    channel: int | None
     position: int = 0
 
     @property
@@ -88,7 +102,8 @@ class _Recording:
         return int(self.sound.samplerate)
 
     def seek(self, position: int) -> None:
-        lead_in = LEAD_IN_SECONDS * self.rate if self.sound.format in ("MP3", "OGG") else 0
+        is_lossy = self.sound.format == "OGG" or self.sound.subtype.startswith("MPEG")
+        lead_in = LEAD_IN_SECONDS * self.rate if is_lossy else 0
         if position > lead_in:
             self.position = self.sound.seek(position - lead_in)
         self.read(position - self.position)
@@ -126,7 +141,9 @@ class _Recording:
         # Lossy codecs overshoot a little. Far more means floats at the scale of integers.
         if (peak := np.abs(block).max()) > 16:
             raise InputError(f"float samples reach {peak:g}: scale them to [-1, 1]", self.name)
-        return (block[:, 0] if block.shape[1] == 1 else block.mean(axis=1)).clip(-1, 1)
+        if self.channel is None and block.shape[1] > 1:
+            return block.mean(axis=1).clip(-1, 1)
+        return block[:, self.channel or 0].clip(-1, 1)
 
 
 def _limit_length(seconds: float, name: str) -> None:
@@ -138,26 +155,55 @@ def _limit_length(seconds: float, name: str) -> None:
 def _open_bytes(source: Source) -> BinaryIO:
     if isinstance(source, Pipe):
         return io.BytesIO(pipe_output(source))
+    if isinstance(source, ArchivedAudio):
+        with _open_bytes(source.path) as file:
+            return cast(BinaryIO, archived_wav(file, source.offset, str(source)))
     if Path(source).exists() and not Path(source).is_file():
         raise InputError("expected an audio file, not a folder or a device", source)
     return open(source, "rb", buffering=0)
 
 
+def _readable_bytes(source: Source) -> BinaryIO:
+    """The recording in a format that libsndfile reads."""
+    file = _open_bytes(source)
+    if not (container := foreign_container(file)):
+        return file
+    file.close()
+    kept = source if isinstance(source, Pipe | ArchivedAudio) else Path(source)
+    with _DECODING:
+        content = _decoded(kept, container, source_identity(kept))
+    return cast(BinaryIO, Window(content, 0, len(content)))
+
+
+@lru_cache(maxsize=2)
+def _decoded(source: Source, container: str, identity: object) -> mmap.mmap:
+    """Kept for the other segments of the recording."""
+    with _open_bytes(source) as file:
+        return decoded(file, container, str(source), MAX_HOURS * 3600)
+
+
 @contextmanager
-def _open(source: Source) -> Iterator[_Recording]:
+def _open(source: Source, channel: int | None = None) -> Iterator[_Recording]:
     name = str(source)
     try:
-        with _open_bytes(source) as file:
+        with _readable_bytes(source) as file:
             mended = inspect_container(file, name)
             file.seek(0)
             # A descriptor hides the file's name, from which soundfile would guess a format.
             # libsndfile closes it, even when it fails.
             with _Stream(
-                mended or (file if isinstance(source, Pipe) else os.dup(file.fileno()))
+                mended or (os.dup(file.fileno()) if isinstance(file, io.FileIO) else file)
             ) as sound:
-                exact = sound.frames < UNKNOWN_LENGTH and not (sound.format == "MP3" and mended)
+                # The length of MP3 is a guess, except where a file of its own states it.
+                is_guess = sound.subtype.startswith("MPEG") and (mended or sound.format != "MP3")
+                exact = sound.frames < UNKNOWN_LENGTH and not is_guess
                 _limit_header(sound, exact, name)
-                yield _Recording(sound, name, exact)
+                if (channel or 0) >= sound.channels:
+                    cause = (
+                        f"there is no channel {channel}: it has {sound.channels}, counted from 0"
+                    )
+                    raise InputError(cause, name)
+                yield _Recording(sound, name, exact, channel)
     except soundfile.LibsndfileError as error:
         cause = error.error_string.removeprefix("Error : ").rstrip(".")
         raise InputError(f"truncated, corrupt or unknown audio ({cause})", name) from None

@@ -1,12 +1,18 @@
 """Checks on audio containers that libsndfile leaves out: it reads a cut file as a short one."""
 
 import io
+import mmap
 import re
 import struct
 from typing import BinaryIO
 
 from sgmm.errors import InputError
 
+AUDIO_SUFFIXES = {
+    ".wav", ".wave", ".flac", ".opus", ".ogg", ".oga", ".mp3", ".sph", ".nist", ".wv1", ".aif",
+    ".aiff", ".aifc", ".au", ".caf", ".w64", ".rf64",
+    ".m4a", ".m4b", ".mp4", ".mov", ".3gp", ".aac", ".webm", ".weba", ".mka", ".mkv", ".wma",
+}  # fmt: skip
 # What ffmpeg, SoX, arecord and others write as a WAV's length when they cannot seek back.
 PLACEHOLDER_RANGES = ((0x7FFF0000, 0x80000100), (0xFFFF0000, 0xFFFFFFFF))
 MAX_CHUNKS = 1000
@@ -14,6 +20,12 @@ MAX_OGG_PAGE = 65_307
 MP3_FRAME = re.compile(rb"\xff[\xe2-\xff]")
 MP3_BIT_RATE_RATIO = 20  # of the highest to the lowest that one stream can use
 ID3V1_BYTES = 128
+FOREIGN = {
+    "mov": re.compile(rb"....(ftyp|moov|mdat|wide)", re.DOTALL),
+    "matroska": re.compile(rb"\x1a\x45\xdf\xa3"),
+    "asf": re.compile(rb"\x30\x26\xb2\x75"),
+    "aac": re.compile(rb"\xff[\xf0\xf1\xf8\xf9]"),
+}
 
 
 class Patched(io.RawIOBase):
@@ -39,6 +51,44 @@ class Patched(io.RawIOBase):
         return len(data)
 
 
+class Window(io.RawIOBase):
+    """Part of a buffer as a file with a position of its own, so that threads may share one."""
+
+    def __init__(self, buffer: mmap.mmap, start: int, stop: int) -> None:
+        self.buffer, self.start, self.size, self.position = buffer, start, stop - start, 0
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self.position = max(0, offset + (0, self.position, self.size)[whence])
+        return self.position
+
+    def readinto(self, buffer: memoryview) -> int:  # type: ignore[override]
+        count, first = (
+            max(0, min(len(buffer), self.size - self.position)),
+            self.start + self.position,
+        )
+        buffer[:count] = self.buffer[first : first + count]
+        self.position += count
+        return count
+
+
+def archived_wav(file: BinaryIO, offset: int, name: str) -> Window:
+    size = file.seek(0, io.SEEK_END)
+    file.seek(min(offset, size))
+    head = file.read(8)
+    if head[:4] != b"RIFF":
+        raise InputError("no WAV file starts at this byte of the archive", name)
+    length = 8 + int.from_bytes(head[4:], "little")
+    _require(length, size - offset, name)
+    return Window(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ), offset, offset + length)
+
+
+def foreign_container(file: BinaryIO) -> str | None:
+    """FFmpeg's name for the format of a file that libsndfile does not read."""
+    file.seek(0)
+    head = file.read(16)
+    return next((name for name, start in FOREIGN.items() if start.match(head)), None)
+
+
 def inspect_container(file: BinaryIO, name: str) -> Patched | None:
     """Refuse a truncated or unsupported file. Returns a mended view of one that needs it."""
     size = file.seek(0, io.SEEK_END)
@@ -58,8 +108,6 @@ def inspect_container(file: BinaryIO, name: str) -> Patched | None:
         _inspect_sphere(head, size, name)
     elif head[:4] == b"OggS":
         _inspect_ogg(file, size, name)
-    elif head[4:8] == b"ftyp" or head[:4] == b"\x1a\x45\xdf\xa3":
-        raise InputError("MP4, M4A and WebM are not read: convert the file to WAV or FLAC", name)
     elif head.startswith(b"version https://git-lfs"):
         raise InputError("this is a Git LFS pointer, not audio: run git lfs pull", name)
     return None

@@ -13,7 +13,7 @@ from sgmm.errors import InputError
 
 TIME = r"(?:(\d{1,3}):)?(\d{1,2}):(\d{1,2})(?:[.,](\d{1,6})|(?<=:\d\d:\d\d):(\d{3}))?"
 TIMING = re.compile(rf"{TIME}\s*(?:[-–—]{{1,3}}\s?>|→|,(?=\d+:))\s*{TIME}(?:\s.*)?")
-BROKEN_TIMING = re.compile(r".*-->|\d+:\d+[:.,]\d+\W+\d+:\d")
+BROKEN_TIMING = re.compile(r".*-->|\d+:\d+[:.,][\d.,]+\W+\d+:\d")
 VOICE = re.compile(r"<v(?:\.[^\s>]*)?\s+([^>]+)>", re.IGNORECASE)
 INNER_TIME = re.compile(r"<\d+:\d[\d:.]*>")
 MARKUP = re.compile(
@@ -63,7 +63,7 @@ def parse_subtitles(lines: Sequence[Line], path: Path, findings: Findings) -> li
     for start, stop in pairwise([*starts, len(lines)]):
         texts = _cue_lines(lines[start : stop + 1], stop < len(lines), is_numbered, is_vtt, spacing)
         voice = VOICE.search(" ".join(texts))
-        texts = [" ".join(MARKUP.sub("", text).split()) for text in texts]
+        texts = [" ".join(html.unescape(MARKUP.sub("", text)).split()) for text in texts]
         # Automatic captions show each line again above the next.
         fresh = texts[1:] if is_rolling and texts[:1] == [shown] else texts
         shown = texts[-1] if texts else shown
@@ -102,7 +102,7 @@ def _times(timing: Line, path: Path) -> tuple[float, float]:
 
 def _spoken(line: str) -> str:
     """Captions name speakers in capitals, and sounds in brackets of any kind."""
-    line = TURN.sub("", html.unescape(re.sub(r"(?i)<br\s*/?>|\\N", " ", line)))
+    line = TURN.sub("", re.sub(r"(?i:<br\s*/?>)|\\N", " ", line))
     if (name := NAME.match(line)) and name[1].isupper() and not line.isupper():
         line = line[name.end() :]
     if not line.strip("♪♫ "):

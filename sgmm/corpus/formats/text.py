@@ -57,8 +57,11 @@ def fields(line: str) -> list[str]:
 
 
 def normalize_word(word: str) -> str:
-    """The word with composed accents and straight apostrophes."""
-    return word if word.isascii() else "".join(fields(word)).translate(APOSTROPHES)
+    """The word with composed accents and straight apostrophes. A no-break space may be in it."""
+    if word.isascii():
+        return word
+    parts = ("".join(fields(part)) for part in word.split("\xa0"))
+    return "\xa0".join(filter(None, parts)).translate(APOSTROPHES)
 
 
 def parse_number(field: str) -> float | None:

@@ -7,17 +7,16 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from sgmm.corpus.findings import Findings
+from sgmm.corpus.formats.containers import AUDIO_SUFFIXES
 from sgmm.corpus.formats.text import INVISIBLE, fields, read_lines
 from sgmm.corpus.settings import DataSettings
 from sgmm.corpus.types import Utterance
 from sgmm.errors import InputError
 
 SETS = ("train", "dev", "test")
-AUDIO_SUFFIXES = {
-    ".wav", ".wave", ".flac", ".opus", ".ogg", ".oga", ".mp3", ".sph", ".nist", ".wv1", ".aif",
-    ".aiff", ".aifc", ".au", ".caf", ".w64", ".rf64",
-    ".m4a", ".mp4", ".aac", ".webm", ".wma",  # not readable, but to be refused by name
-}  # fmt: skip
+# What tables call the sets.
+SET_NAMES = {name: name for name in SETS} | dict.fromkeys(("validation", "valid", "val"), "dev")
+GENDERS = {"m": "m", "male": "m", "f": "f", "female": "f"}
 
 
 @dataclass(frozen=True)
@@ -47,18 +46,20 @@ class Request:
                 rows[key] = number, "".join(line.translate(INVISIBLE).split(maxsplit=1)[1:]).strip()
         return rows
 
-    def set_folders(self) -> dict[str, Path]:
+    def set_folders(self, or_files: bool = False) -> dict[str, Path]:
         """The folder of each set: the one that its key names, else the one in `data.root`."""
+        exists = os.path.exists if or_files else os.path.isdir
         root = folder_at("root", self.settings.root) if self.settings.root else None
         folders = {}
         for name in self.sets:
             if value := getattr(self.settings, name):
-                inside = root is not None and (root / value).is_dir()
-                folders[name] = root / value if root and inside else folder_at(name, value)
+                places = [*([root / value] if root else []), user_path(value)]
+                folders[name] = next(filter(exists, places), None) or folder_at(name, value)
             elif root:
-                found = [each for each in entries_of(root) if each.name.lower() == name]
-                if found and found[-1].is_dir():
-                    folders[name] = found[-1]
+                names = (name, "validation") if name == "dev" else (name,)
+                found = [each for each in entries_of(root) if each.name.lower() in names]
+                if found and found[0].is_dir():
+                    folders[name] = found[0]
         return folders
 
 
@@ -70,6 +71,7 @@ class Layout:
     lexicon: Path | None = None
     language_model: Path | None = None
     genders: dict[str, str] = field(default_factory=dict)
+    language: str | None = None
 
 
 def user_path(value: str) -> Path:
@@ -101,8 +103,18 @@ def files_under(folder: Path, ancestors: frozenset[Path] = frozenset()) -> Itera
                 yield entry
 
 
+def is_audio(path: Path) -> bool:
+    return path.suffix.lower() in AUDIO_SUFFIXES
+
+
+def name_token(name: str) -> str:
+    """A file's name as one field of valid Unicode."""
+    written = name.encode(errors="surrogateescape").decode(errors="backslashreplace")
+    return "_".join(fields(written)) or "_"
+
+
 def audio_by_stem(files: Iterable[Path]) -> dict[str, Path]:
-    return {file.stem.lower(): file for file in files if file.suffix.lower() in AUDIO_SUFFIXES}
+    return {file.stem.lower(): file for file in files if is_audio(file)}
 
 
 def locate(written: str, folder: Path) -> Path:

@@ -1,82 +1,119 @@
-"""Audio files with a .txt or .lab beside each, in a folder for each speaker."""
+"""Folders of recordings, whose words lie beside each or in a table."""
 
-import os
-import re
 from dataclasses import replace
 from pathlib import Path
 
-from sgmm.corpus.formats.text import fields
-from sgmm.corpus.layouts.base import AUDIO_SUFFIXES, Layout, Request, files_under, folder_at
+from sgmm.corpus.layouts.base import (
+    SETS,
+    Layout,
+    Request,
+    files_under,
+    folder_at,
+    is_audio,
+    user_path,
+)
 from sgmm.corpus.layouts.kaldi import read_genders
+from sgmm.corpus.layouts.sidecars import read_sidecars, transcripts_beside
+from sgmm.corpus.layouts.tables import read_tables, tables_by_set, tables_for
 from sgmm.corpus.types import Utterance
 from sgmm.errors import InputError
 
-TRANSCRIPT_SUFFIXES = (".lab", ".txt")  # of a pair, the .lab is the one prepared for recognition
-TIMED_LINE = re.compile(r"\d+\s+\d{4,}\s+(.+)")  # TIMIT's samples, or HTK's units of 100 ns
-
 
 def read_folders(request: Request) -> Layout:
-    folders = request.set_folders()
-    if "train" not in folders and not (request.test_only and "test" in folders):
-        if not request.settings.root:
-            key = "test" if request.test_only else "train"
-            raise InputError(f"data=folder needs data.root or data.{key}, a folder of audio")
-        root = folder_at("root", request.settings.root)
-        named = replace(request, test_only=False).set_folders()
-        folders["train"] = named.get("train", root)
-    layout = Layout({})
-    for name, folder in folders.items():
-        inner = [other for other in folders.values() if folder in other.parents]
-        layout.sets[name] = _read_folder(folder, inner, request)
-        layout.genders |= read_genders(folder, request)
+    reader = _Reader(request)
+    places, layout = reader.places(), Layout({})
+    for name, place in places.items():
+        inner = [other for other in places.values() if place in other.parents]
+        found = reader.read(place, inner)
+        layout.genders |= found.genders
+        # A table's own division counts only for the sets that no key or folder gives.
+        for own, utterances in found.sets.items():
+            target = own if own and own not in places and name == "train" else name
+            if own in ("", target) or name not in found.sets and name != "train":
+                layout.sets.setdefault(target, []).extend(utterances)
+        layout.sets.setdefault(name, [])
+    reader.note_untranscribed(layout)
     sources = {(each.id, each.source) for found in layout.sets.values() for each in found}
     if len(dict(sources)) < len(sources):  # train/1.wav is not test/1.wav
-        for name, found in layout.sets.items():
-            layout.sets[name] = [replace(each, id=f"{name}-{each.id}") for each in found]
+        for name, utterances in layout.sets.items():
+            layout.sets[name] = [replace(each, id=f"{name}-{each.id}") for each in utterances]
     return layout
 
 
-def _read_folder(folder: Path, other_sets: list[Path], request: Request) -> list[Utterance]:
-    findings = request.findings
-    files = [f for f in files_under(folder) if not any(map(f.is_relative_to, other_sets))]
-    transcripts = {
-        _pairing_key(file): file
-        for suffix in reversed(TRANSCRIPT_SUFFIXES)
-        for file in files
-        if file.suffix.lower() == suffix
-    }
-    audio = [file for file in files if file.suffix.lower() in AUDIO_SUFFIXES]
-    utterances: dict[str, Utterance] = {}
-    for file in audio:
-        with findings.guard():
-            parts = [_token(part) for part in (*file.relative_to(folder).parts[:-1], file.stem)]
-            key = "-".join(parts)
-            if key in utterances:
-                raise InputError(f"duplicate id {key!r}, also of {utterances[key].source}", file)
-            if _pairing_key(file) not in transcripts:
-                raise InputError(f"no transcript: expected {file.stem}.txt or .lab beside it", file)
-            words = _read_transcript(transcripts[_pairing_key(file)], request)
-            utterances[key] = Utterance(key, parts[0], words, file)
-    paired = set(map(_pairing_key, audio))
-    unpaired = [file.name for key, file in transcripts.items() if key not in paired]
-    findings.note_all(f"{folder}: text files left out, having no audio", unpaired)
-    loose = [file.name for file in audio if file.parent == folder]
-    findings.note_all(f"{folder}: files in no speaker's folder, each its own speaker", loose)
-    return list(utterances.values())
+class _Reader:
+    def __init__(self, request: Request) -> None:
+        self.request, settings = request, request.settings
+        self.root = user_path(settings.root) if settings.root else None
+        self.table = user_path(settings.transcripts) if settings.transcripts else None
+        if self.root and self.root.is_file():
+            self.root, self.table = self.root.parent, self.root
+        elif settings.root:
+            folder_at("root", settings.root)
+        self.wants_tables = settings.name == "table" or bool(self.table)
+        self.recordings: dict[Path, list[Path]] = {}  # of each folder that was read
+        self.tables: dict[tuple[Path, ...], Layout] = {}
+        self.listings: dict[Path, list[Path]] = {}
 
+    def places(self) -> dict[str, Path]:
+        """The folder or the table of each set."""
+        request, root = self.request, self.root
+        settings = replace(request.settings, root=root and str(root))
+        places = replace(request, settings=settings).set_folders(or_files=True)
+        if root and not self.table and (self.wants_tables or not self._has_sidecars(root, places)):
+            places |= tables_by_set(root, [n for n in request.sets if not getattr(settings, n)])
+        if "train" not in places and not (request.test_only and "test" in places):
+            if not root:
+                key = "test" if request.test_only else "train"
+                cause = f"needs data.root or data.{key}, a folder of audio or a table"
+                raise InputError(f"data={settings.name} {cause}")
+            named = replace(request, settings=settings, test_only=False).set_folders(or_files=True)
+            if not self.table and (self.wants_tables or not self._has_sidecars(root, {})):
+                named = tables_by_set(root, ["train"]) | named
+            places["train"] = named.get("train", root)
+        return {name: places[name] for name in SETS if name in places}
 
-def _token(name: str) -> str:
-    """A file's name as one field of valid Unicode."""
-    return "_".join(fields(os.fsencode(name).decode(errors="backslashreplace"))) or "_"
+    def read(self, place: Path, other_sets: list[Path]) -> Layout:
+        if place.is_file():
+            return self._listed([place], self.root or place.parent)
+        files = [f for f in self._files(place) if not any(map(f.is_relative_to, other_sets))]
+        self.recordings[place] = [file for file in files if is_audio(file)]
+        genders = read_genders(place, self.request)
+        if not self.wants_tables and (beside := transcripts_beside(files)):
+            return Layout({"": read_sidecars(place, files, beside, self.request)}, genders=genders)
+        folder, tables = place, [self.table] if self.table else tables_for(place, files)
+        if self.root and self.root in place.parents and (self.table or not tables):
+            folder, tables = self.root, tables or tables_for(self.root, [])
+        if not tables and self.recordings[place]:
+            cause = "no transcripts: expected a .txt, .lab, .TextGrid, .srt or .vtt beside each"
+            cause += " recording, or a table such as metadata.csv (data.transcripts names one)"
+            raise InputError(cause, place)
+        found = self._listed(tables, folder)
 
+        def is_ours(each: Utterance) -> bool:
+            source = Path(str(each.source))
+            is_inside = folder == place or source.is_relative_to(place)
+            return is_inside and not any(map(source.is_relative_to, other_sets))
 
-def _pairing_key(file: Path) -> tuple[Path, str]:
-    return file.parent, _token(file.stem)
+        sets = {name: list(filter(is_ours, each)) for name, each in found.sets.items()}
+        return Layout(sets, genders=found.genders | genders)
 
+    def note_untranscribed(self, layout: Layout) -> None:
+        used = {each.source for found in layout.sets.values() for each in found}
+        for folder, files in self.recordings.items():
+            unused = [file for file in files if file not in used and file.resolve() not in used]
+            names = [file.relative_to(folder).as_posix() for file in unused]
+            self.request.findings.note_all(f"{folder}: left out, having no transcript", names)
 
-def _read_transcript(path: Path, request: Request) -> tuple[str, ...]:
-    lines = [line for _, line in request.lines(path)]
-    timed = [match[1] for match in map(TIMED_LINE.fullmatch, lines) if match]
-    if lines and len(timed) == len(lines) and fields(lines[0])[0] == "0":
-        lines = timed
-    return tuple(fields(" ".join(lines)))
+    def _listed(self, tables: list[Path], folder: Path) -> Layout:
+        if (key := (folder, *tables)) not in self.tables:
+            self.tables[key] = read_tables(tables, folder, self.request)
+        return self.tables[key]
+
+    def _files(self, folder: Path) -> list[Path]:
+        if folder not in self.listings:
+            self.listings[folder] = list(files_under(folder))
+        return self.listings[folder]
+
+    def _has_sidecars(self, root: Path, places: dict[str, Path]) -> bool:
+        folders = [place for place in places.values() if place.is_dir()] or [root]
+        return any(transcripts_beside(self._files(folder)) for folder in folders)

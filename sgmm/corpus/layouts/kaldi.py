@@ -1,21 +1,24 @@
 """Kaldi data folders: text, with wav.scp or feats.scp; optional segments, utt2spk, spk2gender."""
 
 import math
+import os
 import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TypeVar
 
+from sgmm.corpus.formats.audio import MAX_CHANNELS
 from sgmm.corpus.formats.text import fields, parse_number
-from sgmm.corpus.layouts.base import Layout, Request, locate, system_name
-from sgmm.corpus.types import FeatureEntry, Pipe, Utterance
+from sgmm.corpus.layouts.base import GENDERS, Layout, Request, locate, system_name
+from sgmm.corpus.types import ArchivedAudio, FeatureEntry, Pipe, Source, Utterance
 from sgmm.errors import InputError
 
 RANGE = r"\s*(?:(\d{1,18}):(\d{1,18})|:)?\s*"
 FEATURE_ENTRY = re.compile(rf"(.+?)(?::(\d{{1,18}}))?(?:\[{RANGE}(?:,{RANGE})?\])?")
+CHANNELS = {str(number): number for number in range(MAX_CHANNELS)} | {"A": 0, "B": 1}
 
 Value = TypeVar("Value")
-Stretch = tuple[Path | Pipe | FeatureEntry, float, float | None]
+Stretch = tuple[Source, float, float | None, int | None]  # with its start, end and channel
 
 
 def read_kaldi(request: Request) -> Layout:
@@ -37,8 +40,7 @@ def read_genders(folder: Path, request: Request) -> dict[str, str]:
     if not (folder / "spk2gender").exists():
         return {}
     rows = request.table(folder / "spk2gender")
-    known = {"m": "m", "male": "m", "f": "f", "female": "f"}
-    stated = {key: known.get("".join(fields(rest)).lower()) for key, (_, rest) in rows.items()}
+    stated = {key: GENDERS.get("".join(fields(rest)).lower()) for key, (_, rest) in rows.items()}
     others = [speaker for speaker, gender in stated.items() if not gender]
     request.findings.note_all(f"{folder / 'spk2gender'}: speakers neither m nor f", others)
     return {speaker: gender for speaker, gender in stated.items() if gender}
@@ -77,8 +79,8 @@ def _stretches(folder: Path, request: Request) -> tuple[str, dict[str, Stretch |
     return "segments", _parse_table(folder / "segments", request, lambda r: _segment(r, sources))
 
 
-def _whole(sources: Mapping[str, Path | Pipe | FeatureEntry | None]) -> dict[str, Stretch | None]:
-    return {key: (source, 0.0, None) if source else None for key, source in sources.items()}
+def _whole(sources: Mapping[str, Source | None]) -> dict[str, Stretch | None]:
+    return {key: (source, 0.0, None, None) if source else None for key, source in sources.items()}
 
 
 def _parse_table(
@@ -103,9 +105,12 @@ def _speaker(rest: str) -> str:
     return fields(rest)[0]
 
 
-def _audio_source(rest: str, folder: Path, request: Request) -> Path | Pipe:
+def _audio_source(rest: str, folder: Path, request: Request) -> Source:
     if not rest.endswith("|"):
-        return locate(rest, folder)
+        path, inside = locate(rest, folder), re.fullmatch(r"(.+):(\d{1,18})", rest)
+        if inside and not os.path.exists(path):
+            return ArchivedAudio(locate(inside[1], folder), int(inside[2]))
+        return path
     if not request.settings.allow_pipes:
         raise InputError("this line runs a command; if you trust it, set data.allow_pipes=true")
     return Pipe(system_name(rest[:-1].strip()))
@@ -119,14 +124,16 @@ def _feature_entry(rest: str, folder: Path) -> FeatureEntry:
     return FeatureEntry(locate(match[1], folder), int(match[2] or 0), rows, columns)
 
 
-def _segment(rest: str, sources: dict[str, Path | Pipe | None]) -> Stretch | None:
+def _segment(rest: str, sources: dict[str, Source | None]) -> Stretch | None:
     recording, *times = fields(rest)
-    start, end = map(parse_number, times) if len(times) == 2 else (None, None)
-    if start is None or end is None:
-        raise InputError("expected UTTERANCE RECORDING START END, with times in seconds")
+    start, end = map(parse_number, times[:2]) if len(times) in (2, 3) else (None, None)
+    channel = CHANNELS.get(times[2].upper(), -1) if len(times) == 3 else None
+    if start is None or end is None or channel == -1:
+        cause = "with times in seconds, and a channel from 0, or A or B"
+        raise InputError(f"expected UTTERANCE RECORDING START END [CHANNEL], {cause}")
     if not (0 <= start < math.inf and (end == -1 or start <= end < math.inf)):
         raise InputError(f"a segment cannot run from {times[0]} to {times[1]} seconds")
     if recording not in sources:
         raise InputError(f"the recording {recording!r} is not in wav.scp")
     source = sources[recording]
-    return (source, start, None if end == -1 else end) if source else None
+    return (source, start, None if end == -1 else end, channel) if source else None

@@ -1,10 +1,13 @@
 """AN4 and LibriSpeech: finding them, and their layouts."""
 
+import gzip
 import os
 import re
+import zlib
 from pathlib import Path
 
 from sgmm.corpus.download import download
+from sgmm.corpus.formats.arpa import MAX_NGRAMS
 from sgmm.corpus.formats.lexicon import VARIANT
 from sgmm.corpus.formats.text import fields
 from sgmm.corpus.layouts.base import (
@@ -24,6 +27,21 @@ OPENSLR_NUMBERS = {
     "train-clean-5": 31, "dev-clean-2": 31, "train-clean-100": 12, "train-clean-360": 12,
     "train-other-500": 12, "dev-clean": 12, "dev-other": 12, "test-clean": 12, "test-other": 12,
 }  # fmt: skip
+# The MD5 of each archive, from OpenSLR's md5sum.txt. Of the other two files only the sizes are
+# known, from Kaldi's recipe.
+PUBLISHED: dict[str, str | int] = {
+    "train-clean-5": "5df7d4e78065366204ca6845bb08f490",
+    "dev-clean-2": "6d7ab67ac6a1d2c993d050e16d61080d",
+    "train-clean-100": "2a93770f6d5c6c964bc36631d331a522",
+    "train-clean-360": "c0e676e450a7ff2f54aeade5171606fa",
+    "train-other-500": "d1a0fd59409feb2c614ce4d30c387708",
+    "dev-clean": "42e2234ba48799c1f50f24a7926300a1",
+    "dev-other": "c8d0bcc9cca99d4f8b62fcc847357931",
+    "test-clean": "32fa31d27d2e1cad72775fee3f4849a9",
+    "test-other": "fb5a50374b501bb3bac4815ee91d3135",
+    "librispeech-lexicon.txt": 5_627_653,
+    "3-gram.pruned.3e-7.arpa.gz": 13_654_242,
+}
 # The first on disk is used; with none there, the first that is published is downloaded.
 DEFAULT_SUBSETS = {
     "train": ("train-clean-5", "train-clean-100"),
@@ -60,6 +78,7 @@ def read_an4(request: Request) -> Layout:
         root = download(AN4_URL, target, request.settings.download, advice)
     audio = audio_by_stem(files_under(root / "wav"))
     layout = Layout({}, root / "etc" / "an4.dic", _first([root / "etc"], "an4.lm", "an4.ug.lm"))
+    layout.language = "en"
     for name in ("test",) if request.test_only else ("train", "test"):
         path = root / "etc" / f"an4_{name}.transcription"
         layout.sets[name] = []
@@ -93,13 +112,14 @@ def read_librispeech(request: Request) -> Layout:
         url = f"{OPENSLR_URL}/{OPENSLR_NUMBERS[subset]}/{subset}.tar.gz"
         if settings.root:
             raise InputError(f"no {subset} here: get {url} and {advice}", settings.root)
-        return download(url, cache / subset, settings.download, advice) / subset
+        return download(url, cache / subset, settings.download, advice, PUBLISHED[subset]) / subset
 
     def resource(name: str) -> Path:
         advice = f"put {name} beside the subsets, or name it with data.lexicon or data.lm"
-        return download(f"{OPENSLR_URL}/11/{name}", cache / name, settings.download, advice)
+        url = f"{OPENSLR_URL}/11/{name}"
+        return download(url, cache / name, settings.download, advice, PUBLISHED[name])
 
-    layout = Layout({})
+    layout = Layout({}, language="en")
     for name in request.sets:
         defaults = DEFAULT_SUBSETS[name]
         subsets = getattr(settings, name) or next((s for s in defaults if _first(places, s)), None)
@@ -112,9 +132,21 @@ def read_librispeech(request: Request) -> Layout:
             layout.genders |= _read_speakers(folder.parent / "SPEAKERS.TXT")
     if not request.test_only and not settings.lexicon:
         layout.lexicon = _first(places, *LEXICONS) or resource(LEXICONS[-1])
-    if not request.test_only and not settings.lm:
-        layout.language_model = _first(places, *LANGUAGE_MODELS) or resource(LANGUAGE_MODELS[0])
+    if not request.test_only and not settings.lm and not settings.text:
+        found = _first(places, *LANGUAGE_MODELS)
+        if found and _declared_ngrams(found) > MAX_NGRAMS:  # as the official unpruned one is
+            request.findings.notes.append(f"{found}: passed over, having too many n-grams")
+            found = None
+        layout.language_model = found or resource(LANGUAGE_MODELS[0])
     return layout
+
+
+def _declared_ngrams(path: Path) -> int:
+    try:
+        with gzip.open(path) as file:
+            return sum(map(int, re.findall(rb"ngram \d+ ?= *(\d{1,30})", file.read(4096))))
+    except (OSError, EOFError, zlib.error):  # Whoever reads the model reports it.
+        return 0
 
 
 def _read_subset(folder: Path, request: Request) -> list[Utterance]:

@@ -1,0 +1,159 @@
+"""Tables of recordings and their words: CSV, TSV, JSON lines, or lines of `NAME TEXT`."""
+
+import json
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from sgmm.corpus.findings import Findings
+from sgmm.corpus.formats.cells import column_name, plain_cells, quoted_cells, records, table_lines
+from sgmm.corpus.formats.containers import AUDIO_SUFFIXES
+from sgmm.corpus.formats.text import Line, read_text
+from sgmm.errors import InputError
+
+# The names of each column, as `column_name` gives them. Of several, the first is read.
+COLUMNS = {
+    "audio": "audiofilepath filename audiopath audiofile audiofilename wavfilename wavpath wavfile"
+    " path filepath audio wav file recording clip id name",
+    "text": "text sentence transcription transcript normalizedtext normalizedtranscription words"
+    " wrd",
+    "speaker": "speaker speakerid clientid spkid spk speakername",
+    "gender": "gender sex",
+    "start": "offset start starttime begin",
+    "end": "end endtime stop",
+    "duration": "duration",
+    "split": "split set subset",
+}
+DELIMITERS = "\t,;|"
+TITLE_LINES = 10
+# A name may hold spaces if it is quoted or ends as a recording's does.
+FILE_NAME = r"(?:(?!: )[^\t,;|])+?(?i:" + "|".join(map(re.escape, sorted(AUDIO_SUFFIXES))) + ")"
+LISTED = re.compile(rf'\s*("[^"]+"|{FILE_NAME}(?=[\s,;|:])|[^\s,;|:]+) *([\t,;|:]?)(.*)')
+
+Record = tuple[int, dict[str, str]]  # a line's number, and its cells by the keys of COLUMNS
+
+
+def read_table(path: Path, encoding: str | None, findings: Findings) -> list[Record]:
+    text = read_text(path, encoding, findings)
+    lines = table_lines(text)
+    if any(re.match(r'\s*(\[\s*)?\{\s*("|$)', line) for _, line in lines[:TITLE_LINES]):
+        return list(_json_records(text, lines, path, findings))
+    for place, (number, line) in enumerate(lines[:TITLE_LINES]):
+        for delimiter in DELIMITERS:
+            names = quoted_cells(line, delimiter) or plain_cells(line, delimiter)
+            if {"audio", "text"} <= _places(names).keys():
+                titles = [repr(title.strip()) for _, title in lines[:place]]
+                findings.note_all(f"{path}: lines left out as a title", titles)
+                _check_header(names, path, number, findings)
+                return list(_cell_records(lines[place + 1 :], names, delimiter, path, findings))
+    return list(_listed_records(lines, path, findings))
+
+
+def _places(names: Sequence[str]) -> dict[str, int]:
+    plain = [column_name(name) for name in names]
+    return {
+        column: plain.index(name)
+        for column, known in COLUMNS.items()
+        for name in reversed(known.split())
+        if name in plain
+    }
+
+
+def _check_header(names: Sequence[str], path: Path, line: int, findings: Findings) -> None:
+    plain, places = [column_name(name) for name in names], _places(names)
+    for column in ("audio", "text"):
+        if column not in places:
+            cause = f"no {column} among {', '.join(map(repr, names))}: {expected_columns()}"
+            raise InputError(cause, path, line)
+    for place in places.values():
+        if plain.count(plain[place]) > 1:
+            raise InputError(f"two columns are named {names[place]!r}", path, line)
+    if len({*plain} & {*COLUMNS["text"].split()}) > 1:
+        findings.notes.append(f"{path}: the words are read from {names[places['text']]!r}")
+
+
+def expected_columns() -> str:
+    return "name the columns, as in path,text,speaker"
+
+
+def _cell_records(
+    lines: Sequence[Line], names: list[str], delimiter: str, path: Path, findings: Findings
+) -> Iterator[Record]:
+    places = _places(names)
+    width = max(place + 1 for place, name in enumerate(names) if name)
+    for number, cells in records(lines, delimiter, width):
+        if cells is None:
+            cause = 'a quote is not closed, or one inside a cell is not doubled ("")'
+            findings.refuse(InputError(cause, path, number))
+        elif any(cells[width:]):
+            cause = f"more cells than the header's {width}: quote a text that holds {delimiter!r}"
+            findings.refuse(InputError(cause, path, number))
+        elif len(cells) == 1 and re.search(r"\w\.\w+[\t,;|]", cells[0]):
+            cause = f"this row is not parted by {delimiter!r}, as the header is"
+            findings.refuse(InputError(cause, path, number))
+        elif cells[:width] != names[:width]:  # Joined files repeat their header.
+            cells += [""] * (width - len(cells))
+            yield number, {column: cells[place] for column, place in places.items()}
+
+
+def _json_records(
+    text: str, lines: Sequence[Line], path: Path, findings: Findings
+) -> Iterator[Record]:
+    checked = set()
+    for number, pairs in _json_objects(text, lines, path):
+        with findings.guard():
+            names = tuple(name for name, _ in pairs)
+            if names not in checked and "text" in _places(names) or not checked:
+                checked.add(names)
+                _check_header(names, path, number, findings)
+            places = _places(names).items()
+            yield number, {key: _json_cell(*pairs[at], path, number) for key, at in places}
+
+
+def _json_objects(
+    text: str, lines: Sequence[Line], path: Path
+) -> Iterator[tuple[int, tuple[tuple[str, object], ...]]]:
+    """Objects one after another, or in one list, each as its pairs."""
+    decoder = json.JSONDecoder(object_pairs_hook=tuple, parse_int=str, parse_float=str)
+    between, at, counted, line = re.compile(r"[][\s,]*"), 0, 0, 1
+    while (gap := between.match(text, at)) and (at := gap.end()) < len(text):
+        line, counted = line + text.count("\n", counted, at), at
+        try:
+            pairs, at = decoder.raw_decode(text, at)
+        except (ValueError, RecursionError) as error:
+            cause = f"not valid JSON: {getattr(error, 'msg', 'nested too deeply')}"
+            raise InputError(cause, path, line) from None
+        if not isinstance(pairs, tuple):
+            raise InputError('expected an object such as {"path": ..., "text": ...}', path, line)
+        yield line, pairs
+    if lines[0][1].lstrip().startswith("[") and not text.rstrip().endswith("]"):
+        raise InputError("truncated JSON: the list is not closed", path, line)
+
+
+def _json_cell(name: str, value: object, path: Path, line: int) -> str:
+    if isinstance(value, tuple):  # Hugging Face writes audio as {"path": ...}.
+        value = dict(value).get("path", value)
+    if value is None or isinstance(value, float) and value != value:
+        return ""
+    if not isinstance(value, str) or re.search("[\0\ud800-\udfff]", value):
+        raise InputError(f"{name!r} must be text or a number", path, line)
+    return value.strip()
+
+
+def _listed_records(lines: Sequence[Line], path: Path, findings: Findings) -> Iterator[Record]:
+    """With no header, a line is a recording's name and then its words."""
+    lines = [(number, line) for number, line in lines if line.lstrip()[0] not in ";#"]
+    matches = [(number, LISTED.fullmatch(line.rstrip() + " ")) for number, line in lines]
+    rows = [(number, *match.groups()) for number, match in matches if match]
+    if rows and all(mark in DELIMITERS and mark and mark in rest for _, _, mark, rest in rows):
+        widths = {len(quoted_cells(rest, mark) or "") for _, _, mark, rest in rows}
+        if widths != {1} and (len(widths) == 1 or rows[0][2] != ","):
+            cause = f"cannot tell which columns hold the audio and the words: {expected_columns()}"
+            raise InputError(cause, path, rows[0][0])
+    for number, match in matches:
+        if not match:
+            findings.refuse(InputError("expected a recording's name, then words", path, number))
+    for number, name, mark, rest in rows:
+        cells = quoted_cells(rest, mark or "\t")
+        text = cells[0] if cells and not any(cells[1:]) else rest.strip()
+        yield number, {"audio": name.strip('"'), "text": text}

@@ -1,0 +1,87 @@
+"""Recordings with a transcript beside each, in a folder for each speaker."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+from sgmm.corpus.formats.text import fields
+from sgmm.corpus.formats.transcripts import read_cues
+from sgmm.corpus.languages import CODE, base_language
+from sgmm.corpus.layouts.base import Request, is_audio, name_token
+from sgmm.corpus.types import Utterance
+from sgmm.errors import InputError
+
+# Of several, the first is read: a .lab is the one prepared for recognition.
+SUFFIXES = (".lab", ".txt", ".textgrid", ".srt", ".vtt")
+
+
+def transcripts_beside(files: Sequence[Path]) -> dict[Path, list[Path]]:
+    """Each recording's transcripts, best first: a.txt, then such as a.wav.txt and a.en.srt."""
+    audio: dict[tuple[Path, str], list[Path]] = {}
+    for file in filter(is_audio, files):
+        audio.setdefault((file.parent, name_token(file.stem)), []).append(file)
+    folded = {(folder, stem.casefold()): each for (folder, stem), each in audio.items()}
+    found: dict[Path, list[tuple[int, int, Path]]] = {}
+    for file in files:
+        if (suffix := file.suffix.lower()) in SUFFIXES:
+            stem, inner = name_token(file.stem), Path(file.stem)
+            is_marked = is_audio(inner) or suffix in SUFFIXES[3:] and _language_of(file)
+            candidates = [
+                audio.get((file.parent, stem)),
+                folded.get((file.parent, stem.casefold())),
+                folded.get((file.parent, name_token(inner.stem).casefold())) if is_marked else None,
+            ]
+            for rank, recordings in [pair for pair in enumerate(candidates) if pair[1]][:1]:
+                for recording in recordings or ():
+                    found.setdefault(recording, []).append((rank, SUFFIXES.index(suffix), file))
+    return {recording: [each[-1] for each in sorted(found[recording])] for recording in found}
+
+
+def _language_of(subtitles: Path) -> str:
+    mark = Path(subtitles.stem).suffix[1:].lower()
+    return base_language(mark) if CODE.fullmatch(mark) else ""
+
+
+def read_sidecars(
+    folder: Path, files: Sequence[Path], beside: dict[Path, list[Path]], request: Request
+) -> list[Utterance]:
+    findings = request.findings
+    utterances: list[Utterance] = []
+    sources: dict[str, Path] = {}
+    passed_over = []
+    for file in filter(beside.__contains__, files):
+        with findings.guard():
+            parts = [name_token(part) for part in (*file.relative_to(folder).parts[:-1], file.stem)]
+            if sources.setdefault(key := "-".join(parts), file) != file:
+                raise InputError(f"duplicate id {key!r}, also of {sources[key]}", file)
+            transcript = _chosen(file, beside[file], request.settings.language)
+            passed_over += [other.name for other in beside[file] if other != transcript]
+            cues = read_cues(transcript, request.settings.encoding, findings)
+            for number, cue in enumerate(cues, 1):
+                speaker = "-".join([parts[0], *fields(cue.speaker)])
+                if cue.end == math.inf:
+                    utterances.append(Utterance(key, speaker, cue.words, file))
+                else:
+                    name = f"{key}-{number:05}"
+                    utterances.append(Utterance(name, speaker, cue.words, file, cue.start, cue.end))
+    paired = {transcript for each in beside.values() for transcript in each}
+    unpaired = [f.name for f in files if f.suffix.lower() in SUFFIXES and f not in paired]
+    findings.note_all(f"{folder}: text files left out, having no audio", unpaired)
+    findings.note_all(f"{folder}: text files left out for another of that name", passed_over)
+    loose = [file.name for file in sources.values() if file.parent == folder]
+    findings.note_all(f"{folder}: files in no speaker's folder, each its own speaker", loose)
+    return utterances
+
+
+def _chosen(recording: Path, transcripts: list[Path], language: str | None) -> Path:
+    """Subtitles in another language than the speech are a translation."""
+    if transcripts[0].stem.casefold() in (recording.stem.casefold(), recording.name.casefold()):
+        return transcripts[0]
+    languages = {_language_of(each): each for each in reversed(transcripts)}
+    wanted = base_language(language)
+    if wanted in languages:
+        return languages[wanted]
+    if len(languages) > 1:
+        cause = f"subtitles in {', '.join(sorted(languages))}: choose with data.language"
+        raise InputError(cause, recording)
+    return transcripts[0]

@@ -1,0 +1,202 @@
+"""Recordings that a table lists: Common Voice, Hugging Face, NeMo, or any list of names."""
+
+import math
+import os
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from pathlib import Path, PurePosixPath
+
+from sgmm.corpus.formats.tables import Record, expected_columns, read_table
+from sgmm.corpus.formats.text import fields, parse_number
+from sgmm.corpus.layouts import asterisk
+from sgmm.corpus.layouts.base import (
+    GENDERS,
+    SET_NAMES,
+    Layout,
+    Request,
+    entries_of,
+    files_under,
+    is_audio,
+    locate,
+    name_token,
+    system_name,
+)
+from sgmm.corpus.types import Utterance
+from sgmm.errors import InputError
+
+TABLE = re.compile(r"(.+)\.(csv|tsv|jsonl?|ndjson)(\.gz)?", re.IGNORECASE)
+LIST = re.compile(r"(transcripts?|transcriptions?|prompts|text)(\.txt)?(\.gz)?", re.IGNORECASE)
+WHOLE = ("metadata", "validated", "manifest")  # the names of a table of all the recordings
+AUDIO_FOLDERS = ("", "clips", "wavs", "wav", "audio")
+
+
+def tables_by_set(root: Path, names: Iterable[str]) -> dict[str, Path]:
+    """The tables of a folder that are named for a set, as train.tsv or dev_manifest.json."""
+    found: dict[str, list[Path]] = {}
+    for path, stem in _tables_in(root).items():
+        for name in {SET_NAMES[word] for word in re.split(r"[\W_]", stem) if word in SET_NAMES}:
+            found.setdefault(name, []).append(path)
+    chosen = {}
+    for name in found.keys() & {*names}:
+        paths = found[name]
+        exact = [path for path in paths if path.name.lower().split(".")[0] in SET_NAMES]
+        chosen[name] = _only(exact or paths, f"data.{name}")
+    return chosen
+
+
+def tables_for(folder: Path, files: Sequence[Path]) -> list[Path]:
+    """The tables that describe the recordings of a folder, which holds `files`."""
+    tables = _tables_in(folder)
+    below = [file for file in files if _stem(file) == "metadata" and file.parent != folder]
+    for candidates in (
+        *([path for path, stem in tables.items() if stem == name] for name in WHOLE),
+        [] if below else list(tables),
+        [path for path in entries_of(folder) if LIST.fullmatch(path.name) and path.is_file()],
+        asterisk.prompt_lists(folder, files),
+    ):
+        if candidates:
+            return [_only(candidates, "data.transcripts")]
+    return below
+
+
+def _stem(path: Path) -> str | None:
+    return match[1].lower() if (match := TABLE.fullmatch(path.name)) else None
+
+
+def _tables_in(folder: Path) -> dict[Path, str]:
+    return {path: stem for path in entries_of(folder) if (stem := _stem(path)) and path.is_file()}
+
+
+def _only(paths: list[Path], key: str) -> Path:
+    if len(paths) > 1:
+        names = ", ".join(path.name for path in paths[:5])
+        raise InputError(f"several tables ({names}): choose one with {key}", paths[0].parent)
+    return paths[0]
+
+
+class Recordings:
+    """Finds the file that a table means, which it may name without its folder or suffix."""
+
+    def __init__(self, table: Path, folder: Path) -> None:
+        self.folder = folder
+        self.bases = [
+            path
+            for base in dict.fromkeys([table.parent, folder])
+            for name in AUDIO_FOLDERS
+            if (path := base / name).is_dir()
+        ]
+
+    def find(self, written: str) -> Path:
+        for base in self.bases:
+            if os.path.isfile(path := os.path.normpath(base / system_name(written))):
+                return Path(path)
+        if os.path.isfile(located := locate(written, self.bases[0])):
+            return located
+        parts = PurePosixPath(_folded(written.replace("\\", "/"))).parts
+        # A path from another machine still ends as ours does.
+        is_foreign = re.match(r"[/\\]|\w:", written)
+        for first in range(len(parts) if is_foreign else 1):
+            found = self._by_ending.get(parts[first:], [])
+            nearest = [path for path in found if len(path.parts) == len(found[0].parts)]
+            if len(nearest) > 1:
+                raise InputError(f"{written!r} may be {nearest[0]} or {nearest[1]}")
+            if nearest:
+                return nearest[0]
+        raise FileNotFoundError(written)
+
+    @cached_property
+    def _by_ending(self) -> dict[tuple[str, ...], list[Path]]:
+        index: dict[tuple[str, ...], list[Path]] = {}
+        for path in sorted(filter(is_audio, files_under(self.folder)), key=lambda p: len(p.parts)):
+            for named in (path, path.with_suffix("")):
+                parts = tuple(map(_folded, named.relative_to(self.folder).parts))
+                for first in range(len(parts)):
+                    index.setdefault(parts[first:], []).append(path)
+        return index
+
+
+def _folded(name: str) -> str:
+    return name_token(name).casefold()
+
+
+def read_tables(tables: Iterable[Path], folder: Path, request: Request) -> Layout:
+    """The rows of tables by the set that they name; under "" where they name none."""
+    layout, findings = Layout({}), request.findings
+    for table in tables:
+        rows = read_table(table, request.settings.encoding, findings)
+        is_prompts = asterisk.is_prompt_list(table)
+        recordings = Recordings(table, folder)
+        if is_prompts:
+            voice = asterisk.voice_folder(folder)
+            rows = asterisk.spoken_prompts(rows, voice, table, findings)
+            recordings = Recordings(voice / table.name, voice)
+        blank = [f"line {line}" for line, row in rows if not fields(row.get("text", ""))]
+        findings.note_all(f"{table}: rows left out, having no words", blank)
+        rows = [(line, row) for line, row in rows if fields(row.get("text", ""))]
+        for each, row in _utterances(rows, recordings, table, request):
+            layout.sets.setdefault(SET_NAMES.get(row.get("split", "").lower(), ""), []).append(each)
+            if gender := GENDERS.get(row.get("gender", "").lower().partition("_")[0]):
+                layout.genders[each.speaker] = gender
+        splits = {row.get("split", "").lower() for _, row in rows} - {"", *SET_NAMES}
+        if splits and layout.sets.keys() - {""}:
+            cause = f"a row's set is {min(splits)!r}, not train, dev or test"
+            findings.refuse(InputError(cause, table))
+    return layout
+
+
+def _utterances(
+    rows: list[Record], recordings: Recordings, table: Path, request: Request
+) -> list[tuple[Utterance, dict[str, str]]]:
+    findings = request.findings
+    found: dict[tuple[Path, float, float | None], Record] = {}
+    for line, row in rows:
+        try:
+            stretch = recordings.find(row.get("audio", "")), *_span(row)
+            if stretch in found:
+                raise InputError(f"{row['audio']!r} is listed already, on line {found[stretch][0]}")
+            found[stretch] = line, row
+        except FileNotFoundError as error:
+            # A header whose names are unknown is taken for a row.
+            hint = f"; if this is a header, {expected_columns()}" if line == rows[0][0] else ""
+            findings.refuse(InputError(f"no audio for {str(error)!r}{hint}", table, line))
+        except InputError as error:
+            findings.refuse(InputError(error.cause, table, line))
+    if not found:
+        return []
+    common = Path(os.path.commonpath([path.parent for path, *_ in found]))
+    stems = Counter(path.with_suffix("") for path, *_ in found)
+    named, unnamed = [], []
+    for (path, start, end), (_, row) in found.items():
+        parts = [name_token(part) for part in path.with_suffix("").relative_to(common).parts]
+        key = "-".join(parts) + (
+            f"-{start * 1000:08.0f}" if stems[path.with_suffix("")] > 1 else ""
+        )
+        if not (speaker := "_".join(fields(row.get("speaker", "")))):
+            unnamed.append(key)
+        words = tuple(fields(row["text"]))
+        named.append((Utterance(key, speaker or parts[0], words, path, start, end), row))
+    what = "no speaker is named, so it is the recording's folder, or else the recording"
+    findings.note_all(f"{table}: {what}", unnamed)
+    return named
+
+
+def _span(row: dict[str, str]) -> tuple[float, float | None]:
+    """A duration with no start is the whole recording's, which is known better from itself."""
+    start, end, duration = (_seconds(row.get(key, ""), key) for key in ("start", "end", "duration"))
+    if end is None and start is not None and duration is not None:
+        end = start + duration
+    if end is not None and end < (start or 0):
+        raise InputError(f"a segment cannot run from {start:g} to {end:g} seconds")
+    return start or 0.0, end
+
+
+def _seconds(cell: str, column: str) -> float | None:
+    if not cell:
+        return None
+    parts = [parse_number(part) for part in cell.split(":")]
+    numbers = [part for part in parts if part is not None and 0 <= part < math.inf]
+    if len(numbers) < len(parts):
+        raise InputError(f"the {column} must be in seconds, or as 0:01:30.5, not {cell!r}")
+    return sum(number * 60**place for place, number in enumerate(reversed(numbers)))

@@ -1,0 +1,121 @@
+"""A corpus's lexicon: read or made, with its gaps filled, and checked against the text."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from sgmm.corpus.formats.lexicon import english_lexicon, read_lexicon
+from sgmm.corpus.formats.text import fields, read_lines
+from sgmm.corpus.languages import base_language, language_code
+from sgmm.corpus.layouts.base import Layout, Request, user_path
+from sgmm.corpus.lexicon import Lexicon
+from sgmm.corpus.pronouncing import choose_source, fill_gaps, make_lexicon
+from sgmm.corpus.tags import without_tags
+from sgmm.corpus.types import Corpus, Utterance
+from sgmm.errors import InputError
+
+SOURCE_NAMES = {"letters": "the letters", "espeak": "eSpeak NG"}
+
+Sentences = Sequence[Sequence[str]]
+
+
+def corpus_lexicon(
+    layout: Layout, request: Request, text: Sentences, language_model: Path | None
+) -> Lexicon | None:
+    """Only the training transcripts, `text` and the language model add words: never dev or test."""
+    settings, findings = request.settings, request.findings
+    language = language_code(settings.language)
+    # With neither key, a lexicon stays as it was given.
+    wanted = settings.pronunciations if language or settings.pronunciations != "auto" else "none"
+    lexicon = _given_lexicon(layout, request, language, wanted)
+    source = choose_source(wanted, lexicon.language if lexicon else language)
+    if request.test_only or source == "none":
+        return lexicon
+    spoken = [each.words for each in layout.sets.get("train", [])]
+    if lexicon is None:
+        lexicon = make_lexicon(_spelled(Lexicon({}, language), spoken), language, source)
+        sizes = f"{len(lexicon.pronunciations):,} words in {len(lexicon.phones)} phones"
+        findings.notes.append(f"no data.lexicon: {sizes}, from {SOURCE_NAMES[source]}")
+    elif spoken and lexicon.pronunciations.keys().isdisjoint(_spelled(lexicon, spoken)):
+        return lexicon  # It is the wrong one, and is refused for that.
+    listed = [_unigrams(language_model, settings.encoding)] if language_model else []
+    filled = fill_gaps(lexicon, _spelled(lexicon, [*spoken, *text, *listed]), source)
+    guessed = [word for word in filled.pronunciations if word not in lexicon.pronunciations]
+    findings.note_all("words whose pronunciations were guessed", guessed)
+    return filled
+
+
+def _given_lexicon(
+    layout: Layout, request: Request, language: str | None, source: str
+) -> Lexicon | None:
+    settings = request.settings
+    path = user_path(settings.lexicon) if settings.lexicon else layout.lexicon
+    if request.test_only and not settings.lexicon:
+        return None
+    if path:
+        lexicon = read_lexicon(path, settings.encoding, request.findings, settings.keep_stress)
+        return replace(lexicon, language=language or layout.language)
+    if (
+        settings.pronunciations in SOURCE_NAMES
+        or source != "none"
+        and base_language(language) != "en"
+    ):
+        return None
+    if settings.name == "kaldi" and not language or base_language(language) not in ("", "en"):
+        cause = "needs data.lexicon, a file of words and phones, or data.language"
+        raise InputError(f"data={settings.name} {cause} with a source of pronunciations")
+    request.findings.notes.append("no data.lexicon: using CMUdict, which is for English")
+    return english_lexicon(settings.keep_stress)
+
+
+def _spelled(lexicon: Lexicon, sentences: Sentences) -> list[str]:
+    return [word for sentence in sentences for word in lexicon.spell_all(sentence)]
+
+
+def _unigrams(path: Path, encoding: str | None) -> list[str]:
+    """The words of an ARPA file, which is checked when it is read as a model."""
+    words: list[str] = []
+    section = ""
+    for _, line in read_lines(path, encoding):
+        if line.startswith("\\"):
+            if words:
+                break
+            section = line.lower()
+        elif section == "\\1-grams:":
+            words += fields(line)[1:2]
+    return words
+
+
+def unknown_words(utterances: Iterable[Utterance], lexicon: Lexicon) -> Counter[str]:
+    words = (word for each in utterances for word in each.words)
+    return Counter(without_tags(word for word in words if word not in lexicon.pronunciations))
+
+
+def count_words(utterances: Iterable[Utterance]) -> int:
+    return sum(len(without_tags(each.words)) for each in utterances)
+
+
+def check_coverage(corpus: Corpus, request: Request) -> None:
+    settings, findings = request.settings, request.findings
+    if not (lexicon := corpus.lexicon):
+        return
+    for name, utterances in corpus.sets.items():
+        unknown, total = unknown_words(utterances, lexicon), count_words(utterances)
+        commonest = [word for word, _ in unknown.most_common()]
+        what = f"{unknown.total()} of {total} words are not in the lexicon"
+        findings.note_all(f"{name}: {what}; distinct", commonest)
+        if name != "train" or not utterances:
+            continue
+        if unknown.total() == total:
+            cause = "no word of the training transcripts is in the lexicon"
+            findings.refuse(InputError(f"{cause}: check data.lexicon and data.language"))
+        elif unknown.total() > settings.max_unknown * total:
+            share = f"{unknown.total() / total:.0%} of the training words"
+            remedy = (
+                "add them to data.lexicon"
+                if settings.language
+                else "set data.language (as in data.language=es) to have them pronounced"
+            )
+            cause = f"{share} are not in the lexicon, such as {', '.join(commonest[:3])}"
+            findings.refuse(InputError(f"{cause}: {remedy}, or raise data.max_unknown"))
