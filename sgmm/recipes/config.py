@@ -49,6 +49,7 @@ class TrainConfig(CommonConfig):
     features: FrontEndSettings = field(default_factory=FrontEndSettings)
     lda: LdaSettings = field(default_factory=LdaSettings)
     sat: bool = False  # speaker adaptive training
+    robust: bool = False  # train on noisy, reverberant and telephone copies too
     baseline: BaselineSettings = field(default_factory=BaselineSettings)
     model: Any = MISSING
     gradient: GradientSettings = field(default_factory=GradientSettings)

@@ -39,7 +39,8 @@ RECIPES: dict[str, Callable[[Run, Any], None]] = {
 _PACKAGE = Path(__file__).resolve().parents[1]
 CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 _PATH_KEY = re.compile(
-    r"(data\.(root|train|dev|test|lexicon|lm)|recognizer|cache_dir|hydra\.\w+\.dir)="
+    r"\+*(data\.(root|train|dev|test|lexicon|lm|text|transcripts)|recognizer|teacher|cache_dir"
+    r"|hydra\.\w+\.dir)="
 )
 
 
@@ -117,11 +118,20 @@ def _split(overrides: str) -> list[str]:
 
 def _quoted(argument: str, is_sweep: bool) -> str:
     """Hydra's grammar refuses accents and brackets in a bare value, and paths have them."""
+
+    def quote(item: str) -> str:
+        is_special = item.startswith(("'", '"')) or item == "null"
+        return item if is_special else "'{}'".format(item.replace("'", "\\'"))
+
     key, _, value = argument.partition("=")
-    is_special = value.startswith(("'", '"')) or "${" in value or (is_sweep and "," in value)
-    if not _PATH_KEY.match(argument) or is_special or value == "null":
+    is_path, is_choice = bool(_PATH_KEY.match(argument)), is_sweep and "," in value
+    is_plain = value.isascii() and (is_choice or not is_path)
+    if is_plain or "${" in value or value.startswith(("'", '"')):
         return argument
-    return "{}='{}'".format(key, value.replace("'", "\\'"))
+    if not is_path and value.startswith("[") and value.endswith("]"):
+        items = re.findall(r"""\s*('[^']*'|"[^"]*"|[^,]+)""", value[1:-1])
+        return f"{key}=[{','.join(map(quote, items))}]"
+    return f"{key}={','.join(map(quote, value.split(',') if is_choice else [value]))}"
 
 
 def _explained(error: BaseException, command: str) -> str:
