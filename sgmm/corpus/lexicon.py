@@ -33,6 +33,11 @@ class Lexicon:
         entries = self.pronunciations.values()
         return sorted({phone for entry in entries for each in entry for phone in each.phones})
 
+    @cached_property
+    def guessers(self) -> dict[str, Callable[[str], list[Pronunciation]]]:
+        """Where `fill_gaps` keeps what it has learned of this lexicon, which takes seconds."""
+        return {}
+
     def find(self, word: str) -> str | None:
         """The entry for a word: as written, else in another letter case, else folded (ß as ss)."""
         word = normalize_word(word)

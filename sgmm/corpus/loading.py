@@ -134,6 +134,10 @@ def _check_ids(sets: Sets, findings: Findings) -> None:
         for key, count in Counter(each.id for each in utterances).items():
             if count > 1:
                 findings.refuse(InputError(f"duplicate id {key!r} in the {name} set"))
+    speakers = sorted({each.speaker for utterances in sets.values() for each in utterances})
+    folded = Counter(map(str.casefold, speakers))
+    alike = [speaker for speaker in speakers if folded[speaker.casefold()] > 1]
+    findings.note_all("speakers kept apart though they differ only in letter case", alike)
     stretch = attrgetter("source", "start", "end", "channel")
     trained = {*map(stretch, sets.get("train", []))}
     for name in SETS[1:]:

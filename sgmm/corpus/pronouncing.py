@@ -65,6 +65,13 @@ def fill_gaps(lexicon: Lexicon, words: Iterable[str], source: str = "auto") -> L
     missing = sorted(filter(_is_sayable, {*words} - lexicon.pronunciations.keys()))
     if not missing or source == "none":
         return lexicon
+    if source not in lexicon.guessers:
+        lexicon.guessers[source] = _guesser(lexicon, source)
+    guesses = {word: entry for word in missing if (entry := lexicon.guessers[source](word))}
+    return replace(lexicon, pronunciations=lexicon.pronunciations | guesses)
+
+
+def _guesser(lexicon: Lexicon, source: str) -> Callable[[str], list[Pronunciation]]:
     known = sorted(filter(_is_sayable, lexicon.pronunciations))
     known = known[:: len(known) // EXAMPLES + 1]
     is_english = all(map(ARPABET.fullmatch, lexicon.phones)) and len(lexicon.phones) > 20
@@ -80,12 +87,12 @@ def fill_gaps(lexicon: Lexicon, words: Iterable[str], source: str = "auto") -> L
             [(way, each.phones) for word, way in pairs for each in lexicon.pronunciations[word][:2]]
         )
         symbols = rules.symbols
-    guesses = {}
-    for word in missing:
+
+    def guess(word: str) -> list[Pronunciation]:
         ways = ([_nearest(symbol, symbols) for symbol in way] for way in pronounce(word))
-        if entry := _entry(convert(sum(way, ())) for way in ways if all(way)):
-            guesses[word] = entry
-    return replace(lexicon, pronunciations=lexicon.pronunciations | guesses)
+        return _entry(convert(sum(way, ())) for way in ways if all(way))
+
+    return guess
 
 
 def letters(word: str, language: str | None) -> list[Symbols]:

@@ -63,6 +63,9 @@ def test_any_script_and_words_that_look_like_comments(write):
         ("A AH\nAN AH N\nUH AH N, N\n", "lexicon:3: .*each pronunciation its own line"),
         ("NO N OW 0.5\n", "lexicon:1: .*a probability goes before"),
         ("cheese /tSi:z/\n", "lexicon:1: cannot tell the phones"),
+        ("Y EH S,YES\nN OW,NO\n", "lexicon:1: the word 'Y EH S' has a space"),
+        ("/jɛs/\tyes\n", "lexicon:1: /jɛs/ looks like phones"),
+        ("yes\t/jɛs/\tchecked\n", "lexicon:1: 'yes' has more than its phones"),
         ("# nothing\n", "has no words"),
     ],
 )
@@ -125,7 +128,10 @@ def test_lexicons_from_other_tools(write, saved):
 @pytest.mark.parametrize("form", ["{}\t/{}/", "{} [{}]", "{},{}"])
 def test_the_ipa_needs_no_spaces(write, form):
     written = {"yes": "jɛs", "cheese": "ˈt͡ʃʰiː.z", "bon": "bɔ̃"}
-    lexicon = read_lexicon(write("lexicon", "\n".join(form.format(*e) for e in written.items())))
+    lexicon = read_lexicon(
+        write("lexicon", "My words\n" + "\n".join(form.format(*e) for e in written.items()))
+    )
+    assert len(lexicon.pronunciations) == 3
     found = [" ".join(lexicon.pronunciations[word][0].phones) for word in written]
     assert found == ["j ɛ s", "t͡ʃʰ iː z", "b ɔ̃"]
 
@@ -139,6 +145,11 @@ def test_stress_can_be_kept_and_tones_always_are(write):
     stressed = write("lexicon", "A AH0\nUP AH1 P\n")
     assert read_lexicon(stressed, keep_stress=True).phones == ["AH0", "AH1", "P"]
     assert read_lexicon(write("lexicon", "好 h ao3\n猫 m ao1\n")).phones == ["ao1", "ao3", "h", "m"]
+
+
+def test_a_first_entry_with_long_phones_is_no_title(write):
+    others = "".join(f"w{number} zh uang{number % 4}\n" for number in range(30))
+    assert "羊" in read_lexicon(write("lexicon", f"羊 iang2\n{others}")).pronunciations
 
 
 def test_a_no_break_space_parts_nothing_in_a_line_with_tabs(write):

@@ -127,6 +127,7 @@ def test_asterisk_prompts_as_debian_installs_them(load, tmp_path):
         ("path,text\nc.wav,go\n", "csv:2: no audio for 'c.wav'"),
         ("path,text\na.wav,go\na,home\n", "csv:3: 'a' is listed already, on line 2"),
         ("path,text,start\na.wav,go,soon\n", "csv:2: the start must be in seconds"),
+        ("path,text,start,end\na.wav,go,0,0.2\na.wav,go,,0.4", "csv:3: the segment has no start"),
         ("Datei,Satz\na.wav,go\n", "csv:1: no audio for 'Datei'; if this is a header, name"),
         ("a.wav|x|go\n", "csv:1: cannot tell which columns"),
         ('{"path": "a.wav", "said": "go"}', "csv:1: no text among 'path', 'said'"),
@@ -138,6 +139,11 @@ def test_refusals(load, tmp_path, saved, cause):
     with pytest.raises(InputError, match=cause):
         load({"a.wav": 0.5, "list.csv": saved}, test_only=True)
     assert len(check_corpus(DataSettings("table", test=str(tmp_path / "root"))).problems) == 1
+
+
+def test_speakers_that_differ_only_in_case_are_noted(load):
+    corpus = load({"a.wav": 0.5, "b é.wav": 0.5, "list.csv": CSV.replace(",y", ",X")}, True)
+    assert any("only in letter case (2): X, x" in note for note in corpus.notes)
 
 
 def test_a_choice_of_tables_is_not_guessed(load, tmp_path):

@@ -40,8 +40,8 @@ def read_lexicon(
     if not keep_stress:
         plain = without_stress({*names.values()})
         if any(phone != name for phone, name in plain.items()):
-            counts = f"{len(plain)} phones as {len({*plain.values()} - {''})}"
-            findings.notes.append(f"{path}: stress marks dropped, to read {counts}")
+            count = len({*plain.values()} - {""})
+            findings.notes.append(f"{path}: stress marks dropped, which leaves {count} phones")
         names = {phone: plain[name] for phone, name in names.items()}
     entries: Entries = {}
     for word, probability, written in found:
@@ -111,6 +111,7 @@ def _pronounced(
     ways = _transcriptions({row.line: " ".join(row.rest) for row, _ in rows})
     uses = Counter(phone for each in ways.values() for phones in each for phone in {*phones})
     decimals, strange = {*filter(DECIMAL.fullmatch, uses)}, []
+    slashed = {phone for phone in uses if len(phone) > 1 and "/" in (phone[0], phone[-1])}
     for row, probability in rows:
         word, each = _word(row.word), ways[row.line]
         if not each or not all(each):
@@ -121,6 +122,9 @@ def _pronounced(
         elif not 0 < probability <= 1:
             cause = f"the probability of {word!r} is {probability:g}, not above 0 and at most 1"
             findings.refuse(InputError(cause, path, row.line))
+        elif not slashed.isdisjoint(each[0]):
+            cause = f"{word!r} has more than its phones between slashes: name the columns"
+            findings.refuse(InputError(f"{cause} in a first line", path, row.line))
         elif stray := [phone for phone in each[0] if phone in decimals]:
             cause = f"{word!r} has {stray[0]} for a phone: a probability goes before the phones"
             findings.refuse(InputError(cause, path, row.line))

@@ -95,6 +95,10 @@ def _delimiter(lines: Sequence[str]) -> str:
     best = max(votes, key=votes.__getitem__)
     if 2 * votes[best] >= len(sample):
         return best
+    for mark in "\t,;|":  # The phones may come first, which must not pass for a word.
+        last_cell = re.compile(rf"[^{mark}]+\D[{mark}] ?[^\s{mark}]+\s*")
+        if all(map(last_cell.fullmatch, sample[len(sample) // 2 :])):
+            return mark
     return " " if 2 * sum(line.lstrip().startswith('"') for line in sample) > len(sample) else ""
 
 
@@ -146,18 +150,27 @@ def _title_lines(rows: list[Row], is_table: bool) -> int:
     """How many of the first lines hold words, not the phones that the later lines use."""
     count = 0
     for place, (line, word, rest) in enumerate(rows[:-1][:TITLE_LINES]):
-        later = [row for row in rows[place + 1 : SAMPLE_LINES] if not is_prose(row)]
+        later = [row for row in rows[place + 1 : TITLE_LINES] if not is_prose(row)]
+        later += rows[TITLE_LINES:SAMPLE_LINES]
         used = {phone for row in later for phone in row.rest}
         strange = [token for token in rest if token not in used]
         is_apart = rows[place + 1].line > line + 1
-        has_phones = 2 * sum(len(row.rest) > 1 for row in later) > len(later)
+        # Where phones are whole words, or as long as pinyin's, a word among them tells nothing.
+        has_phones = 2 * sum(map(_has_phones, later)) > len(later) > 50 * sum(map(is_prose, later))
         if is_tag(word) or not later or 2 * len(strange) < len(rest):
             break
-        is_evident = is_prose(rows[place]) and has_phones or is_apart and len(later) > 20
+        is_weighted = DECIMAL.fullmatch("".join(rest[:1]))
+        is_evident = (
+            is_prose(rows[place]) and has_phones and not is_weighted or is_apart and len(later) > 20
+        )
         if not (is_evident or not rest and (is_apart or is_table)):
             break
         count += 1
     return count
+
+
+def _has_phones(row: Row) -> bool:
+    return len(row.rest) > 1 or any(part[0] in "/[" or IPA_LETTER.search(part) for part in row.rest)
 
 
 def is_prose(row: Row) -> bool:
@@ -179,6 +192,8 @@ def _problems(rows: list[Row], table: dict[int, list[str]]) -> dict[int, str]:
         parts = fields(word.replace("\xa0", "_"))
         if not word:
             problems[line] = "the row has phones and no word"
+        elif re.fullmatch("/.+/", word):
+            problems[line] = f"{word} looks like phones: put the word first, or name the columns"
         elif len(parts) > 1 and not is_tag(word):
             problems[line] = f"the word {word!r} has a space: join its parts with _ or split it"
         elif glued and (glued[-1] in uses or not rest or not glued[-1] and word[-2] != word[-1]):

@@ -8,7 +8,7 @@ from pathlib import Path
 from sgmm.corpus.findings import Findings
 from sgmm.corpus.formats.cells import column_name, plain_cells, quoted_cells, records, table_lines
 from sgmm.corpus.formats.containers import AUDIO_SUFFIXES
-from sgmm.corpus.formats.text import Line, read_text
+from sgmm.corpus.formats.text import CONTROL, Line, read_text
 from sgmm.errors import InputError
 
 # The names of each column, as `column_name` gives them. Of several, the first is read.
@@ -135,7 +135,7 @@ def _json_cell(name: str, value: object, path: Path, line: int) -> str:
         value = dict(value).get("path", value)
     if value is None or isinstance(value, float) and value != value:
         return ""
-    if not isinstance(value, str) or re.search("[\0\ud800-\udfff]", value):
+    if not isinstance(value, str) or re.search(f"{CONTROL.pattern}|[\ud800-\udfff]", value):
         raise InputError(f"{name!r} must be text or a number", path, line)
     return value.strip()
 
@@ -144,7 +144,7 @@ def _listed_records(lines: Sequence[Line], path: Path, findings: Findings) -> It
     """With no header, a line is a recording's name and then its words."""
     lines = [(number, line) for number, line in lines if line.lstrip()[0] not in ";#"]
     matches = [(number, LISTED.fullmatch(line.rstrip() + " ")) for number, line in lines]
-    rows = [(number, *match.groups()) for number, match in matches if match]
+    rows = [(n, m[1], m[2], m[3].strip().rstrip(m[2] or None)) for n, m in matches if m]
     if rows and all(mark in DELIMITERS and mark and mark in rest for _, _, mark, rest in rows):
         widths = {len(quoted_cells(rest, mark) or "") for _, _, mark, rest in rows}
         if widths != {1} and (len(widths) == 1 or rows[0][2] != ","):

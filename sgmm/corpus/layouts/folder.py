@@ -31,6 +31,9 @@ def read_folders(request: Request) -> Layout:
             target = own if own and own not in places and name == "train" else name
             if own in ("", target) or name not in found.sets and name != "train":
                 layout.sets.setdefault(target, []).extend(utterances)
+            else:
+                what = f"{place}: left out of {name}, being marked as {own}"
+                request.findings.note_all(what, [each.id for each in utterances])
         layout.sets.setdefault(name, [])
     reader.note_untranscribed(layout)
     sources = {(each.id, each.source) for found in layout.sets.values() for each in found}

@@ -151,8 +151,11 @@ def _utterances(
 ) -> list[tuple[Utterance, dict[str, str]]]:
     findings = request.findings
     found: dict[tuple[Path, float, float | None], Record] = {}
+    has_starts = any(row.get("start") for _, row in rows)
     for line, row in rows:
         try:
+            if has_starts and row.get("start") == "" and (row.get("end") or row.get("duration")):
+                raise InputError("the segment has no start, and others have")
             stretch = recordings.find(row.get("audio", "")), *_span(row)
             if stretch in found:
                 raise InputError(f"{row['audio']!r} is listed already, on line {found[stretch][0]}")
