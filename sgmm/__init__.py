@@ -5,12 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 from sgmm.errors import InputError
 from sgmm.moved import Forwarder
+from sgmm.notes import InputWarning
 
 if TYPE_CHECKING:
     from sgmm.recognizer import Recognizer
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "Recognizer"]
+__all__ = ["InputError", "InputWarning", "Recognizer"]
 
 sys.meta_path.append(Forwarder())
 

@@ -1,6 +1,9 @@
 """The `sgmm` command. Everything heavy is imported late, so that help is instant."""
 
 import argparse
+import codecs
+import io
+import json
 import os
 import sys
 from collections.abc import Sequence
@@ -8,6 +11,7 @@ from pathlib import Path
 
 import sgmm
 from sgmm.errors import InputError
+from sgmm.notes import printed_notes
 
 # Each takes key=value arguments.
 HYDRA_COMMANDS = {
@@ -33,6 +37,14 @@ def make_parser() -> argparse.ArgumentParser:
 
     check = add("check", "read a corpus, and list its size and every problem")
     check.add_argument("keys", nargs="*", metavar="key=value", help="the data keys of train")
+    customize = add("customize", "give a recognizer other words, with no training")
+    customize.add_argument(
+        "keys",
+        nargs="*",
+        metavar="key=value",
+        help="recognizer=DIR [lm=FILE | text=FILE | phrases=FILE] [lexicon=FILE] [max_bytes=N] "
+        "[encoding=NAME] [output=DIR]",
+    )
     transcribe = add("transcribe", "print the words in audio files")
     align = add("align", "print the times of known words in an audio file")
     for command in (transcribe, align):
@@ -58,16 +70,10 @@ def make_parser() -> argparse.ArgumentParser:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if arguments is None else arguments)
+    _never_fail_to_print()
     try:
-        if arguments and arguments[0] in HYDRA_COMMANDS:
-            from sgmm.recipes.launch import launch
-
-            launch(arguments[0], arguments[1:])
-            return 0
-        options = make_parser().parse_args(arguments)
-        from sgmm import commands
-
-        return int(getattr(commands, options.command)(options))
+        with printed_notes():
+            return _run(arguments)
     except BrokenPipeError:  # as in `sgmm transcribe ... | head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except OSError as error:
@@ -78,3 +84,31 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print("sgmm: interrupted; the same command goes on from here", file=sys.stderr)
         return 130
     return 1
+
+
+def _run(arguments: list[str]) -> int:
+    if arguments and arguments[0] in HYDRA_COMMANDS:
+        from sgmm.recipes.launch import launch
+
+        launch(arguments[0], arguments[1:])
+        return 0
+    options = make_parser().parse_args(arguments)
+    from sgmm import commands
+
+    return int(getattr(commands, options.command)(options))
+
+
+def _never_fail_to_print() -> None:
+    """What the terminal cannot show is escaped, in a way that keeps JSON valid."""
+
+    def escaped(error: UnicodeError) -> tuple[str | bytes, int]:
+        assert isinstance(error, UnicodeEncodeError)
+        try:  # the bytes of a file's name, as the system gave them
+            return codecs.lookup_error("surrogateescape")(error)
+        except UnicodeError:
+            return json.dumps(error.object[error.start : error.end])[1:-1], error.end
+
+    codecs.register_error("sgmm", escaped)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="sgmm")

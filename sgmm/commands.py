@@ -1,12 +1,22 @@
 """The commands that need no Hydra. Each imports only what it uses, and returns an exit status."""
 
+import re
 import sys
+import time
 from argparse import Namespace
 from collections import Counter
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from sgmm.errors import InputError
+from sgmm.notes import note
+
+if TYPE_CHECKING:
+    from sgmm.recognizer import Recognizer
+
+CUSTOMIZE_FILES = ("recognizer", "lm", "text", "phrases", "lexicon", "output", "hydra.run.dir")
+# Scripts give these to every key=value command.
+IDLE_KEYS = ("device", "cache_dir")
 
 
 def check(options: Namespace) -> int:
@@ -35,10 +45,53 @@ def check(options: Namespace) -> int:
     return bool(found.problems)
 
 
+def customize(options: Namespace) -> int:
+    """Like the other commands that make a recognizer, it writes one in a run's folder."""
+    keys = _customize_keys(options.keys)
+    source, output, run = (keys.pop(key, None) for key in ("recognizer", "output", "hydra.run.dir"))
+    if not source or not keys.keys() - {"encoding"}:
+        wanted = "recognizer=DIR, and lm, text, phrases, lexicon or max_bytes"
+        raise InputError(f"sgmm customize needs {wanted}")
+    if output and run:
+        raise InputError("give only one of output and hydra.run.dir")
+    from sgmm.recognizer import MANIFEST, Recognizer
+
+    recognizer = Recognizer.load(source, "cpu").customize(**keys)
+    folder = output or Path(run or time.strftime("outputs/%Y-%m-%d/%H-%M-%S"), "recognizer")
+    if (folder / "recognizer" / MANIFEST).exists():
+        folder /= "recognizer"
+    recognizer.save(folder)
+    print(_description(recognizer, folder), f"The recognizer is in {folder}", sep="\n")
+    return 0
+
+
+def _customize_keys(arguments: list[str]) -> dict[str, Any]:
+    keys: dict[str, Any] = {}
+    for argument in arguments:
+        key, _, value = argument.partition("=")
+        if key not in (*CUSTOMIZE_FILES, *IDLE_KEYS, "max_bytes", "encoding"):
+            known = ", ".join([*CUSTOMIZE_FILES, "max_bytes", "encoding"])
+            raise InputError(f"there is no key {key}; customize takes {known}")
+        if not value or key in keys:
+            raise InputError(f"{key} needs one value, as in {key}=...")
+        if key in IDLE_KEYS:
+            note(f"{key} has no effect on customize")
+        elif key in CUSTOMIZE_FILES:
+            keys[key] = Path(re.sub(r"""^(['"])(.+)\1$""", r"\2", value)).expanduser()
+        elif key == "encoding":
+            keys[key] = value
+        elif re.fullmatch(r"\d+(_\d+)*|\d+(\.\d+)?e\d\d?", value, re.ASCII):
+            keys[key] = round(float(value))
+        else:
+            raise InputError(f"max_bytes must be a number of bytes such as 2500000, not {value}")
+    return keys
+
+
 def transcribe(options: Namespace) -> int:
     """A file that cannot be read is named, and the others are still done."""
+    from sgmm.corpus.findings import Findings
     from sgmm.corpus.formats.audio import audio_seconds
-    from sgmm.corpus.formats.text import read_lines
+    from sgmm.corpus.formats.transcripts import read_transcript
     from sgmm.recognizer import Recognizer
     from sgmm.reporting.word_times import FORMATS
     from sgmm.storage import write_text
@@ -50,16 +103,13 @@ def transcribe(options: Namespace) -> int:
         raise InputError("a TextGrid holds one recording: give --output DIR for several")
     text = options.text
     if options.text_file:
-        text = " ".join(line for _, line in read_lines(options.text_file, options.encoding))
+        findings = Findings(encoding_key="--encoding")
+        text = " ".join(read_transcript(options.text_file, options.encoding, findings))
+        for each in findings.notes:
+            note(each)
     recognizer = Recognizer.load(options.recognizer, options.device)
     if options.speaker:
         recognizer = recognizer.with_speaker(options.speaker)
-    lexicon = recognizer.decoder.hmm.vocabulary.lexicon
-    if unknown := set(lexicon.spell_all((text or "").split())) - lexicon.pronunciations.keys():
-        print(
-            f"note: aligned as noise, not being in the lexicon: {', '.join(sorted(unknown))}",
-            file=sys.stderr,
-        )
     failures = 0
     for path in options.audio:
         try:
@@ -83,9 +133,18 @@ align = transcribe
 
 
 def info(options: Namespace) -> int:
-    from sgmm.recognizer import ACOUSTIC_FILE, Recognizer, recognizer_folder
+    from sgmm.recognizer import Recognizer, recognizer_folder
 
-    recognizer = Recognizer.load(options.recognizer, "cpu")
+    folder = recognizer_folder(options.recognizer)
+    print(_description(Recognizer.load(folder, "cpu"), folder))
+    return 0
+
+
+def _description(recognizer: "Recognizer", folder: Path) -> str:
+    from sgmm.hmm.packed_lexicon import is_filler
+    from sgmm.recognizer import ACOUSTIC_FILE, GRAPH_FILE
+    from sgmm.storage import bytes_by_file
+
     model, front_end, decoder = recognizer.model, recognizer.front_end, recognizer.decoder
     features, graph, search = front_end.settings, decoder.graph, decoder.settings
     steps = [
@@ -98,18 +157,18 @@ def info(options: Namespace) -> int:
         else f"{features.deltas} orders of deltas",
         *([] if front_end.transform is None else ["transformed"]),
     ]
-    size = (recognizer_folder(options.recognizer) / ACOUSTIC_FILE).stat().st_size
+    sizes, words = bytes_by_file(folder), sum(not is_filler(word) for word in graph.words)
     rows = {
         "model": f"{model.kind}, {model.num_states:,} states, {model.num_gaussians:,} Gaussians",
         "parameters": f"{recognizer.num_parameters:,}",
-        "bytes": f"{size:,}",
+        "bytes": f"{sizes[ACOUSTIC_FILE]:,}",
+        "folder": f"{sum(sizes.values()):,} bytes in all",
         "front end": f"{model.dim} dimensions: {', '.join(steps)}",
-        "lexicon": f"{len(graph.words):,} words, {decoder.hmm.tree.num_phones} phones",
-        "graph": f"{len(graph.arcs):,} arcs, {graph.path.stat().st_size:,} bytes",
+        "lexicon": f"{words:,} words, {decoder.hmm.tree.num_phones} phones",
+        "graph": f"{graph.summary}, {sizes[GRAPH_FILE]:,} bytes",
         "search": ", ".join(f"{key} {value:g}" for key, value in vars(search).items()),
     }
-    print("\n".join(f"{name:<12}{value}" for name, value in rows.items()))
-    return 0
+    return "\n".join(f"{name:<12}{value}" for name, value in rows.items())
 
 
 def report(options: Namespace) -> int:

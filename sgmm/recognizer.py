@@ -1,33 +1,37 @@
-"""A trained recogniser: front end, acoustic model and graph, in one movable folder."""
+"""A trained recogniser: front end, acoustic model and words, in one movable folder."""
 
+import tempfile
 from dataclasses import asdict, dataclass, replace
 from os import PathLike
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-import numpy as np
-import torch
 from torch import Tensor
 
-from sgmm.adaptation.speaker import SpeakerTransform
-from sgmm.corpus.types import SHIFT_SECONDS
+from sgmm.corpus.findings import Findings
 from sgmm.decoding.decoder import Decoder
+from sgmm.decoding.graphs import NgramGraph, read_graph, write_graph
+from sgmm.decoding.monophones import read_monophones, rounded_monophones, write_monophones
 from sgmm.devices import choose_device
 from sgmm.errors import InputError
-from sgmm.features.extraction import FrontEnd, static_of_file
-from sgmm.features.front_end import FrontEndSettings, static_features
+from sgmm.features.extraction import FrontEnd
+from sgmm.features.recordings import Audio, recording_frames
 from sgmm.hmm import serialization
-from sgmm.hmm.alignment import align, word_spans
 from sgmm.hmm.beam_search import SearchSettings
+from sgmm.hmm.text_alignment import text_times, word_times
 from sgmm.models.base import AcousticModel
 from sgmm.models.serialization import read_model, write_model
-from sgmm.storage import atomic, link_or_copy, read_json, write_json
+from sgmm.notes import note
+from sgmm.storage import atomic, bytes_by_file, read_json, write_json
+
+if TYPE_CHECKING:
+    from sgmm.decoding.customizing import File, Sentences
 
 Seconds = float
-Audio = str | PathLike[str] | np.ndarray | Tensor
 
 MANIFEST = "recognizer.json"
 ACOUSTIC_FILE = "acoustic.safetensors"
+GRAPH_FILE = "graph.safetensors"
 
 
 class TimedWord(NamedTuple):
@@ -51,44 +55,49 @@ class Recognizer:
         where, path = choose_device(device), recognizer_folder(folder)
         manifest = read_json(path / MANIFEST)
         model, extras = read_model(path / ACOUSTIC_FILE)
-        vocabulary = serialization.read_vocabulary(path / "lexicon.json")
-        hmm = serialization.read_hmm(path / "hmm.safetensors", vocabulary)
-        graph = serialization.read_graph(path / "graph.safetensors")
+        graph = read_graph(path / GRAPH_FILE)
+        if isinstance(graph, NgramGraph):
+            hmm = serialization.read_hmm(path / "hmm.safetensors", graph.vocabulary)
+        else:
+            vocabulary = serialization.read_vocabulary(path / "lexicon.json")
+            hmm = serialization.read_hmm(path / "hmm.safetensors", vocabulary)
         try:
-            features = FrontEndSettings(**manifest["features"])
-            front_end = FrontEnd(
-                features, manifest["context"], extras.get("transform"), manifest["reads_audio"]
-            )
+            front_end = FrontEnd.from_manifest(manifest, extras.get("transform"))
             decoder = Decoder(hmm, graph, SearchSettings(**manifest["search"]))
             is_whole = manifest["graph"] == graph.identity
         except (KeyError, TypeError) as error:
             raise InputError(
                 f"a setting is missing or unknown: {error}", path / MANIFEST
             ) from error
-        if not is_whole or model.num_states != hmm.tree.num_states:
+        sizes = model.num_states, len(hmm.vocabulary.phones)
+        if not is_whole or sizes != (hmm.tree.num_states, hmm.tree.num_phones):
             raise InputError("its files come from different recognizers", path)
-        monophones = read_model(path / "monophones.safetensors")[0]
+        monophones = read_monophones(path / "monophones.safetensors")
         return cls(model.to(where), front_end, decoder, monophones.to(where))
 
     def save(self, folder: str | PathLike[str]) -> None:
-        folder = Path(folder)
+        folder, decoder = Path(folder), self.decoder
         if folder.exists() and not (folder / MANIFEST).exists() and any(folder.iterdir()):
             raise InputError("will not replace a folder that is not a recognizer", folder)
-        front_end, decoder = self.front_end, self.decoder
         manifest = {
-            "features": asdict(front_end.settings),
-            "context": front_end.context,
-            "reads_audio": front_end.reads_audio,
+            **self.front_end.manifest(),
             "search": asdict(decoder.settings),
             "graph": decoder.graph.identity,
         }
         with atomic(folder) as scratch:
             write_json(scratch / MANIFEST, manifest)
             write_acoustic_file(scratch / ACOUSTIC_FILE, self)
-            write_model(scratch / "monophones.safetensors", self.monophones)
-            serialization.write_vocabulary(scratch / "lexicon.json", decoder.hmm.vocabulary)
+            write_monophones(scratch / "monophones.safetensors", self.monophones)
             serialization.write_hmm(scratch / "hmm.safetensors", decoder.hmm)
-            link_or_copy(decoder.graph.path, scratch / "graph.safetensors")
+            write_graph(scratch / GRAPH_FILE, decoder.graph)
+            if not isinstance(decoder.graph, NgramGraph):
+                serialization.write_vocabulary(scratch / "lexicon.json", decoder.hmm.vocabulary)
+
+    def file_bytes(self) -> dict[str, int]:
+        """The size of each file that `save` writes."""
+        with tempfile.TemporaryDirectory() as folder:
+            self.save(Path(folder, "recognizer"))
+            return bytes_by_file(Path(folder, "recognizer"))
 
     @property
     def num_parameters(self) -> int:
@@ -101,19 +110,58 @@ class Recognizer:
 
     def with_speaker(self, transform: str | PathLike[str]) -> "Recognizer":
         """Adapted by a file from the `speakers/` folder of a run with adaptation."""
+        from sgmm.adaptation.speaker import SpeakerTransform  # which brings in training
+
         return self.with_model(SpeakerTransform.load(Path(transform)).apply(self.model))
+
+    def customize(
+        self,
+        *,
+        lm: "File | None" = None,
+        text: "Sentences | None" = None,
+        phrases: "Sentences | None" = None,
+        lexicon: "File | None" = None,
+        max_bytes: int | None = None,
+        encoding: str | None = None,
+    ) -> "Recognizer":
+        """The same acoustic model with other words. This recognizer is left as it is.
+
+        One of `lm`, `text` and `phrases` replaces the language model. `lexicon` adds
+        pronunciations. `max_bytes` prunes the n-grams until the saved folder fits.
+        """
+        from sgmm.decoding.customizing import Customizer
+        from sgmm.decoding.sizing import fitted
+
+        if sum(source is not None for source in (lm, text, phrases)) > 1:
+            raise InputError("give only one of lm, text and phrases")
+        findings = Findings(encoding_key="encoding")
+        maker = Customizer(self.decoder.hmm.vocabulary, self.decoder.graph, encoding, findings)
+        if lexicon is not None:
+            maker.add_pronunciations(lexicon)
+        if lm is not None:
+            graph = maker.from_arpa(lm)
+        elif text is not None:
+            graph = maker.from_text(text)
+        elif phrases is not None:
+            graph = maker.from_phrases(phrases)
+        else:
+            graph = maker.from_own_model(add_words=True)
+        monophones = rounded_monophones(self.monophones)
+        result = replace(self, decoder=self.decoder.with_graph(graph), monophones=monophones)
+        if max_bytes is not None:
+            sizes = result.file_bytes()
+            smaller = fitted(graph, max_bytes - sum(sizes.values()) + sizes[GRAPH_FILE])
+            result = replace(result, decoder=self.decoder.with_graph(smaller))
+            if (size := sum(result.file_bytes().values())) > max_bytes:
+                cause = f"max_bytes={max_bytes} is too few: at its smallest this takes {size} bytes"
+                raise InputError(f"{cause}, {sizes[ACOUSTIC_FILE]} of them for the acoustic model")
+        for each in findings.notes:
+            note(each)
+        return result
 
     def frames(self, audio: Audio, sample_rate: int | None = None) -> Tensor:
         """What `model` scores: [T, D], ten milliseconds apart."""
-        settings, device = self.front_end.settings, self.monophones.device
-        if not self.front_end.reads_audio:
-            raise InputError("this recognizer was trained on ready-made features, not on audio")
-        if isinstance(audio, str | PathLike):
-            return self.front_end(static_of_file(Path(audio), settings, device))
-        samples = _mono(audio).to(device)
-        return self.front_end(
-            static_features(samples, sample_rate or settings.sample_rate, settings)
-        )
+        return recording_frames(self.front_end, audio, sample_rate, self.monophones.device)
 
     def transcribe(self, audio: Audio, sample_rate: int | None = None) -> str:
         return " ".join(self.decoder.decode(self.model, self.frames(audio, sample_rate)).words)
@@ -123,20 +171,16 @@ class Recognizer:
     ) -> list[TimedWord]:
         """The times of the words of `text`, or with no text, of the words recognised."""
         frames, hmm = self.frames(audio, sample_rate), self.decoder.hmm
+        score, source = (
+            self.model.score_states,
+            audio if isinstance(audio, str | PathLike) else None,
+        )
         if text is None:
             words = self.decoder.decode(self.model, frames).words
+            times = word_times(hmm, score, frames, words, source)
         else:
-            words = list(hmm.vocabulary.lexicon.spell_all(text.split()))
-        if not words:
-            return []
-        path = align(hmm, self.model.score_states, frames, words)
-        if not path.is_complete:
-            source = audio if isinstance(audio, str | PathLike) else None
-            raise InputError("cannot align: the audio is too short for these words", source)
-        return [
-            TimedWord(word, round(start * SHIFT_SECONDS, 2), round(end * SHIFT_SECONDS, 2))
-            for word, (start, end) in zip(words, word_spans(path, hmm.tree), strict=True)
-        ]
+            times = text_times(hmm, score, self.monophones, frames, text, source)
+        return [TimedWord(*each) for each in times]
 
 
 def recognizer_folder(folder: str | PathLike[str]) -> Path:
@@ -153,16 +197,3 @@ def write_acoustic_file(path: Path, recognizer: Recognizer) -> None:
     """The feature transform is trained too, so it counts toward this file's size."""
     transform = recognizer.front_end.transform
     write_model(path, recognizer.model, {} if transform is None else {"transform": transform})
-
-
-def _mono(waveform: np.ndarray | Tensor) -> Tensor:
-    samples = waveform if isinstance(waveform, Tensor) else torch.from_numpy(np.array(waveform))
-    if not samples.is_floating_point():
-        limits = torch.iinfo(samples.dtype)
-        half = (limits.max - limits.min + 1) / 2
-        samples = (samples.double() - limits.min) / half - 1
-    if samples.ndim == 2:  # Libraries disagree on which axis holds the channels.
-        samples = samples.mean(int(samples.shape[1] < samples.shape[0]))
-    if not samples.isfinite().all():
-        raise InputError("the waveform has samples that are not finite")
-    return samples.float()

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from sgmm.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def remove(path: Path) -> None:
@@ -50,7 +50,7 @@ def atomic(path: Path) -> Iterator[Path]:
 
 def write_text(path: Path, text: str) -> None:
     with atomic(path) as scratch:
-        scratch.write_text(text, encoding="utf-8")
+        scratch.write_text(text, encoding="utf-8", errors="backslashreplace")
 
 
 def write_json(path: Path, content: Mapping[str, Any]) -> None:
@@ -103,6 +103,10 @@ def _checksum(tensors: Mapping[str, Tensor]) -> int:
     for name in sorted(tensors):
         checksum = zlib.crc32(tensor_bytes(tensors[name]), checksum)
     return checksum
+
+
+def bytes_by_file(folder: Path) -> dict[str, int]:
+    return {path.name: path.stat().st_size for path in folder.iterdir() if path.is_file()}
 
 
 def link_or_copy(source: Path, target: Path) -> None:

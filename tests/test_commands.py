@@ -124,7 +124,7 @@ def test_a_newer_or_damaged_recognizer_is_refused(trained, tmp_path, capsys):
     graph, manifest = folder / "graph.safetensors", folder / "recognizer.json"
     graph.write_bytes(graph.read_bytes()[:-100])
     assert "graph.safetensors: truncated or corrupt" in refusal(["info", folder], capsys)
-    manifest.write_text(manifest.read_text().replace('"format_version": 1', '"format_version": 99'))
+    manifest.write_text(manifest.read_text().replace('"format_version": 2', '"format_version": 99'))
     assert "format version 99 is newer" in refusal(["info", folder], capsys)
     assert "not a recognizer" in refusal(["info", tmp_path], capsys)
 

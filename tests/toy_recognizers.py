@@ -7,14 +7,12 @@ from builders import vocabulary
 
 from sgmm.corpus.language_model import estimate_ngrams
 from sgmm.decoding.decoder import Decoder
-from sgmm.decoding.word_graph import word_graph
+from sgmm.decoding.graphs import NgramGraph
 from sgmm.features.extraction import FrontEnd
 from sgmm.features.feature_set import FeatureSet
 from sgmm.features.front_end import FrontEndSettings
 from sgmm.hmm.alignment import HMM, align_evenly
 from sgmm.hmm.beam_search import SearchSettings
-from sgmm.hmm.graph import expand
-from sgmm.hmm.serialization import StoredGraph
 from sgmm.hmm.tree import Tree
 from sgmm.recipes.stages.features import Speech
 from sgmm.recipes.stages.systems import Alignment
@@ -43,10 +41,7 @@ def spoken(shifts, utterances=8, seed=0):
 
 def recognizer(shift=0.0, stay=0.75):
     model = single_gaussians(spoken({"one": shift}).data, len(MEANS))
-    phones, labels = word_graph(WORDS, estimate_ngrams([["a", "b", "c"]], 1))
-    graph = expand(phones, MONOPHONES.tree)
+    graph = NgramGraph.of(WORDS.lexicon, WORDS.phones, estimate_ngrams([["a", "b", "c"]], 1))
     hmm = replace(MONOPHONES, stay_probabilities=np.full(len(MEANS), stay, "f4"))
-    decoder = Decoder(
-        hmm, StoredGraph(graph.offsets, graph.arcs, labels, "", None), SearchSettings()
-    )
+    decoder = Decoder(hmm, graph, SearchSettings())
     return Recognizer(model, FRONT_END, decoder, model)

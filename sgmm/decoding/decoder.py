@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from sgmm.corpus.tags import without_tags
 from sgmm.decoding.error_rates import ErrorCounts
+from sgmm.decoding.graphs import Graph, NgramGraph
 from sgmm.features.feature_set import FeatureSet
 from sgmm.hmm.alignment import HMM
 from sgmm.hmm.beam_search import BestPath, SearchSettings, search
-from sgmm.hmm.serialization import StoredGraph
 from sgmm.parallel import map_over
 
 Scorer = Callable[[Tensor], Tensor]
@@ -31,15 +32,25 @@ class Hypothesis(NamedTuple):
 @dataclass(frozen=True)
 class Decoder:
     hmm: HMM
-    graph: StoredGraph
+    graph: Graph
     settings: SearchSettings
 
+    def with_graph(self, graph: NgramGraph) -> "Decoder":
+        return replace(self, hmm=replace(self.hmm, vocabulary=graph.vocabulary), graph=graph)
+
     def _hypothesis(self, path: BestPath) -> Hypothesis:
-        words = [self.graph.words[label - 1] for label in path.words.tolist()]
-        return Hypothesis(words, path.states, path.is_complete)
+        return Hypothesis(self.spelled(path.words.tolist()), path.states, path.is_complete)
+
+    def spelled(self, labels: list[int], is_whole: bool = True) -> list[str]:
+        """The words to give out: no tags, and none where they are not one of a list of phrases."""
+        if not self.graph.allows(labels, is_whole):
+            return []
+        return [*without_tags(self.graph.words[label - 1] for label in labels)]
 
     def decode(self, score: Scorer, frames: Tensor) -> Hypothesis:
-        lattice = search(self.graph, self.hmm.transitions, score, frames, self.settings)
+        lattice = search(
+            self.graph.expanded(self.hmm.tree), self.hmm.transitions, score, frames, self.settings
+        )
         return self._hypothesis(lattice.best_path(self.settings))
 
     def decode_all(self, scorer_of: ScorerOf, features: FeatureSet) -> list[Hypothesis]:
@@ -90,7 +101,12 @@ class Decoder:
         def paths_of(index: int) -> list[BestPath]:
             score, frames = scorer_of(index), features[index]
             lattice = search(
-                self.graph, self.hmm.transitions, score, frames, self.settings, LATTICE_BEAM
+                self.graph.expanded(self.hmm.tree),
+                self.hmm.transitions,
+                score,
+                frames,
+                self.settings,
+                LATTICE_BEAM,
             )
             return [lattice.best_path(settings) for settings in grid]
 

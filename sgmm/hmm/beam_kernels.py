@@ -1,26 +1,45 @@
 """The inner loops of the beam search. They release the GIL, so threads search side by side.
 
-A token is a node at a time: (node, label, cost). A link is a way into a token: (source token,
-target token, arc, total cost). Links are written in topological order, so one backward sweep
-prunes them and one forward sweep finds the best path. Costs are float32 bits in int32 columns.
+A token is a node and a history of words at a time: (node, label, cost, history, the token before it
+in its slot). A link is a way into a token: (source token, target token, arc, total cost). Links are
+written in topological order, so one backward sweep prunes them and one forward sweep finds the best
+path. Costs are float32 bits in int32 columns.
 """
 
 import numpy as np
-from numba import uint32
+from numba import int64, uint32
 
 from sgmm.hmm.graph import COST, JUNCTION, LABEL, TARGET, WORD, copy_row
+from sgmm.hmm.trie_kernels import (
+    END_LABEL,
+    HISTORY_KEY,
+    LABEL_KEY,
+    NEXT_HISTORY,
+    VALUE,
+    LookAhead,
+    borrowing,
+    cross,
+    memo_row,
+)
 from sgmm.ops.cpu.compiling import kernel
 
-NODE, STATE, TOKEN_COST = range(3)
+NODE, STATE, TOKEN_COST, HISTORY, EARLIER = range(5)
 SOURCE, REACHED, ARC, TOTAL = range(4)
 SELF_LOOP = -1
-_BINS = 512
+BINS = 512
+_SPREAD = 40503  # odd, and large enough to part the histories of nearby nodes
 _INFINITY = np.float32(np.inf)
 
 
-@kernel
+@borrowing
 def _cutoff(
-    tokens: np.ndarray, first: int, stop: int, beam: float, least: int, most: int
+    tokens: np.ndarray,
+    first: int,
+    stop: int,
+    beam: float,
+    least: int,
+    most: int,
+    histogram: np.ndarray,
 ) -> tuple[np.int64, np.float32]:
     """The best emitting token, and the beam that keeps between `least` and `most` of them."""
     costs = tokens.view(np.float32)
@@ -32,22 +51,26 @@ def _cutoff(
             best, lowest = np.int64(token), cost
     if count <= least:
         return best, np.float32(4 * beam)
-    histogram, width = np.zeros(_BINS + 1, np.int32), np.float32(4 * beam / _BINS)
+    width = np.float32(4 * beam / BINS)
+    for place in range(BINS + 1):
+        histogram[place] = 0
     for token in range(uint32(first), uint32(stop)):
-        place = min(max((costs[token, TOKEN_COST] - lowest) * (1 / width), 0), _BINS)
+        place = min(max((costs[token, TOKEN_COST] - lowest) * (1 / width), 0), BINS)
         histogram[uint32(place)] += tokens[token, STATE] >= 0
     kept = 0
-    for place in range(_BINS):
+    for place in range(BINS):
         kept += histogram[place]
-        if kept >= most or (kept >= least and place + 1 >= _BINS // 4):
+        if kept >= most or (kept >= least and place + 1 >= BINS // 4):
             break
     return best, np.float32((place + 1) * width)
 
 
-@kernel
+@borrowing
 def advance(
     offsets: np.ndarray,
     arcs: np.ndarray,
+    look_ahead: LookAhead | None,
+    memo: np.ndarray,
     scores: np.ndarray,
     transition_costs: np.ndarray,
     weights: tuple[float, float],
@@ -58,12 +81,15 @@ def advance(
     tokens: np.ndarray,
     links: np.ndarray,
     counts: np.ndarray,
+    removed: np.ndarray,
+    scratch: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
 ) -> int:
     """Consume rows of scores [T, S] while `tokens` and `links` have room; returns how many.
 
-    `counts` holds the first active token, the tokens and the links. `slots` [N] may hold
-    anything: an entry counts only if its token points back. With `is_end`, one step is taken
-    that reaches junctions alone.
+    `counts` holds the first active token, the tokens and the links. `slots` [2 ** k] is a hash
+    table that may hold anything, since only this frame's tokens are followed. `removed` [1] adds
+    up what is taken off all costs to keep them small. With `is_end`, one step is taken that
+    reaches junctions alone.
     """
     scale, penalty = np.float32(weights[0]), np.float32(weights[1])
     link_beam = np.float32(beams[1])
@@ -72,13 +98,12 @@ def advance(
         links.view(np.float32),
         arcs.view(np.float32),
     )
-    # The cost of each state for this frame: row 0 to stay in it, row 1 to enter it.
-    emit = np.empty(transition_costs.shape, np.float32)
-    stay, enter = emit[0], emit[1]
-    queue = np.empty(len(tokens), np.int32)
+    memo_costs, mask = memo.view(np.float32), len(slots) - 1
+    # Each state's costs in this frame [S], the tokens to go on from, and their costs' histogram.
+    stay, enter, queue, histogram = scratch
     for frame in range(len(scores)):
         first, stop, num_links = counts[0], counts[1], counts[2]
-        best, beam = _cutoff(tokens, first, stop, beams[0], limits[0], limits[1])
+        best, beam = _cutoff(tokens, first, stop, beams[0], limits[0], limits[1], histogram)
         lowest, beam = costs[best, TOKEN_COST], np.float32(beam)
         for state in range(scores.shape[1]):
             stay[state] = scale * (transition_costs[0, state] - scores[frame, state]) - lowest
@@ -103,17 +128,28 @@ def advance(
                     offsets[node],
                     offsets[node + uint32(1)],
                 )
+                own_history = int64(0 if look_ahead is None else tokens[token, HISTORY])
                 if max(num_tokens - len(tokens), num_links - len(links)) + end - begin >= 0:
                     return frame
                 # The step before the node's first arc stands for its self-loop.
                 for arc in range(begin - (own >= 0), end):
+                    history = own_history
                     if arc < begin:
                         target, state, total = node, own, cost + stay[uint32(own)]
                     else:
                         row = uint32(arc)
                         target, state = uint32(arcs[row, TARGET]), arcs[row, LABEL]
                         total = cost + arc_costs[row, COST]
-                        total += penalty if arcs[row, WORD] else np.float32(0)
+                        word = int64(arcs[row, WORD])
+                        total += penalty if word > 0 else np.float32(0)
+                        if look_ahead is not None:  # noqa: SIM102 (numba drops the whole branch)
+                            # The graph's own costs are right for a branch with no history.
+                            if word and (history or word >= END_LABEL):
+                                at = memo_row(memo, history, word)
+                                if memo[at, HISTORY_KEY] != history or memo[at, LABEL_KEY] != word:
+                                    cross(look_ahead, memo, history, word)
+                                history = int64(memo[at, NEXT_HISTORY])
+                                total += memo_costs[at, VALUE]
                         if state >= 0:
                             total += enter[uint32(state)]
                     if total > (next_cutoff if state >= 0 else cutoff):
@@ -121,10 +157,16 @@ def advance(
                     if state >= 0:
                         next_cutoff = min(next_cutoff, total + margin)
                     deepest = min(deepest, state)
-                    slot = uint32(slots[target])
-                    if slot < stop or slot >= num_tokens or tokens[slot, NODE] != target:
-                        slot = slots[target] = uint32(num_tokens)
+                    home = uint32((target + history * _SPREAD) & mask)
+                    slot = head = uint32(slots[home] if slots[home] < num_tokens else 0)
+                    while slot >= stop and (
+                        tokens[slot, NODE] != target or tokens[slot, HISTORY] != history
+                    ):
+                        slot = uint32(tokens[slot, EARLIER])
+                    if slot < stop:
+                        slot = slots[home] = uint32(num_tokens)
                         tokens[slot, NODE], tokens[slot, STATE] = target, state
+                        tokens[slot, HISTORY], tokens[slot, EARLIER] = history, head
                         costs[slot, TOKEN_COST] = total
                         num_tokens += 1
                     elif total >= costs[slot, TOKEN_COST] + link_beam:
@@ -141,6 +183,7 @@ def advance(
                 queue[uint32(queued)] = token
                 queued += tokens[token, STATE] == level
         counts[0], counts[1], counts[2] = stop, num_tokens, num_links
+        removed[0] += 0 if is_end else lowest
     return len(scores)
 
 
@@ -192,4 +235,16 @@ def best_links(ends: np.ndarray, costs: np.ndarray, best: np.ndarray) -> np.ndar
         place -= 1
         path[place] = through[token]
         token = ends[through[token], 0]
+    return path[place:]
+
+
+@kernel
+def trace_back(tokens: np.ndarray, links: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The links, in order, of the best path to the best active token that emits."""
+    token = _cutoff(tokens, counts[0], counts[1], 1.0, counts[1], counts[1], tokens[0])[0]
+    path, place = np.empty(counts[2], np.int64), counts[2]
+    for link in range(counts[2] - 1, -1, -1):
+        if links[link, REACHED] == token and links[link, TOTAL] == tokens[token, TOKEN_COST]:
+            place -= 1
+            path[place], token = link, np.int64(links[link, SOURCE])
     return path[place:]

@@ -1,19 +1,23 @@
 """Viterbi beam search over a state graph, for alignment and for recognition."""
 
 import threading
+import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from sgmm.corpus.language_model import MARKS
 from sgmm.hmm import beam_kernels as kernels
-from sgmm.hmm.graph import COST, FINAL, JUNCTION, LABEL, START, WORD, StateGraph, with_room
+from sgmm.hmm.graph import COST, FINAL, JUNCTION, START, WORD, StateGraph, with_room
+from sgmm.hmm.trie_kernels import LEAF_WORD, crossing_costs
 
 SCORED_FRAMES = 2048  # scored at once
 MOST_LINKS = 1 << 20  # made between prunings, unless the lattice itself needs more
+MEMO_ROWS = 1 << 17  # of look-ahead costs that a thread remembers
 
 _workspace = threading.local()
 
@@ -44,6 +48,7 @@ class Lattice:
     words: np.ndarray  # [L]
     graph_costs: np.ndarray  # [L]
     acoustic_costs: np.ndarray  # [L], less a constant for each frame
+    acoustic_offset: float  # the sum of those constants
     num_tokens: int
     is_complete: bool
 
@@ -71,44 +76,69 @@ def search(
     lattice_beam: float = 0.0,
 ) -> Lattice:
     """Search frames [T, D], scoring them a block at a time, so memory does not grow with T."""
-    state = _Search(graph, transitions, settings, lattice_beam)
+    state = Search(graph, transitions, settings, lattice_beam, _workspace)
     for start in range(0, len(frames), SCORED_FRAMES):
-        scores = score(frames[start : start + SCORED_FRAMES]).float().contiguous().cpu().numpy()
-        if scores.shape[1] != transitions.shape[1]:
-            raise ValueError(f"{scores.shape[1]} scores for {transitions.shape[1]} states")
-        if not np.isfinite(scores.sum()):  # The kernels index by cost.
-            raise FloatingPointError("the model gave a score that is not finite")
-        state.consume(scores)
+        state.consume(score(frames[start : start + SCORED_FRAMES]))
     return state.finish()
 
 
-class _Search:
+class Search:
+    """One utterance's search. Its buffers stay in `workspace`, which serves one search at a time.
+
+    Fresh pages cost more than a short search does.
+    """
+
     slots: np.ndarray
     tokens: np.ndarray
     links: np.ndarray
 
     def __init__(
-        self, graph: StateGraph, transitions: np.ndarray, settings: SearchSettings, beam: float
+        self,
+        graph: StateGraph,
+        transitions: np.ndarray,
+        settings: SearchSettings,
+        beam: float,
+        workspace: Any,
+        links: int | None = None,
     ) -> None:
         self.graph, self.transitions, self.settings, self.beam = graph, transitions, settings, beam
-        # Fresh pages cost more than a short search does, so each thread keeps its buffers.
-        self.slots, self.tokens, self.links = getattr(_workspace, "buffers", None) or (
+        self.slots, self.tokens, self.links = getattr(workspace, "buffers", None) or (
             np.zeros(0, np.int32),
-            np.empty((MOST_LINKS, 3), np.int32),
-            np.empty((MOST_LINKS, 4), np.int32),
+            np.empty((links or MOST_LINKS, 5), np.int32),
+            np.empty((links or MOST_LINKS, 4), np.int32),
         )
-        if len(self.slots) < len(graph.offsets):
-            self.slots = np.zeros(len(graph.offsets), np.int32)
-        _workspace.buffers = self.slots, self.tokens, self.links
-        self.tokens[0] = START, JUNCTION, 0
-        self.counts = np.array([0, 1, 0])
+        slots = 1 << int(8 * min(settings.max_active, 1 << 18)).bit_length()
+        if len(self.slots) < slots:
+            self.slots = np.zeros(slots, np.int32)
+        workspace.buffers = self.slots, self.tokens, self.links
+        self.memo, history = np.zeros((1, 4), np.int32), 0
+        if graph.look_ahead is not None:
+            if getattr(workspace, "memo_of", lambda: None)() is not graph:
+                workspace.memo = np.zeros((MEMO_ROWS, 4), np.int32)
+                workspace.memo_of = weakref.ref(graph)
+            self.memo, history = workspace.memo, graph.look_ahead.start
+        self.tokens[0] = START, JUNCTION, 0, history, 0
+        self.counts, self.removed = np.array([0, 1, 0]), np.zeros(1)
 
-    def consume(self, scores: np.ndarray, is_end: bool = False) -> None:
+    def consume(self, scores: Tensor) -> None:
+        """The next frames' scores [T, S]."""
+        rows = scores.float().contiguous().cpu().numpy()
+        if rows.shape[1] != self.transitions.shape[1]:
+            raise ValueError(f"{rows.shape[1]} scores for {self.transitions.shape[1]} states")
+        if not np.isfinite(rows.sum()):  # The kernels index by cost.
+            raise FloatingPointError("the model gave a score that is not finite")
+        self._advance(rows)
+
+    def _advance(self, scores: np.ndarray, is_end: bool = False) -> None:
         settings = self.settings
+        emitting = np.empty(self.transitions.shape, np.float32)
+        histogram = np.empty(kernels.BINS + 1, np.int32)
         while True:
             done = kernels.advance(
                 self.graph.offsets,
                 self.graph.arcs,
+                self.graph.look_ahead,
+                self.memo,
                 scores,
                 self.transitions,
                 (1 / settings.lm_weight, float(settings.insertion_penalty)),
@@ -119,6 +149,8 @@ class _Search:
                 self.tokens,
                 self.links,
                 self.counts,
+                self.removed,
+                (*emitting, np.empty(len(self.tokens), np.int32), histogram),
             )
             scores = scores[done:]
             if not len(scores):
@@ -130,10 +162,18 @@ class _Search:
     def _prune(self, first: int, stop: int) -> None:
         kernels.prune(self.tokens, self.links, self.counts, first, stop, float(self.beam))
 
+    def so_far(self) -> BestPath:
+        """The best path up to now. The search can go on."""
+        self._prune(*self.counts[:2])
+        links = self.links[kernels.trace_back(self.tokens, self.links, self.counts)]
+        words = self._words(self._arcs(links)[:, WORD])
+        states = self.tokens[links[:, kernels.REACHED], kernels.STATE]
+        return BestPath(words[words > 0], states[states >= 0], False)
+
     def finish(self) -> Lattice:
         self._prune(*self.counts[:2])
         before = self.counts.copy()
-        self.consume(np.zeros((1, self.transitions.shape[1]), np.float32), is_end=True)
+        self._advance(np.zeros((1, self.transitions.shape[1]), np.float32), is_end=True)
         first, stop, _ = self.counts
         finals = first + np.flatnonzero(self.tokens[first:stop, kernels.NODE] == FINAL)
         if len(finals):
@@ -147,21 +187,34 @@ class _Search:
         self._prune(final, final + 1)
         return self._lattice(is_complete=len(finals) > 0)
 
+    def _arcs(self, links: np.ndarray) -> np.ndarray:
+        """Zeros for a self-loop."""
+        numbers = links[:, kernels.ARC]
+        return self.graph.arcs[numbers] * (numbers != kernels.SELF_LOOP)[:, None]
+
+    def _words(self, labels: np.ndarray) -> np.ndarray:
+        if self.graph.look_ahead is None:
+            return labels.copy()
+        numbers = self.graph.look_ahead.labels[labels, LEAF_WORD]
+        return np.maximum(numbers - np.int32(len(MARKS) - 1), 0)
+
     def _lattice(self, is_complete: bool) -> Lattice:
         links = self.links[: self.counts[2]]
-        is_arc = links[:, kernels.ARC] != kernels.SELF_LOOP
-        arcs = self.graph.arcs[links[:, kernels.ARC]] * is_arc[:, None]
-        arcs[:, LABEL] = self.tokens[links[:, kernels.REACHED], kernels.STATE]
-        graph_costs, words = arcs.view(np.float32)[:, COST].copy(), arcs[:, WORD].copy()
-        before = self.tokens.view(np.float32)[links[:, kernels.SOURCE], kernels.TOKEN_COST]
+        arcs, sources = self._arcs(links), self.tokens[links[:, kernels.SOURCE]]
+        graph_costs, words = arcs.view(np.float32)[:, COST].copy(), self._words(arcs[:, WORD])
+        if self.graph.look_ahead is not None:
+            crossed = sources[:, kernels.HISTORY].copy(), arcs[:, WORD].copy()
+            graph_costs += crossing_costs(self.graph.look_ahead, self.memo, *crossed)
+        before = sources.view(np.float32)[:, kernels.TOKEN_COST]
         scaled = links.view(np.float32)[:, kernels.TOTAL] - before - graph_costs
         scaled -= np.float32(self.settings.insertion_penalty) * (words > 0)
         return Lattice(
             links[:, :2].copy(),
-            arcs[:, LABEL].copy(),
+            self.tokens[links[:, kernels.REACHED], kernels.STATE],
             words,
             graph_costs,
             scaled * np.float32(self.settings.lm_weight),
+            float(self.removed[0]) * self.settings.lm_weight,
             int(self.counts[1]),
             is_complete,
         )

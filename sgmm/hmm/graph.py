@@ -7,6 +7,7 @@ import numpy as np
 
 from sgmm.hmm.topology import POSITIONS, SILENCE
 from sgmm.hmm.tree import Tree, find_state
+from sgmm.hmm.trie_kernels import LookAhead
 from sgmm.ops.cpu.compiling import kernel
 
 TARGET, LABEL, WORD, COST = range(4)  # An arc's columns. The cost is a float32's bits.
@@ -32,10 +33,13 @@ class StateGraph:
 
     An arc's label is the state that its target emits. A negative label marks a junction, which
     emits nothing: JUNCTION minus the most junctions that can lead straight up to it.
+
+    With `look_ahead`, an arc's word is one of its labels, and the search adds the n-grams' costs.
     """
 
     offsets: np.ndarray  # [N + 1] int32
     arcs: np.ndarray  # [A, 4] int32
+    look_ahead: LookAhead | None = None
 
 
 def expand(graph: PhoneGraph, tree: Tree) -> StateGraph:

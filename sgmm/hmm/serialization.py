@@ -1,38 +1,16 @@
-"""HMMs, graphs and alignments in files."""
+"""HMMs, lexicons and alignments in files."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import torch
 
-from sgmm.corpus.formats.lexicon import Lexicon, Pronunciation
+from sgmm.corpus.lexicon import Lexicon, Pronunciation
 from sgmm.hmm.alignment import HMM
-from sgmm.hmm.graph import StateGraph
 from sgmm.hmm.topology import Vocabulary
 from sgmm.hmm.tree import Tree
 from sgmm.storage import read_json, read_tensors, write_json, write_tensors
-
-
-@dataclass(frozen=True)
-class StoredGraph(StateGraph):
-    """A decoding graph, memory-mapped from a file that many recognizers may share."""
-
-    words: list[str]  # Label k stands for words[k - 1].
-    identity: str
-    path: Path
-
-
-def write_graph(path: Path, graph: StateGraph, words: list[str], identity: str) -> None:
-    tensors = {"offsets": torch.from_numpy(graph.offsets), "arcs": torch.from_numpy(graph.arcs)}
-    write_tensors(path, tensors, {"words": words, "identity": identity})
-
-
-def read_graph(path: Path) -> StoredGraph:
-    tensors, header = read_tensors(path)
-    offsets, arcs = tensors["offsets"].numpy(), tensors["arcs"].numpy()
-    return StoredGraph(offsets, arcs, header["words"], header["identity"], path.absolute())
 
 
 def write_hmm(path: Path, hmm: HMM) -> None:

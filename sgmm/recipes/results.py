@@ -1,19 +1,18 @@
 """What a run leaves in its folder, and its closing table."""
 
 import shutil
-import tempfile
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
+from sgmm.corpus.tags import without_tags
 from sgmm.parallel import rank
 from sgmm.recipes.config import CommonConfig, leaves
 from sgmm.recipes.run import Run
 from sgmm.recipes.stages.decoding import Outcome
 from sgmm.recipes.stages.evaluation import Scored
-from sgmm.recipes.stages.graphs import linkable
-from sgmm.recognizer import Recognizer, write_acoustic_file
+from sgmm.recognizer import ACOUSTIC_FILE, GRAPH_FILE, Recognizer
 from sgmm.reporting.tables import closing_table
 from sgmm.storage import atomic, write_json, write_text
 
@@ -38,9 +37,7 @@ HYPERPARAMETERS: dict[str, Any] = {
 
 def scores(recognizer: Recognizer, outcomes: dict[str, Outcome]) -> dict[str, Any]:
     """The test set's figures at the top, the dev set's under `dev`, and the sizes."""
-    with tempfile.TemporaryDirectory() as folder:
-        write_acoustic_file(Path(folder, "model"), recognizer)
-        size = Path(folder, "model").stat().st_size
+    sizes, last = recognizer.file_bytes(), [*outcomes.values()][-1] if outcomes else None
     test = outcomes["test"].summary() if "test" in outcomes else {}
     return {
         **dict.fromkeys(("wer", "errors", "words")),
@@ -48,19 +45,26 @@ def scores(recognizer: Recognizer, outcomes: dict[str, Outcome]) -> dict[str, An
         "dev": outcomes["dev"].summary() if "dev" in outcomes else None,
         "model": recognizer.model.kind,
         "parameters": recognizer.num_parameters,
-        "bytes": size,
-        "graph_bytes": recognizer.decoder.graph.path.stat().st_size,
+        "bytes": sizes[ACOUSTIC_FILE],
+        "folder_bytes": sum(sizes.values()),
+        "graph_bytes": sizes[GRAPH_FILE],
         "states": recognizer.model.num_states,
         "gaussians": recognizer.model.num_gaussians,
         "search": asdict(recognizer.decoder.settings),
-        **(list(outcomes.values())[-1].measures if outcomes else {}),
+        **({"unrecognizable": _unrecognizable(recognizer, last), **last.measures} if last else {}),
     }
+
+
+def _unrecognizable(recognizer: Recognizer, outcome: Outcome) -> float:
+    """The percentage of the references' words that the recognizer can never give."""
+    known = {*recognizer.decoder.graph.words}
+    words = [word for each in outcome.speech.transcripts for word in without_tags(each)]
+    return 100 * sum(word not in known for word in words) / max(1, len(words))
 
 
 def save_recognizer(run: Run, recognizer: Recognizer) -> None:
     if rank() == 0:
-        decoder = replace(recognizer.decoder, graph=linkable(run, recognizer.decoder.graph))
-        replace(recognizer, decoder=decoder).save(run.folder / "recognizer")
+        recognizer.save(run.folder / "recognizer")
 
 
 def report(
@@ -112,5 +116,6 @@ def write_transcripts(folder: Path, name: str, outcome: Outcome) -> None:
     keys = [key.translate(str.maketrans(" ()", "_[]")) for key in keys]
     hypotheses = [each.words for each in outcome.hypotheses]
     for kind, rows in (("hyp", hypotheses), ("ref", outcome.speech.transcripts)):
-        lines = (" ".join([*words, f"({key})\n"]) for key, words in zip(keys, rows, strict=True))
+        pairs = zip(keys, map(without_tags, rows), strict=True)
+        lines = (" ".join([*words, f"({key})\n"]) for key, words in pairs)
         write_text(folder / f"{name}.{kind}.trn", "".join(lines))

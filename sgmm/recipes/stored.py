@@ -4,7 +4,11 @@ from dataclasses import asdict, replace
 
 from sgmm.compression.integration import IntegrationSettings
 from sgmm.compression.quantization import QuantizationSettings
+from sgmm.corpus.languages import language_code
+from sgmm.corpus.layouts.base import user_path
 from sgmm.corpus.loading import load_corpus
+from sgmm.corpus.settings import DataSettings
+from sgmm.decoding.customizing import Customizer
 from sgmm.errors import InputError
 from sgmm.recipes.config import EvaluateConfig, IntegrateConfig, QuantizeConfig, StoredConfig
 from sgmm.recipes.results import report, save_recognizer
@@ -53,6 +57,7 @@ def _compare(
     run: Run, config: StoredConfig, recognizer: Recognizer, source: Recognizer
 ) -> Recognizer:
     """Score and report, with the source as it was stored for the baseline."""
+    recognizer = _with_given_words(run, config.data, recognizer)
     sets = _held_out(run, config, recognizer) if config.data.name else []
     reference = evaluate(run, source, sets, config.plain(), config.tune)
     scored = evaluate(run, recognizer, sets, config, config.tune)
@@ -60,11 +65,31 @@ def _compare(
     return scored.recognizer
 
 
+def _with_given_words(run: Run, data: DataSettings, recognizer: Recognizer) -> Recognizer:
+    """`data.lm` and `data.lexicon` take the place of the recognizer's own."""
+    if not (data.lm or data.lexicon):
+        return recognizer
+    decoder = recognizer.decoder
+    maker = Customizer(decoder.hmm.vocabulary, decoder.graph, data.encoding)
+    if data.lexicon:
+        maker.replace_pronunciations(user_path(data.lexicon))
+    if data.lm:
+        decoder = decoder.with_graph(maker.from_arpa(user_path(data.lm)))
+    elif maker.lexicon != decoder.hmm.vocabulary.lexicon:
+        decoder = decoder.with_graph(maker.from_own_model(add_words=False))
+    for note in maker.findings.notes:
+        run.note(note)
+    return replace(recognizer, decoder=decoder)
+
+
 def _held_out(run: Run, config: StoredConfig, recognizer: Recognizer) -> list[Speech]:
     corpus = load_corpus(config.data, cache_dir=run.cache_dir, test_only=True)
     for note in corpus.notes:
         run.note(note)
-    spell, sets = recognizer.decoder.hmm.vocabulary.lexicon.spell_all, []
+    lexicon, sets = recognizer.decoder.hmm.vocabulary.lexicon, []
+    lexicon = replace(lexicon, language=language_code(config.data.language) or lexicon.language)
+    for note in lexicon.doubts(word for each in (*corpus.dev, *corpus.test) for word in each.words):
+        run.note(note)
     wanted = {"dev": config.tune or not config.decode_test, "test": config.decode_test}
     for name, utterances in corpus.sets.items():
         if utterances and wanted.get(name):
@@ -72,7 +97,7 @@ def _held_out(run: Run, config: StoredConfig, recognizer: Recognizer) -> list[Sp
                 raise InputError(
                     "this recognizer takes ready-made features: set data.use_features=true"
                 )
-            spelled = [replace(each, words=spell(each.words)) for each in utterances]
+            spelled = [replace(each, words=lexicon.spell_all(each.words)) for each in utterances]
             sets.append(
                 static_speech(run, name, spelled, recognizer.front_end.settings, config.noise)
             )

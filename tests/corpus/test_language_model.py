@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from sgmm.corpus.formats.arpa import read_arpa
-from sgmm.corpus.formats.lexicon import Lexicon, Pronunciation
+from sgmm.corpus.formats.lexicon import Lexicon, Pronunciation, read_lexicon
 from sgmm.corpus.language_model import estimate_ngrams
 from sgmm.errors import InputError
 
@@ -57,6 +57,26 @@ def test_words_that_the_lexicon_lacks_are_dropped_and_counted(write):
     saved = saved.replace("-0.6", "-1 <unk>\n-1 STOP\n-0.6").replace("-0.7", "-1 STOP GO\n-0.7")
     model = read_arpa(write("lm", saved), LEXICON)
     assert (model.ngrams, model.dropped_words) == (NGRAMS, 2)
+
+
+def test_in_a_line_parted_by_tabs_a_no_break_space_parts_nothing(write):
+    lexicon = read_lexicon(write("lexicon", "NEW\xa0YORK\tn u\nDON'T\td o\n"))
+    model = read_arpa(write("lm", ARPA.replace("GO", "NEW\xa0YORK")), lexicon)
+    assert model.dropped_words == 0 and len(model.words) == 4
+    assert model.log_probability(lexicon.find("NEW\xa0YORK"), ["<s>"]) == pytest.approx(-0.1)
+    # Between two words of an n-gram it is a space after all.
+    assert read_arpa(write("lm", ARPA.replace("<s> GO", "<s>\xa0GO\t0")), LEXICON).ngrams == NGRAMS
+
+
+def test_tags_are_left_out_even_where_the_lexicon_has_them(write):
+    lexicon = Lexicon({**LEXICON.pronunciations, "[noise]": [Pronunciation(("SPN",))]})
+    saved = ARPA.replace("1=4", "1=5").replace("-0.6", "-1 [noise]\n-0.6")
+    assert read_arpa(write("lm", saved), lexicon).ngrams == NGRAMS
+
+
+def test_of_two_spellings_of_an_ngram_the_more_probable_is_kept(write):
+    saved = ARPA.replace("2=2", "2=4").replace("-0.7", "-0.3 <s> go\n-0.9 Go </s>\n-0.7")
+    assert read_arpa(write("lm", saved), LEXICON).ngrams == NGRAMS
 
 
 @pytest.mark.parametrize(

@@ -7,17 +7,17 @@ import pytest
 import torch
 from brute_force import best_alignment
 from builders import normal, random_tree, vocabulary
+from plain_ngrams import random_ngrams, sentence_score
+from static_graphs import static_graph
 
 from sgmm import InputError
 from sgmm.corpus.formats.lexicon import Lexicon, Pronunciation
 from sgmm.corpus.language_model import END, START, NgramModel, estimate_ngrams
 from sgmm.decoding.decoder import Decoder
-from sgmm.decoding.word_graph import word_graph
+from sgmm.decoding.graphs import NgramGraph
 from sgmm.features.feature_set import FeatureSet
 from sgmm.hmm.alignment import HMM
 from sgmm.hmm.beam_search import SearchSettings, search
-from sgmm.hmm.graph import expand
-from sgmm.hmm.serialization import StoredGraph
 from sgmm.hmm.topology import SILENCE_COST, Vocabulary
 from sgmm.hmm.tree import Tree
 
@@ -30,9 +30,7 @@ EXACT = SearchSettings(lm_weight=3.0, insertion_penalty=0.4, beam=1000.0, max_ac
 def decoder_for(order, seed=0, words=WORDS, text=TEXT):
     model = estimate_ngrams(text, order)
     hmm = HMM.untrained(words, random_tree(len(words.phones), 25, seed))
-    phones, labels = word_graph(words, model)
-    graph = expand(phones, hmm.tree)
-    return Decoder(hmm, StoredGraph(graph.offsets, graph.arcs, labels, "", None), EXACT), model
+    return Decoder(hmm, NgramGraph.of(words.lexicon, words.phones, model), EXACT), model
 
 
 def cost_of(words, decoder, model, scores):
@@ -69,7 +67,8 @@ def test_search_finds_the_best_of_all_sentences(order, seed):
 def test_weighing_a_lattice_again_equals_searching_again(changes):
     decoder, other = decoder_for(3)[0], replace(EXACT, **changes)
     scores = 4 * normal(0)(120, decoder.hmm.tree.num_states)
-    arguments = decoder.graph, decoder.hmm.transitions, lambda frames: frames, scores
+    graph = decoder.graph.expanded(decoder.hmm.tree)
+    arguments = graph, decoder.hmm.transitions, lambda frames: frames, scores
     lattice = search(*arguments, EXACT, lattice_beam=50.0)
     direct = search(*arguments, other).best_path(other)
     assert lattice.best_path(other).states.tolist() == direct.states.tolist()
@@ -105,6 +104,64 @@ def test_a_word_may_be_spelled_as_a_pause():
     assert decoder.decode(lambda frames: frames, scores).words == ["a"]
 
 
+def random_vocabulary(seed, size=14):
+    """Short words of few phones, so that many share their starts, their ends or all."""
+    random = np.random.default_rng(seed)
+
+    def spelling():
+        return "".join(random.choice([*"abcd"], random.integers(1, 5)))
+
+    words = {f"w{n}": "|".join({spelling() for _ in range(n % 3 + 1)}) for n in range(size)}
+    return vocabulary(**words, every="abcd")
+
+
+def total_cost(lattice):
+    acoustic = lattice.acoustic_costs.sum() + lattice.acoustic_offset
+    return lattice.graph_costs.sum() + acoustic / EXACT.lm_weight
+
+
+@pytest.mark.parametrize("order", [1, 2, 3, 4, 5])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_path_costs_what_the_ngrams_give_its_words(order, seed):
+    words = random_vocabulary(seed)
+    ngrams = random_ngrams([*words.lexicon.pronunciations][:9], order, seed)
+    graph = NgramGraph.of(words.lexicon, words.phones, NgramModel.from_ngrams(ngrams))
+    hmm = HMM.untrained(words, random_tree(len(words.phones), 25, seed))
+    scores = 6 * normal(seed)(300, hmm.tree.num_states)
+    settings = replace(EXACT, beam=20.0, max_active=500)
+    lattice = search(graph.expanded(hmm.tree), hmm.transitions, lambda x: x, scores, settings)
+    path = lattice.best_path(settings)
+    found = [graph.words[label - 1] for label in path.words]
+    expected = (len(found) + 1) * SILENCE_COST - math.log(10) * sentence_score(ngrams, found)
+    assert len(found) > 8
+    assert lattice.graph_costs.sum() == pytest.approx(expected, abs=0.05)
+    stays = np.diff(path.states, prepend=-1) == 0
+    acoustic = (
+        np.log(np.where(stays, 0.75, 0.25)).sum() + scores.numpy()[range(300), path.states].sum()
+    )
+    assert lattice.acoustic_costs.sum() + lattice.acoustic_offset == pytest.approx(
+        -acoustic, abs=0.1
+    )
+
+
+@pytest.mark.parametrize("order", [1, 2, 3])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_search_equals_that_of_a_static_graph_at_a_wide_beam(order, seed):
+    """A static graph may back off where it need not, so here every n-gram is listed."""
+    words = random_vocabulary(seed, 5)
+    model = NgramModel.from_ngrams(random_ngrams([*words.lexicon.pronunciations], order, seed, 1.0))
+    hmm = HMM.untrained(words, random_tree(len(words.phones), 25, seed))
+    scores = 6 * normal(seed)(150, hmm.tree.num_states)
+    graphs = NgramGraph.of(words.lexicon, words.phones, model), static_graph(words, model, hmm.tree)
+    ours, theirs = (
+        search(graph.expanded(hmm.tree), hmm.transitions, lambda x: x, scores, EXACT)
+        for graph in graphs
+    )
+    assert total_cost(ours) == pytest.approx(total_cost(theirs), abs=0.05)
+    ours, theirs = (Decoder(hmm, graph, EXACT).decode(lambda x: x, scores) for graph in graphs)
+    assert ours.words == theirs.words
+
+
 def test_a_language_model_of_other_words_is_refused():
     with pytest.raises(InputError, match="no word in common"):
-        word_graph(WORDS, NgramModel([{("other",): (-1.0, 0.0), (END,): (-1.0, 0.0)}]))
+        NgramGraph.of(WORDS.lexicon, WORDS.phones, estimate_ngrams([["other"]]))

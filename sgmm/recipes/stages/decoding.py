@@ -35,7 +35,9 @@ class Outcome:
     def summary(self) -> dict[str, Any]:
         by_speaker = self.counts.by_speaker(self.speech.features.speakers)
         interval = self.counts.interval()
-        return {**self.counts.totals(), "interval": interval, "by_speaker": by_speaker}
+        found = [each.words for each in self.hypotheses]
+        cer = ErrorCounts.of_characters(self.speech.transcripts, found).wer
+        return {**self.counts.totals(), "cer": cer, "interval": interval, "by_speaker": by_speaker}
 
 
 def decoded(
@@ -52,7 +54,8 @@ def decoded(
         stage.write("words.json", write_json, {"search": asdict(tuned.settings), "rows": rows})
         stage.write("states.safetensors", write_states, [each.states for each in found])
 
-    searched = [decoder.graph.identity, decoder.hmm.stay_probabilities, decoder.settings]
+    hmm = decoder.hmm
+    searched = [decoder.graph.identity, hmm.tree, hmm.stay_probabilities, decoder.settings]
     stage = run.stage("decoding", [speech.key, *searched, *inputs], build)
     content = read_json(stage.folder / "words.json")
     pairs = zip(content["rows"], read_states(stage.folder / "states.safetensors"), strict=True)

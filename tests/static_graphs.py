@@ -1,4 +1,4 @@
-"""The lexicon and language model as one deterministic, minimal graph of phones (L∘G)."""
+"""L∘G by OpenFst, as format 1 stored it: an independent reference for the search."""
 
 import math
 import struct
@@ -11,29 +11,24 @@ import kaldifst
 import numpy as np
 
 from sgmm.corpus.language_model import END, NEVER, START, NgramModel
-from sgmm.errors import InputError
-from sgmm.hmm.graph import COST, LABEL, NO_PHONE, TARGET, WORD, PhoneGraph
+from sgmm.decoding.graphs import StaticGraph
+from sgmm.hmm.graph import COST, LABEL, NO_PHONE, TARGET, WORD, PhoneGraph, expand
 from sgmm.hmm.topology import SILENCE, SILENCE_COST, Vocabulary
 
 _TO_COST = -math.log(10)
 
 
-def word_graph(vocabulary: Vocabulary, model: NgramModel) -> tuple[PhoneGraph, list[str]]:
-    """The graph, and its words: label k stands for `words[k - 1]`."""
+def static_graph(vocabulary, model, tree):
     words = sorted(word for (word,) in model.ngrams[0] if word in vocabulary.lexicon.pronunciations)
-    if not words:
-        raise InputError("the language model and the lexicon have no word in common")
     labels = {word: label for label, word in enumerate(words, 1)}
     lexicon = kaldifst.compile("\n".join(_lexicon_lines(vocabulary, labels)) + "\n")
     grammar = kaldifst.compile("\n".join(_grammar_lines(model, labels)) + "\n")
     kaldifst.arcsort(lexicon, "olabel")
     kaldifst.arcsort(grammar, "ilabel")
     graph = kaldifst.compose(lexicon, grammar)
-    if graph.num_states == 0:
-        raise InputError(f"the language model allows no sentence; does it have {END}?")
     kaldifst.determinize_star(graph, use_log=True)
     kaldifst.minimize_encoded(graph)
-    return _as_arrays(graph, len(vocabulary.phones)), words
+    return StaticGraph(expand(_as_arrays(graph, len(vocabulary.phones)), tree), words)
 
 
 def _lexicon_lines(vocabulary: Vocabulary, labels: dict[str, int]) -> Iterator[str]:
@@ -101,8 +96,7 @@ def _as_arrays(graph: kaldifst.StdVectorFst, num_phones: int) -> PhoneGraph:
     """Through OpenFst's const file, which holds flat arrays; its iterators are far slower."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "graph.fst")
-        if not kaldifst.StdConstFst(graph).write(str(path)):
-            raise InputError("cannot write a scratch file; is the disk full?", path)
+        assert kaldifst.StdConstFst(graph).write(str(path))
         content = path.read_bytes()
     header = struct.Struct("<i i5s i8s i i Q qqq")
     start, num_nodes, num_arcs = header.unpack_from(content)[-3:]

@@ -1,0 +1,177 @@
+"""Giving a recognizer other words: a language model, text, phrases or pronunciations."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from itertools import chain
+from os import PathLike
+from pathlib import Path
+
+from sgmm.corpus.findings import Findings
+from sgmm.corpus.formats.arpa import read_arpa
+from sgmm.corpus.formats.cells import table_lines
+from sgmm.corpus.formats.lexicon import VARIANT, read_lexicon
+from sgmm.corpus.formats.lexicon_rows import lexicon_rows
+from sgmm.corpus.formats.phones import has_stress
+from sgmm.corpus.formats.text import fields, read_lines, read_text
+from sgmm.corpus.language_model import NgramModel, estimate_ngrams
+from sgmm.corpus.languages import lower, upper
+from sgmm.corpus.lexicon import Lexicon, Pronunciation
+from sgmm.corpus.pronouncing import fill_gaps
+from sgmm.corpus.tags import is_tag, without_tags
+from sgmm.decoding.graphs import Graph, NgramGraph
+from sgmm.decoding.phrases import phrase_model
+from sgmm.errors import InputError
+from sgmm.hmm.topology import Vocabulary
+
+File = str | PathLike[str]
+Sentences = File | Iterable[str]  # a file with one on each line, or the sentences themselves
+
+NEW_WORD_PROBABILITY = 1e-4  # or that of the average word, if greater
+NEW_WORDS_SHARE = 0.1  # the most that they take together
+
+
+@dataclass
+class Customizer:
+    """Makes graphs for one recognizer's phones. What it decides is noted in `findings`."""
+
+    vocabulary: Vocabulary
+    graph: Graph
+    encoding: str | None = None
+    findings: Findings = field(default_factory=Findings)
+
+    def __post_init__(self) -> None:
+        self.lexicon, self.phones = self.vocabulary.lexicon, self.vocabulary.phones
+        self.given: list[str] = []  # words whose pronunciations were added
+
+    def add_pronunciations(self, file: File) -> None:
+        entries, added = dict(self.lexicon.pronunciations), self._read_lexicon(Path(file))
+        for word, more in added.items():
+            entries[word] = _merged(entries.get(word, []), more)
+        self.lexicon = replace(self.lexicon, pronunciations=entries)
+        self.given = [word for word in added if not is_tag(word)]
+
+    def replace_pronunciations(self, file: File) -> None:
+        self.lexicon = replace(self.lexicon, pronunciations=self._read_lexicon(Path(file)))
+        known = self.vocabulary.lexicon.pronunciations
+        self.given = [w for w in self.lexicon.pronunciations if w not in known and not is_tag(w)]
+
+    def from_arpa(self, file: File) -> NgramGraph:
+        return self._graph(read_arpa(Path(file), self.lexicon, self.encoding, self.findings))
+
+    def from_text(self, text: Sentences) -> NgramGraph:
+        path, sentences = self._spelled(text)
+        known = self.lexicon.pronunciations
+        unknown = Counter(word for each in sentences.values() for word in each if word not in known)
+        what = f"{path or 'the text'}: words left out, not being in the lexicon"
+        self.findings.note_all(what, [word for word, _ in unknown.most_common()])
+        kept = [[word for word in each if word in known] for each in sentences.values()]
+        if not any(kept):
+            raise InputError("no word of the text is in the lexicon", path)
+        return self._graph(estimate_ngrams(filter(None, kept)))
+
+    def from_phrases(self, phrases: Sentences) -> NgramGraph:
+        path, sentences = self._spelled(phrases)
+        for line, words in sentences.items():
+            if unknown := [word for word in words if word not in self.lexicon.pronunciations]:
+                cause = f"{unknown[0]!r} is not in the lexicon: give its phones with lexicon="
+                raise InputError(cause, path, line if path else None)
+        return self._graph(phrase_model(sentences.values(), self.phones), is_closed=True)
+
+    def from_own_model(self, add_words: bool) -> NgramGraph:
+        """With `add_words`, a given word that the n-grams lack gets a unigram."""
+        if not isinstance(self.graph, NgramGraph):
+            raise InputError(
+                "this recognizer's language model is built into a graph of format 1, "
+                "so new words need a language model too"
+            )
+        model = self.graph.language_model()
+        new = sorted({*self.given} - {*model.words})
+        if new and add_words and not self.graph.is_closed:
+            usual = max(NEW_WORD_PROBABILITY, 1 / len(model.words))
+            probability = min(usual, NEW_WORDS_SHARE / len(new))
+            model = model.with_words(model.words + new, math.log10(probability))
+        return self._graph(model, self.graph.is_closed)
+
+    def _graph(self, model: NgramModel, is_closed: bool = False) -> NgramGraph:
+        what = "words of the lexicon that cannot be recognised, not being in the language model"
+        self.findings.note_all(what, sorted({*self.given} - {*model.words}))
+        return NgramGraph.of(self.lexicon, self.phones, model, is_closed)
+
+    def _read_lexicon(self, path: Path) -> dict[str, list[Pronunciation]]:
+        """In the recognizer's spelling and letter case."""
+        read = read_lexicon(path, self.encoding, self.findings, has_stress(self.phones))
+        names = self._phone_names(read, path)
+        own, entries = self.lexicon, dict[str, list[Pronunciation]]()
+        is_upper = all(word == word.upper() for word in without_tags(own.pronunciations))
+        is_lower = all(word == word.lower() for word in without_tags(own.pronunciations))
+        for word, spoken in read.pronunciations.items():
+            found = own.find(word)
+            if found is None and (is_upper or is_lower):
+                found = (upper if is_upper else lower)(word, own.language)
+            elif found is None or (found in read.pronunciations and not (is_upper or is_lower)):
+                found = word
+            if names:
+                spoken = [
+                    replace(each, phones=tuple(names.get(phone, phone) for phone in each.phones))
+                    for each in spoken
+                ]
+            entries[found] = _merged(entries[found], spoken) if found in entries else spoken
+        return entries
+
+    def _phone_names(self, read: Lexicon, path: Path) -> dict[str, str]:
+        """The model's name for each phone that differs from it in letter case alone."""
+        by_case = {phone.lower(): phone for phone in self.phones}
+        if len(by_case) < len(self.phones):
+            by_case = {}
+        names = {p: by_case.get(p.lower(), "") for p in read.phones if p not in self.phones}
+        if not all(names.values()):
+            word, phone, line = self._first_use({p for p in names if not names[p]}, read, path)
+            cause = f"{word!r} has the phone {phone}, which the model lacks"
+            raise InputError(f"{cause}; its phones are {' '.join(self.phones)}", path, line)
+        return names
+
+    def _first_use(
+        self, phones: set[str], read: Lexicon, path: Path
+    ) -> tuple[str, str, int | None]:
+        """A word with one of these phones, the phone, and their line."""
+        uses = {
+            word: phone
+            for word, spoken in read.pronunciations.items()
+            for each in spoken
+            for phone in sorted(phones.intersection(each.phones))
+        }
+        for row in lexicon_rows(table_lines(read_text(path, self.encoding)), path, Findings()):
+            word = read.find(VARIANT.sub("", row.word))
+            if word in uses and uses[word].lower() in " ".join(row.rest).lower():
+                return word, uses[word], row.line
+        return *min(uses.items()), None
+
+    def _spelled(self, source: Sentences) -> tuple[Path | None, dict[int, list[str]]]:
+        """The words of each line. Pronunciations that the lexicon lacks are guessed."""
+        path = None
+        if isinstance(source, str | PathLike):
+            path = Path(source)
+            written = {
+                n: fields(text) for n, text in read_lines(path, self.encoding, self.findings)
+            }
+        else:
+            written = dict(enumerate(map(fields, source), 1))
+        self.findings.notes += self.lexicon.doubts(chain(*written.values()))
+        spelled = {n: without_tags(self.lexicon.spell_all(each)) for n, each in written.items()}
+        if not any(spelled.values()):
+            raise InputError("there are no words to make a language model of", path)
+        known = self.lexicon.pronunciations
+        self.lexicon = fill_gaps(self.lexicon, chain(*spelled.values()))
+        guesses = [
+            f"{word} as {' '.join(self.lexicon.pronunciations[word][0].phones)}"
+            for word in sorted(self.lexicon.pronunciations.keys() - known.keys())
+        ]
+        self.findings.note_all("pronunciations guessed, which lexicon= can give", guesses)
+        return path, {number: words for number, words in spelled.items() if words}
+
+
+def _merged(old: list[Pronunciation], new: list[Pronunciation]) -> list[Pronunciation]:
+    by_phones = {each.phones: each for each in (*old, *new)}
+    return [by_phones[phones] for phones in sorted(by_phones)]
