@@ -72,7 +72,8 @@ class Synthesizer:
 
     def ipa(self, text: str) -> str:
         """Phones parted by underscores, and words by spaces."""
-        rest, clauses = ctypes.c_char_p(encoded := text.encode()), []
+        rest = ctypes.c_char_p(encoded := text.encode())
+        clauses: list[bytes] = []
         while rest.value and len(clauses) < len(encoded):
             mode = ord("_") << 8 | IPA
             clauses.append(self._library.espeak_TextToPhonemes(ctypes.byref(rest), UTF8, mode))

@@ -99,7 +99,7 @@ def _cell_records(
 def _json_records(
     text: str, lines: Sequence[Line], path: Path, findings: Findings
 ) -> Iterator[Record]:
-    checked = set()
+    checked: set[tuple[str, ...]] = set()
     for number, pairs in _json_objects(text, lines, path):
         with findings.guard():
             names = tuple(name for name, _ in pairs)

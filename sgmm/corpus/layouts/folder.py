@@ -60,7 +60,7 @@ class _Reader:
     def places(self) -> dict[str, Path]:
         """The folder or the table of each set."""
         request, root = self.request, self.root
-        settings = replace(request.settings, root=root and str(root))
+        settings = replace(request.settings, root=str(root) if root else None)
         places = replace(request, settings=settings).set_folders(or_files=True)
         if root and not self.table and (self.wants_tables or not self._has_sidecars(root, places)):
             places |= tables_by_set(root, [n for n in request.sets if not getattr(settings, n)])
