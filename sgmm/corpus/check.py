@@ -92,11 +92,7 @@ def _check_vocabulary(corpus: Corpus, settings: DataSettings, findings: Findings
         findings.note_all("phones that never occur in training", sorted({*lexicon.phones} - heard))
     spoken |= {word for sentence in corpus.text for word in sentence}
     if corpus.language_model:
-        model = read_arpa(corpus.language_model, lexicon, settings.encoding, findings)
-        spoken = {word for (word,) in model.ngrams[0]}
-        if model.dropped_words:
-            what = f"words left out, not being in the lexicon ({model.dropped_words})"
-            findings.notes.append(f"{corpus.language_model}: {what}")
+        spoken = set(read_arpa(corpus.language_model, lexicon, settings.encoding, findings).words)
     if spoken:
         tested = {word for each in corpus.test for word in without_tags(each.words)}
         beyond = sorted(tested & lexicon.pronunciations.keys() - spoken)
