@@ -27,6 +27,12 @@ class Vocabulary:
     def _numbers(self) -> dict[str, int]:
         return {phone: number for number, phone in enumerate(self.phones)}
 
+    def with_lexicon(self, lexicon: Lexicon) -> "Vocabulary":
+        """Other words, in these phones and with their numbers."""
+        other = Vocabulary(lexicon)
+        vars(other)["phones"] = self.phones
+        return other
+
     def spellings(self, word: str) -> list[Spelling]:
         """The word's pronunciations; the noise phone for a word that the lexicon lacks."""
         return [
