@@ -25,16 +25,16 @@ class Tables(NamedTuple):
     lifter: Tensor  # [cepstra]
 
 
-def mfcc(frames: Tensor, tables: Tables) -> Tensor:
-    """Frames [T, samples] to mel cepstra [T, cepstra]."""
-    return _mel_energies(frames, tables).log() @ tables.cosines * tables.lifter
+def mfcc(energies: Tensor, tables: Tables) -> Tensor:
+    """Mel energies [T, bins] to mel cepstra [T, cepstra]."""
+    return energies.log() @ tables.cosines * tables.lifter
 
 
-def plp(frames: Tensor, tables: Tables) -> Tensor:
-    """Frames [T, samples] to perceptual linear prediction cepstra [T, cepstra]."""
-    loudness = (_mel_energies(frames, tables) * tables.loudness) ** (1 / 3)
+def plp(energies: Tensor, tables: Tables) -> Tensor:
+    """Mel energies [T, bins] to perceptual linear prediction cepstra [T, cepstra]."""
+    loudness = (energies * tables.loudness) ** (1 / 3)
     lags = loudness.double() @ tables.autocorrelation.double()
-    return prediction_cepstra(lags).to(frames.dtype) * tables.lifter
+    return prediction_cepstra(lags).to(energies.dtype) * tables.lifter
 
 
 def prediction_cepstra(lags: Tensor) -> Tensor:
@@ -53,7 +53,8 @@ def prediction_cepstra(lags: Tensor) -> Tensor:
     return torch.cat([residual.log(), cepstra], 1)
 
 
-def _mel_energies(frames: Tensor, tables: Tables) -> Tensor:
+def mel_energies(frames: Tensor, tables: Tables) -> Tensor:
+    """Frames [T, samples] to their energies [T, bins]."""
     frames = frames - frames.mean(1, keepdim=True)
     previous = torch.cat([frames[:, :1], frames[:, :-1]], 1)
     windowed = torch.sub(frames, previous, alpha=PRE_EMPHASIS) * tables.window
@@ -72,7 +73,7 @@ def make_tables(
     distance = np.abs(_mel(hertz)[:, None] - edges[1:-1]) / (edges[1] - edges[0])
     index = np.arange(cepstra)
 
-    centres = _hertz(edges[1:-1]) ** 2
+    centres = bin_centres(rate, bins) ** 2
     loudness = (centres / (centres + 1.6e5)) ** 2 * (centres + 1.44e6) / (centres + 9.61e6)
 
     # The inverse transform of the spectrum with its first and last bins repeated at 0 and π.
@@ -99,6 +100,11 @@ def frequency_warps(factors: np.ndarray, rate: int, bins: int, cepstra: int) -> 
     places = ((sources - edges[1]) / (edges[1] - edges[0])).clip(-0.5, bins - 0.5)
     envelopes = _cosines(places, cepstra) / lifter
     return envelopes.transpose(0, 2, 1) @ _cosines(np.arange(bins), cepstra) * lifter
+
+
+def bin_centres(rate: int, bins: int) -> np.ndarray:
+    """Each mel bin's frequency [bins], in hertz."""
+    return _hertz(_filter_edges(rate, bins)[1:-1])
 
 
 def _filter_edges(rate: int, bins: int) -> np.ndarray:

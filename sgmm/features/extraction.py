@@ -1,21 +1,22 @@
 """From recordings to the frames that a model scores."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import reduce
-from itertools import groupby
+from itertools import chain, groupby
 from operator import add
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from sgmm.corpus.formats.audio import audio_blocks, read_features, read_utterance
-from sgmm.corpus.noise import add_noise
-from sgmm.corpus.types import SHIFT_SECONDS, Utterance
+from sgmm.corpus.formats.audio import read_features, read_utterance
+from sgmm.corpus.noise import add_noise, degrade
+from sgmm.corpus.types import Utterance
 from sgmm.errors import InputError
+from sgmm.features.conditioning import Conditioned
+from sgmm.features.energies import Waveform, batch_energies
 from sgmm.features.front_end import (
     FrontEndSettings,
     Moments,
@@ -23,11 +24,11 @@ from sgmm.features.front_end import (
     affine,
     normalize,
     splice,
-    static_features,
 )
 from sgmm.parallel import thread_map
 
-BLOCK_SECONDS = 60.0
+UTTERANCES_AT_ONCE = 4  # for each thread
+UTTERANCES_AT_ONCE_ON_A_GPU = 64
 
 
 @dataclass
@@ -62,14 +63,25 @@ class FrontEnd:
     def num_parameters(self) -> int:
         return 0 if self.transform is None else self.transform.numel()
 
-    def widen(self, static: Tensor) -> Tensor:
+    @property
+    def reach(self) -> int:
+        """The static frames on each side that a finished frame depends on."""
+        return self.context or 2 * self.settings.deltas
+
+    def widen(self, static: Tensor, lengths: Sequence[int] | None = None) -> Tensor:
         if self.context:
-            return splice(static, self.context)
-        return add_deltas(static, self.settings.deltas)
+            return splice(static, self.context, lengths=lengths)
+        return add_deltas(static, self.settings.deltas, lengths)
 
     def finish(self, static: Tensor, speaker: str = "") -> Tensor:
         """Normalised static features [T, C] to the model's frames [T, D]."""
-        frames = self.widen(static)
+        return self.finish_all(static, [len(static)])
+
+    def finish_all(
+        self, static: Tensor, lengths: Sequence[int], speakers: Sequence[str] = ()
+    ) -> Tensor:
+        """The same for several utterances end to end, as `FeatureSet.batch_mapped` wants it."""
+        frames = self.widen(static, lengths)
         return frames if self.transform is None else affine(frames, self.transform.to(frames))
 
     def __call__(self, static: Tensor) -> Tensor:
@@ -77,47 +89,76 @@ class FrontEnd:
         return self.finish(normalize(static, Moments.of(static), self.settings))
 
 
-def static_of_file(path: Path, settings: FrontEndSettings, device: torch.device) -> Tensor:
-    """Static features [T, C] of a recording, read a block at a time."""
-    parts = [torch.zeros(0, settings.cepstra, device=device)]
-    carried = np.zeros(0, np.float32)
-    for samples, rate in audio_blocks(path, BLOCK_SECONDS):
-        samples = np.concatenate([carried, samples])
-        parts.append(static_features(torch.from_numpy(samples).to(device), rate, settings))
-        carried = samples[round(len(parts[-1]) * SHIFT_SECONDS * rate) :]
-    return torch.cat(parts)
+class Extracted(NamedTuple):
+    utterance: Utterance
+    is_copy: bool
+    found: Conditioned
 
 
-def normalized_statics(
+def extracted(
     utterances: Sequence[Utterance],
     settings: FrontEndSettings,
     noise: NoiseSettings,
     device: torch.device,
-) -> Iterator[tuple[Utterance, Tensor]]:
-    """Utterances sorted by speaker, with their features. One speaker's are held at a time."""
+    copy_seed: int | None = None,
+) -> Iterator[tuple[Extracted, Tensor]]:
+    """Utterances sorted by speaker, with their normalised static features [T, C], on the host.
 
-    def static_of(utterance: Utterance) -> Tensor:
-        if utterance.has_features:
-            if noise.snr:
-                raise InputError(f"noise needs audio, and {utterance.id} has only features")
-            return torch.tensor(read_features(utterance), dtype=torch.float32, device=device)
+    One speaker's are held at a time. Blank stretches are left out. Given `copy_seed`, a degraded
+    copy with as many frames follows each utterance.
+    """
+
+    def waveforms_of(utterance: Utterance) -> list[Waveform]:
         samples, rate = read_utterance(utterance)
         if noise.snr:
             samples = add_noise(samples, utterance.id, noise.seed, (noise.snr[0], noise.snr[-1]))
-        return static_features(torch.from_numpy(samples).to(device), rate, settings)
+        if copy_seed is None:
+            return [(samples, rate)]
+        return [(samples, rate), (degrade(samples, rate, utterance.id, copy_seed), rate)]
 
-    def unit(pair: tuple[Utterance, Tensor]) -> str:
-        return pair[0].speaker if settings.normalize == "speaker" else pair[0].id
+    def extract(batch: Sequence[Utterance]) -> list[Extracted]:
+        versions = [[] if each.has_features else waveforms_of(each) for each in batch]
+        energies, rows = iter(batch_energies([*chain(*versions)], settings, device)), []
+        for utterance, waveforms in zip(batch, versions, strict=True):
+            if utterance.has_features:
+                if noise.snr or copy_seed is not None:
+                    raise InputError(f"noise needs audio, and {utterance.id} has only features")
+                rows.append(Extracted(utterance, False, _ready_made(utterance)))
+            for place, (_, rate) in enumerate(waveforms):
+                found = Conditioned.of(next(energies), rate, settings)
+                if place:
+                    found = found._replace(blank=rows[-1].found.blank)
+                rows.append(Extracted(utterance, place > 0, found))
+        return rows
 
-    pairs: Iterable[tuple[Utterance, Tensor]]
-    for _, pairs in groupby(zip(utterances, thread_map(static_of, utterances), strict=True), unit):
-        pairs = list(pairs)
-        # Digital silence is far from any real frame, and would drag its speaker's mean along.
-        sounding = [static for _, static in pairs if not is_constant(static)] or [pairs[0][1]]
-        moments = reduce(add, map(Moments.of, sounding))
-        for utterance, static in pairs:
-            yield utterance, normalize(static, moments, settings)
+    size = UTTERANCES_AT_ONCE if device.type == "cpu" else UTTERANCES_AT_ONCE_ON_A_GPU
+    batches = (utterances[start : start + size] for start in range(0, len(utterances), size))
+    rows = chain.from_iterable(thread_map(extract, batches))
+    if settings.normalize != "speaker":
+        yield from ((row, _normalized(row, settings)) for row in rows)
+        return
+    for _, group in groupby(rows, lambda row: row.utterance.speaker):
+        held = list(group)
+        pooled = {  # A speaker's narrow recordings came through another channel than the others.
+            band: reduce(add, (row.found.moments() for row in held if row.found.band == band))
+            for band in {row.found.band for row in held}
+        }
+        yield from ((row, _normalized(row, settings, pooled[row.found.band])) for row in held)
 
 
-def is_constant(frames: Tensor) -> bool:
-    return len(frames) > 1 and bool((frames - frames[0]).abs().max() < 1e-3)
+def _ready_made(utterance: Utterance) -> Conditioned:
+    """Digital silence is far from any real frame, and would drag its speaker's mean along."""
+    static = torch.from_numpy(np.array(read_features(utterance), np.float32))
+    is_constant = len(static) > 1 and bool((static - static[0]).abs().max() < 1e-3)
+    return Conditioned(static, np.full(len(static), not is_constant))
+
+
+def _normalized(
+    row: Extracted, settings: FrontEndSettings, pooled: Moments | None = None
+) -> Tensor:
+    found = row.found
+    if row.utterance.has_features and not found.has_speech:  # What a pause is there, we cannot say.
+        moments = pooled if pooled and pooled.count else Moments.of(found.static)
+        return normalize(found.static, moments, settings)
+    static = found.normalized(settings, pooled)
+    return static if found.blank is None else static[found.kept]

@@ -8,12 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sgmm.features.front_end import on_device
 from sgmm.storage import read_json, write_json
 
 SHARD_FRAMES = 1 << 20
 
 # Frames [T, D] and their speaker to frames [T, D'].
 FrameMap = Callable[[Tensor, str], Tensor]
+# The same for several utterances' frames end to end, with each one's length and speaker.
+BatchMap = Callable[[Tensor, Sequence[int], Sequence[str]], Tensor]
 
 
 @dataclass(frozen=True)
@@ -24,7 +27,7 @@ class FeatureSet:
     speakers: list[str]
     stored: Sequence[np.ndarray]  # each [T, D]
     device: torch.device = torch.device("cpu")
-    maps: tuple[FrameMap, ...] = ()
+    maps: tuple[BatchMap, ...] = ()
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -40,15 +43,11 @@ class FeatureSet:
     def joined(self, indices: Sequence[int]) -> Tensor:
         """The frames [sum of T, D] of several utterances, copied to the device at once."""
         parts = [self.stored[index] for index in indices]
-        frames = torch.from_numpy(np.concatenate(parts))
-        if self.device.type == "cuda":
-            frames = frames.pin_memory().to(self.device, non_blocking=True)
-        if not self.maps:
-            return frames
-        pieces = list(frames.split([len(part) for part in parts]))
+        frames = on_device(np.concatenate(parts), self.device)
+        lengths, speakers = [len(part) for part in parts], [self.speakers[i] for i in indices]
         for apply in self.maps:
-            pieces = [apply(x, self.speakers[i]) for x, i in zip(pieces, indices, strict=True)]
-        return torch.cat(pieces)
+            frames = apply(frames, lengths, speakers)
+        return frames
 
     def by_speaker(self) -> dict[str, list[int]]:
         groups: dict[str, list[int]] = {}
@@ -66,6 +65,14 @@ class FeatureSet:
 
     def mapped(self, apply: FrameMap) -> "FeatureSet":
         """The same utterances, with `apply` run on each as it is read."""
+
+        def each(frames: Tensor, lengths: Sequence[int], speakers: Sequence[str]) -> Tensor:
+            return torch.cat(list(map(apply, frames.split(list(lengths)), speakers)))
+
+        return self.batch_mapped(each)
+
+    def batch_mapped(self, apply: BatchMap) -> "FeatureSet":
+        """The same utterances, with `apply` run once on all those that are read together."""
         return replace(self, maps=(*self.maps, apply))
 
 

@@ -7,17 +7,24 @@ import torch
 
 from sgmm.compression.quantization import rounded_parameters
 from sgmm.corpus.loading import load_corpus
-from sgmm.corpus.types import Corpus
+from sgmm.corpus.types import Corpus, Utterance
 from sgmm.decoding.decoder import Decoder
+from sgmm.decoding.monophones import rounded_monophones
 from sgmm.errors import InputError
 from sgmm.features.extraction import FrontEnd
 from sgmm.hmm.topology import Vocabulary
 from sgmm.models.quantized.packed import Quantized
-from sgmm.recipes.cache import Stage
+from sgmm.recipes.cache import Stage, content_key
 from sgmm.recipes.config import TrainConfig
 from sgmm.recipes.results import report, save_recognizer
-from sgmm.recipes.run import Run
-from sgmm.recipes.stages.baseline import monophone_alignment, selector, triphones
+from sgmm.recipes.run import Run, listed
+from sgmm.recipes.stages.baseline import (
+    misfits,
+    monophone_alignment,
+    pronunciations_key,
+    selector,
+    triphones,
+)
 from sgmm.recipes.stages.evaluation import evaluate
 from sgmm.recipes.stages.features import Speech, static_speech
 from sgmm.recipes.stages.full import FullConfig
@@ -51,14 +58,28 @@ def read_inputs(run: Run, config: TrainConfig, corpus: Corpus) -> Inputs:
         run.note(note)
     if corpus.lexicon is None:
         raise InputError("training needs data.lexicon")
-    vocabulary, features, noise = Vocabulary(corpus.lexicon), config.features, config.noise
+    vocabulary, features = Vocabulary(corpus.lexicon), config.features
+    if config.robust:
+        # Noise changes from one utterance to the next, so a speaker's mean fits none of them.
+        normalize = "utterance" if features.normalize == "speaker" else features.normalize
+        features = config.features = replace(features, denoise=True, normalize=normalize)
+
+    def training() -> Speech:
+        speech = static_speech(run, "train", corpus.train, features, with_copies=config.robust)
+        return replace(speech, genders=corpus.genders)
+
+    def held_out(name: str, utterances: list[Utterance]) -> Speech:
+        speech = static_speech(run, name, utterances, features, config.noise)
+        # Early stopping and supervised adaptation align these words.
+        return replace(speech, key=content_key(speech.key, pronunciations_key(vocabulary, speech)))
+
     return Inputs(
         vocabulary,
         word_graph_stage(run, corpus, vocabulary, config.data.encoding),
         FrontEnd(features, reads_audio=not corpus.train[0].has_features),
-        replace(static_speech(run, "train", corpus.train, features), genders=corpus.genders),
-        static_speech(run, "dev", corpus.dev, features, noise) if corpus.dev else None,
-        static_speech(run, "test", corpus.test, features, noise) if config.decode_test else None,
+        training(),
+        held_out("dev", corpus.dev) if corpus.dev else None,
+        held_out("test", corpus.test) if config.decode_test else None,
     )
 
 
@@ -87,7 +108,7 @@ class Finisher:
         # The baseline's monophones serve every model with its front end.
         is_shared = source.front_end is shared.front_end
         monophones = selector(run, shared if is_shared else source, self.config.baseline)
-        return Recognizer(system.model, source.front_end, decoder, monophones)
+        return Recognizer(system.model, source.front_end, decoder, rounded_monophones(monophones))
 
     def finish(self, system: System, teacher: Recognizer | None) -> Recognizer:
         run, config = self.run, self.config
@@ -148,6 +169,12 @@ def train(run: Run, config: TrainConfig) -> None:
         config.adaptation.methods = ["cmllr"]
     inputs = read_inputs(run, config, load_corpus(config.data, cache_dir=run.cache_dir))
     baseline = train_baseline(run, config, inputs)
+    if config.baseline.leave_out_misfits and (
+        names := misfits(run, baseline.alignment, config.baseline)
+    ):
+        run.note(*listed("left out of training: the transcript fits the audio badly", names))
+        inputs = replace(inputs, train=inputs.train.without(set(names)))
+        baseline = train_baseline(run, config, inputs)
     finisher, system = Finisher(run, config, inputs, baseline), config.model.train(run, baseline)
     recognizer, plain = finisher.finish(system, teacher), finisher.recognizer(baseline)
     sets = [speech for speech in (inputs.dev, inputs.test) if speech]

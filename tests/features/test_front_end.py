@@ -1,7 +1,7 @@
-import kaldiio
 import numpy as np
 import pytest
 import torch
+from archives import read_archive
 from torchaudio.compliance import kaldi
 
 from sgmm.corpus.formats.audio import read_audio
@@ -25,7 +25,7 @@ def noise(*shape):
 
 
 def archive(path):
-    return {key: torch.tensor(matrix) for key, matrix in kaldiio.load_ark(str(path))}
+    return {key: torch.tensor(matrix) for key, matrix in read_archive(path).items()}
 
 
 def test_mfcc_and_deltas_agree_with_kaldi(corpora, kaldi_reference):

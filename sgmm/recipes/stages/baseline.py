@@ -1,13 +1,12 @@
 """The GMM-HMM baseline: flat start, monophones, then tied triphones."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from sgmm.features.extraction import FrontEnd
 from sgmm.hmm.alignment import HMM
-from sgmm.hmm.serialization import lexicon_rows
-from sgmm.hmm.topology import POSITIONS, SPECIAL_PHONES, Vocabulary
+from sgmm.hmm.topology import NOISE, POSITIONS, SPECIAL_PHONES, Vocabulary
 from sgmm.hmm.tree import Tree
 from sgmm.models.base import AcousticModel
 from sgmm.models.serialization import read_model, write_model
@@ -16,11 +15,13 @@ from sgmm.recipes.cache import Stage, content_key
 from sgmm.recipes.run import Run, listed
 from sgmm.recipes.stages.features import Speech, stored
 from sgmm.recipes.stages.systems import Alignment, System, realigned, tied, trained
+from sgmm.storage import read_json, write_json
 from sgmm.training.alignment import flat_start
 from sgmm.training.data import Aligned, Step
 from sgmm.training.gmm import Schedule, single_gaussians, train_gmm
 
 MONOPHONE_REALIGNMENTS = (*range(1, 11), 12, 14, 16, 18, 20, 23, 26, 29, 32, 35, 38)
+SCORED_FRAMES = 1 << 14  # at once
 
 
 @dataclass
@@ -33,15 +34,29 @@ class BaselineSettings:
     monophone_iterations: int = 40
     monophone_utterances: int = 500  # The shortest ones: a flat start fits them best.
     selector_gaussians: int = 1000  # of the monophones that are kept for selection=gms
+    leave_out_misfits: bool = False  # Train again without transcripts that fit their audio badly.
+
+
+def pronunciations_key(vocabulary: Vocabulary, speech: Speech) -> str:
+    """All that aligning `speech` takes from a lexicon. Another word in it changes nothing."""
+    words = sorted({word for transcript in speech.transcripts for word in transcript})
+    is_noise_spoken = SPECIAL_PHONES[NOISE] in vocabulary.lexicon.phones
+    return content_key(vocabulary.phones, is_noise_spoken, list(map(vocabulary.spellings, words)))
 
 
 def grown(run: Run, name: str, source: Alignment, schedule: Schedule) -> System:
     """A GMM, grown from one Gaussian a state."""
 
+    def realign(model: AcousticModel) -> Aligned:
+        if not source.speech.has_copies:
+            return source.realign(model)
+        states = _originals(source).realign(model).states  # Clean speech aligns best.
+        return Aligned(source.speech.features, [*states, *states])
+
     def train(stage: Stage) -> Step:
         data, observer = source.data, run.observer(stage, schedule.iterations)
         start = single_gaussians(data, source.hmm.tree.num_states)
-        step = train_gmm(start, data, schedule, source.realign, observer)
+        step = train_gmm(start, data, schedule, realign, observer)
         stage.note_shortfall("Gaussians", step.model.num_gaussians, schedule.gaussians, 0.9)
         return step
 
@@ -55,7 +70,8 @@ def monophone_alignment(
     vocabulary: Vocabulary,
     settings: BaselineSettings,
 ) -> Alignment:
-    speech = stored(run, static.through(front_end))
+    whole = stored(run, static.through(front_end))
+    speech = whole.originals()
     lengths = np.array(speech.features.lengths)
     # A long enough stretch of speech, even where the utterances are single words.
     order = lengths.argsort(kind="stable")
@@ -63,7 +79,7 @@ def monophone_alignment(
     short = speech.subset(sorted(order[: max(settings.monophone_utterances, enough)].tolist()))
     hmm = HMM.untrained(vocabulary, Tree.monophones(len(vocabulary.phones)))
     states = flat_start(vocabulary, short.features, short.transcripts).states
-    start = Alignment(content_key(lexicon_rows(vocabulary)), front_end, short, hmm, states)
+    start = Alignment(pronunciations_key(vocabulary, speech), front_end, short, hmm, states)
     schedule = Schedule(
         settings.monophone_gaussians,
         settings.monophone_iterations,
@@ -76,11 +92,18 @@ def monophone_alignment(
     unseen = [phone for phone, count in phones if not count and phone not in SPECIAL_PHONES]
     for note in listed("phones that never occur, so that their states have no frames", unseen):
         run.note(note)
+    if whole.has_copies:
+        return replace(alignment, speech=whole, states=[*alignment.states, *alignment.states])
     return alignment
 
 
+def _originals(source: Alignment) -> Alignment:
+    speech = source.speech.originals()
+    return replace(source, speech=speech, states=source.states[: len(speech.features)])
+
+
 def triphones(run: Run, source: Alignment, settings: BaselineSettings) -> System:
-    frames, fewest = source.num_frames, POSITIONS * source.hmm.tree.num_phones
+    frames, fewest = _originals(source).num_frames, POSITIONS * source.hmm.tree.num_phones
     states = settings.states or min(max(frames // 1200, 2 * fewest), 6000)
     gaussians = settings.gaussians or min(max(frames // 126, 2 * fewest), 100_000)
     schedule = Schedule(gaussians, settings.iterations, tuple(settings.realign_at), run.seed)
@@ -88,7 +111,17 @@ def triphones(run: Run, source: Alignment, settings: BaselineSettings) -> System
 
 
 def selector(run: Run, source: Alignment, settings: BaselineSettings) -> AcousticModel:
-    """Monophones on a system's own features. They also find transcripts that do not fit."""
+    """Monophones on a system's own features."""
+    stage = _selector_stage(run, source, settings)
+    return read_model(stage.folder / "model.safetensors")[0].to(run.device)
+
+
+def misfits(run: Run, source: Alignment, settings: BaselineSettings) -> list[str]:
+    """The utterances whose transcripts fit their audio badly, by the selector's scores."""
+    return read_json(_selector_stage(run, source, settings).folder / "misfits.json")["ids"]
+
+
+def _selector_stage(run: Run, source: Alignment, settings: BaselineSettings) -> Stage:
     schedule = Schedule(settings.selector_gaussians, min(12, settings.iterations), seed=run.seed)
 
     def build(stage: Stage) -> None:
@@ -98,24 +131,26 @@ def selector(run: Run, source: Alignment, settings: BaselineSettings) -> Acousti
             single_gaussians(data, tree.num_states), data, schedule, None, observer
         ).model
         stage.write("model.safetensors", write_model, model)
-        stage.record.notes += listed(
-            "transcripts that fit their audio badly", _misfits(model, data)
-        )
+        names = _misfits(model, _originals(source).in_states_of(tree))
+        stage.write("misfits.json", write_json, {"ids": names})
+        stage.record.notes += listed("transcripts that fit their audio badly", names)
 
-    stage = run.stage("selector", [source.key, source.speech.key, schedule], build)
-    return read_model(stage.folder / "model.safetensors")[0].to(run.device)
+    return run.stage("selector", [source.key, source.speech.key, schedule], build)
 
 
 def _misfits(monophones: AcousticModel, data: Aligned) -> list[str]:
     """Utterances whose aligned states score much further below the best states than is usual."""
 
-    def gap(index: int) -> float:
-        frames, states = data.batch([index])
+    def gaps_of(group: list[int]) -> np.ndarray:
+        frames, states = data.batch(group)
         scores = monophones(frames)
-        return float((scores.amax(1) - scores.gather(1, states[:, None])[:, 0]).mean())
+        gaps = (scores.amax(1) - scores.gather(1, states[:, None])[:, 0]).cpu().numpy()
+        lengths = np.array([len(data.states[index]) for index in group])
+        return np.add.reduceat(gaps, lengths.cumsum() - lengths) / lengths
 
-    indices = [index for group in data.groups() for index in group]
-    gaps = np.array(map_over(gap, indices))
+    groups = data.groups(SCORED_FRAMES)
+    indices = [index for group in groups for index in group]
+    gaps = np.concatenate(map_over(gaps_of, groups))
     middle = np.median(gaps)
     limit = middle + max(8 * np.median(np.abs(gaps - middle)), middle)
     return [

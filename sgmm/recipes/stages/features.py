@@ -1,18 +1,28 @@
 """Stages that make features."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import chain, groupby
+from statistics import mode
 
+import numpy as np
 from torch import Tensor
 
 from sgmm.corpus.fingerprint import fingerprint
 from sgmm.corpus.types import Utterance
-from sgmm.features.extraction import FrontEnd, NoiseSettings, is_constant, normalized_statics
+from sgmm.features.bandwidth import Band, band_hertz
+from sgmm.features.conditioning import Conditioned
+from sgmm.features.extraction import FrontEnd, NoiseSettings, extracted
 from sgmm.features.feature_set import FeatureSet, read_feature_set, write_features
 from sgmm.features.front_end import FrontEndSettings
 from sgmm.parallel import progress, thread_map
 from sgmm.recipes.cache import Stage, content_key
 from sgmm.recipes.run import Run, listed
+from sgmm.storage import read_json, write_json
+
+BATCH_FRAMES = 1 << 15
+COPY_SUFFIX = "~degraded"
+USUAL_RATES = (4000, 6000, 8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100)
 
 
 @dataclass(frozen=True)
@@ -24,17 +34,26 @@ class Speech:
     features: FeatureSet
     transcripts: list[tuple[str, ...]]
     genders: dict[str, str] = field(default_factory=dict)  # by speaker, where known
+    bands: dict[str, Band] = field(default_factory=dict)  # by utterance, where it is narrow
+    has_copies: bool = False  # The second half is a degraded copy of the first.
 
     def subset(self, indices: Sequence[int]) -> "Speech":
         transcripts = [self.transcripts[index] for index in indices]
-        key = content_key(self.key, list(indices))
-        return replace(
-            self, key=key, features=self.features.subset(indices), transcripts=transcripts
-        )
+        key, features = content_key(self.key, list(indices)), self.features.subset(indices)
+        return replace(self, key=key, features=features, transcripts=transcripts, has_copies=False)
+
+    def originals(self) -> "Speech":
+        return self.subset(range(len(self.features) // 2)) if self.has_copies else self
+
+    def without(self, names: Collection[str]) -> "Speech":
+        """The other utterances, and their copies."""
+        ids = self.originals().features.ids
+        kept = [index for index in range(len(self.features)) if ids[index % len(ids)] not in names]
+        return replace(self.subset(kept), has_copies=self.has_copies)
 
     def through(self, front_end: FrontEnd) -> "Speech":
         """From static features to a model's frames, computed as they are read."""
-        features = self.features.mapped(front_end.finish)
+        features = self.features.batch_mapped(front_end.finish_all)
         return replace(self, key=content_key(self.key, front_end), features=features)
 
 
@@ -44,46 +63,88 @@ def static_speech(
     utterances: Sequence[Utterance],
     settings: FrontEndSettings,
     noise: NoiseSettings | None = None,
+    with_copies: bool = False,
 ) -> Speech:
     noise = noise if noise and noise.snr else NoiseSettings()
     settings = replace(settings, deltas=0)  # They come later, so they must not split the cache.
+    copy_seed, versions = (run.seed, 2) if with_copies else (None, 1)
 
     def build(stage: Stage) -> None:
-        empty, silent, varies = [], [], None
+        oddities = _Oddities()
 
         def rows() -> Iterator[tuple[str, str, Tensor]]:
-            nonlocal varies
-            statics = normalized_statics(utterances, settings, noise, run.device)
-            for utterance, static in progress(statics, f"{name} features", len(utterances)):
-                if not len(static):
-                    empty.append(utterance.id)
-                elif is_constant(static):
-                    silent.append(utterance.id)
-                else:
-                    moves = static.amax(0) > static.amin(0)
-                    varies = moves if varies is None else varies | moves
-                yield utterance.id, utterance.speaker, static
+            statics = extracted(utterances, settings, noise, run.device, copy_seed)
+            for row, static in progress(statics, f"{name} features", versions * len(utterances)):
+                if not row.is_copy:
+                    oddities.add(row.utterance.id, row.found)
+                yield row.utterance.id + COPY_SUFFIX * row.is_copy, row.utterance.speaker, static
 
         write_features(stage.folder, rows())
-        constant = [] if varies is None else (~varies).nonzero()[:, 0].tolist()
-        stage.record.notes += listed(f"{name}: clips shorter than a frame", empty)
-        stage.record.notes += listed(f"{name}: clips of digital silence", silent)
-        stage.record.notes += listed(f"{name}: features that never change", constant)
+        write_json(stage.folder / "bands.json", {"bands": oddities.narrow})
+        stage.record.notes += oddities.notes(name, len(utterances), settings)
 
     # Without the words, so that respelling or correcting them costs no new features.
     audio = fingerprint(replace(utterance, words=()) for utterance in utterances)
-    stage = run.stage("features", [name, audio, settings, noise], build, alone=True)
-    transcripts = [utterance.words for utterance in utterances]
+    stage = run.stage("features", [name, audio, settings, noise, copy_seed], build, alone=True)
+    transcripts = versions * [utterance.words for utterance in utterances]
     features = read_feature_set(stage.folder, run.device)
-    return Speech(name, content_key(stage.key, transcripts), features, transcripts)
+    features = features.subset(sorted(range(len(features)), key=lambda index: index % versions))
+    key = content_key(stage.key, transcripts)
+    rows = read_json(stage.folder / "bands.json")["bands"]
+    bands = {utterance: Band(*band) for utterance, band in rows.items()}
+    return Speech(name, key, features, transcripts, bands=bands, has_copies=with_copies)
+
+
+@dataclass
+class _Oddities:
+    """What the user should know of a set's recordings."""
+
+    empty: list[str] = field(default_factory=list)
+    silent: list[str] = field(default_factory=list)
+    narrow: dict[str, Band] = field(default_factory=dict)
+    varies: Tensor | None = None  # [C]
+
+    def add(self, name: str, found: Conditioned) -> None:
+        if not len(found.static):
+            self.empty.append(name)
+        elif not found.has_speech:
+            self.silent.append(name)
+        else:
+            moves = (found.static != found.static[0]).any(0)
+            self.varies = moves if self.varies is None else self.varies | moves
+        if found.band:
+            self.narrow[name] = found.band
+
+    def notes(self, name: str, count: int, settings: FrontEndSettings) -> list[str]:
+        constant = [] if self.varies is None else (~self.varies).nonzero()[:, 0].tolist()
+        narrow = f"{name}: clips narrower than the model, whose upper band is estimated"
+        notes = [
+            *listed(f"{name}: clips shorter than a frame", self.empty),
+            *listed(f"{name}: clips of digital silence or steady noise", self.silent),
+            *listed(f"{name}: features that never change", constant),
+            *listed(narrow, list(self.narrow)),
+        ]
+        if 2 * len(self.narrow) > count:
+            hertz = band_hertz(mode(self.narrow.values()), settings)
+            rate = min(USUAL_RATES, key=lambda rate: abs(rate - 2 * hertz))
+            notes.append(
+                f"{name}: most of the audio ends near {hertz} Hz; "
+                f"a model trained with features.sample_rate={rate} would suit it"
+            )
+        return notes
 
 
 def stored(run: Run, speech: Speech) -> Speech:
     """The same frames, computed once, for the many passes of training."""
-    features = speech.features
+    features, lengths = speech.features, speech.features.lengths
+
+    def frames_of(group: list[int]) -> Sequence[Tensor]:
+        return features.joined(group).cpu().split([lengths[index] for index in group])
 
     def build(stage: Stage) -> None:
-        frames = thread_map(features.__getitem__, range(len(features)))
+        batches = np.cumsum(lengths) // BATCH_FRAMES
+        groups = [list(group) for _, group in groupby(range(len(lengths)), batches.__getitem__)]
+        frames = chain.from_iterable(thread_map(frames_of, groups))
         write_features(stage.folder, zip(features.ids, features.speakers, frames, strict=True))
 
     stage = run.stage("frames", [speech.key], build, alone=True)

@@ -1,8 +1,12 @@
 """Baselines on transformed features: LDA+MLLT, and speaker adaptive training."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import groupby
+from operator import itemgetter
 
 import torch
+from torch import Tensor
 
 from sgmm.adaptation.sat import speaker_transforms
 from sgmm.features.front_end import affine
@@ -55,7 +59,14 @@ def speaker_normalised(run: Run, system: System, speech: Speech) -> Alignment:
     stage = run.stage("speaker_transforms", [source.key, speech.key], build)
     stacked = read_tensors(stage.folder / "transforms.safetensors")[0]["transforms"]
     transforms = dict(zip(speakers, stacked.to(run.device), strict=True))
-    features = speech.features.mapped(lambda frames, speaker: affine(frames, transforms[speaker]))
+
+    def apply(frames: Tensor, lengths: Sequence[int], owners: Sequence[str]) -> Tensor:
+        runs = groupby(zip(owners, lengths, strict=True), itemgetter(0))
+        names, sizes = zip(*((name, sum(n for _, n in each)) for name, each in runs), strict=True)
+        parts = zip(frames.split(list(sizes)), names, strict=True)
+        return torch.cat([affine(part, transforms[name]) for part, name in parts])
+
+    features = speech.features.batch_mapped(apply)
     mapped = stored(run, replace(speech, key=stage.key, features=features))
     return replace(source, key=stage.key, speech=mapped)
 

@@ -1,0 +1,81 @@
+"""Audio that is narrower than the model: finding its empty mel bins, and estimating them."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sgmm.features.cepstra import ENERGY_FLOOR, bin_centres
+from sgmm.features.front_end import FrontEndSettings
+from sgmm.features.windows import smoothed
+
+# In dB below the middle of the spectrum. Wideband speech stays within 25 even at the top.
+EMPTY, FADING = 33.0, 20.0
+CLIFF = 25.0  # A filter's edge falls by this within three bins, and a dull voice does not.
+FEWEST_BINS = 6
+TELEPHONE_HERTZ, CUT = 250, 22.0  # A telephone leaves the bins below this so weak.
+
+# Rounded from regressions of the upper bins on the lower, on AN4 and LibriSpeech. Frication
+# shows as energy near the edge of the band, and as a lack of it around the first formant.
+NEIGHBOURS, NEIGHBOUR_WEIGHT = 3, 0.25
+FORMANT_HERTZ, FORMANT_WEIGHT = (350, 850), 0.15
+
+# The estimate's error in dB: shared by all the upper bins, and from one bin to the next.
+SHARED_ERROR, STEP_ERROR = 7.0, 5.0
+ERROR_FRAMES = 2000
+ERROR_REACH = 2  # An error lasts about as long as a phone: this many frames on each side.
+
+
+class Band(NamedTuple):
+    """The mel bins that hold sound: from `low`, up to but not including `high`."""
+
+    low: int
+    high: int
+
+
+def narrow_band(power: np.ndarray, rate: int, settings: FrontEndSettings) -> Band | None:
+    """None for wide audio. `power` [bins] is the total energy of audio sampled at `rate`."""
+    bins, centres = settings.mel_bins, bin_centres(settings.sample_rate, settings.mel_bins)
+    if not settings.extend_band or bins <= FEWEST_BINS:
+        return None
+    heard = int((centres < rate / 2).sum())
+    decibels = 10 * np.log10(power.clip(min=ENERGY_FLOOR))
+    middle = np.median(decibels[bins // 6 : 2 * heard // 3 + 1 + bins // 6])
+    edge = int(np.flatnonzero(decibels >= middle - FADING)[-1]) + 1
+    if edge < bins and decibels[-1] < middle - EMPTY:
+        above, below = decibels[min(edge + 1, bins - 1)], decibels[max(edge - 2, 0) : edge].max()
+        if below - above > CLIFF:
+            heard = min(heard, edge)
+    low = int((centres < TELEPHONE_HERTZ).sum())
+    is_cut = low > 0 and bool(decibels[:low].mean() < middle - CUT)
+    return Band(low * is_cut, max(heard, FEWEST_BINS)) if heard < bins else None
+
+
+def band_hertz(band: Band, settings: FrontEndSettings) -> int:
+    """About where the sound ends."""
+    return int(round(bin_centres(settings.sample_rate, settings.mel_bins)[band.high - 1], -2))
+
+
+def extended(energies: Tensor, band: Band, settings: FrontEndSettings) -> Tensor:
+    """Energies [T, bins] whose bins above the band are predicted from those in it."""
+    heard, centres = band.high, bin_centres(settings.sample_rate, settings.mel_bins)
+    low, high = np.searchsorted(centres, FORMANT_HERTZ).clip(max=heard - 1)
+    logs = energies[:, :heard].log()
+    edge, near = logs[:, -1], logs[:, -1 - NEIGHBOURS : -1].mean(1)
+    formant = logs[:, low : max(high, low + 1)].mean(1)
+    upper = edge + NEIGHBOUR_WEIGHT * (near - edge) + FORMANT_WEIGHT * (near - formant)
+    upper = upper.exp().clamp(min=ENERGY_FLOOR)[:, None].expand(-1, settings.mel_bins - heard)
+    return torch.cat([energies[:, :heard], upper], 1)
+
+
+def estimation_errors(band: Band, settings: FrontEndSettings) -> Tensor:
+    """Energies [ERROR_FRAMES, bins] of a flat spectrum, but for errors like those of `extended`."""
+    heard = band.high
+    draws = np.random.default_rng(0).standard_normal((ERROR_FRAMES, settings.mel_bins))
+    draws = smoothed(draws, ERROR_REACH) * np.sqrt(2 * ERROR_REACH + 1)
+    decibels = STEP_ERROR * draws * (np.arange(settings.mel_bins) < band.low)
+    # The last bin that was heard is only partly filled.
+    decibels[:, heard - 1 :] = STEP_ERROR * draws[:, heard - 1 :].cumsum(1)
+    decibels[:, heard:] += SHARED_ERROR * draws[:, heard - 2, None]
+    return torch.from_numpy(10 ** (decibels / 10)).float()

@@ -1,0 +1,61 @@
+"""Changing a waveform's sample rate, by torchaudio."""
+
+from fractions import Fraction
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+
+from sgmm.errors import InputError
+from sgmm.precision import full_precision
+
+MAX_PHASES = 1000
+ZERO_CROSSINGS = 32  # of the filter, on each side
+
+
+def rate_ratio(rate: int, new_rate: int) -> Fraction:
+    """Samples in for each sample out.
+
+    The filter bank grows with the terms of the ratio, so an odd one such as 44101:16000 is
+    rounded, by at most 0.05%. The usual rates are exact.
+    """
+    return Fraction(rate, new_rate).limit_denominator(MAX_PHASES)
+
+
+def reach(ratio: Fraction) -> int:
+    """Input samples beyond which the filter sees nothing, in whole periods of the ratio."""
+    samples = 0 if ratio == 1 else 2 * ZERO_CROSSINGS * max(ratio, Fraction(1))
+    return -(-samples // ratio.numerator) * ratio.numerator
+
+
+def resample(waveform: Tensor, rate: int, new_rate: int) -> Tensor:
+    """Samples [N] at another rate."""
+    ratio = rate_ratio(rate, new_rate)
+    if ratio == 1 or not len(waveform):
+        return waveform
+    # torchaudio makes its scalars on the default device.
+    with torch.device("cpu"), full_precision(waveform.device):
+        return _resampler(ratio, waveform.device, waveform.dtype)(waveform)
+
+
+def check_resampling() -> None:
+    """Raise an InputError if torchaudio cannot be loaded, as beside a torch of another CUDA."""
+    try:
+        import torchaudio.transforms  # noqa: F401
+    except (ImportError, OSError, RuntimeError) as error:
+        build = f"CUDA {torch.version.cuda}" if torch.version.cuda else "the CPU only"
+        cause = " ".join(str(error).split()).split(". ")[0]
+        raise InputError(
+            f"torchaudio, which resamples audio, does not load beside torch {torch.__version__} "
+            f"(built for {build}): install both from the same index. It said: {cause}"
+        ) from error
+
+
+@lru_cache(maxsize=8)
+def _resampler(ratio: Fraction, device: torch.device, dtype: torch.dtype) -> torch.nn.Module:
+    check_resampling()
+    from torchaudio.transforms import Resample
+
+    with torch.inference_mode(False):  # a later caller may want gradients
+        terms = ratio.numerator, ratio.denominator
+        return Resample(*terms, lowpass_filter_width=ZERO_CROSSINGS).to(device, dtype)
