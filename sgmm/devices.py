@@ -1,10 +1,8 @@
-"""Choosing where to compute, and whether a CPU kernel or torch does it."""
+"""Choosing where to compute, and how much at a time."""
 
 import os
 
-import numpy as np
 import torch
-from torch import Tensor
 
 from sgmm.errors import InputError
 
@@ -21,21 +19,6 @@ def choose_device(name: str) -> torch.device:
         found = torch.cuda.device_count() or "no"
         raise InputError(f"device={name}, but torch finds {found} CUDA devices; use device=cpu")
     return torch.device("cuda", number)
-
-
-def fits_kernel(*tensors: Tensor) -> bool:
-    """Whether a numba kernel may stand in for torch: float32, on the CPU, with no gradient."""
-    return all(
-        tensor.device.type == "cpu"
-        and tensor.dtype == torch.float32
-        and not (tensor.requires_grad and torch.is_grad_enabled())
-        for tensor in tensors
-    )
-
-
-def as_array(tensor: Tensor) -> np.ndarray:
-    """A CPU tensor as a kernel takes it."""
-    return tensor.detach().contiguous().numpy()
 
 
 def scores_at_once(device: torch.device) -> int:

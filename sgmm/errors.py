@@ -21,3 +21,7 @@ class InputError(Exception):
 def check_choice(key: str, value: str, choices: Collection[str]) -> None:
     if value not in choices:
         raise InputError(f"{key} must be one of {', '.join(choices)}, not {value!r}")
+
+
+class TensorError(InputError, ValueError):
+    """A tensor or a size that a module cannot take. torch's own users expect a ValueError."""

@@ -9,6 +9,8 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar, copy_context
 from dataclasses import dataclass, fields
 from functools import cache
 from typing import Any, Self, TypeVar
@@ -22,6 +24,7 @@ Result = TypeVar("Result")
 Summed = TypeVar("Summed", bound="Statistics")
 
 _thread = threading.local()
+_is_alone = ContextVar("is_alone", default=False)
 
 
 @dataclass
@@ -36,11 +39,22 @@ class Statistics:
 
 
 def rank() -> int:
-    return distributed.get_rank() if distributed.is_initialized() else 0
+    return distributed.get_rank() if world_size() > 1 else 0
 
 
 def world_size() -> int:
-    return distributed.get_world_size() if distributed.is_initialized() else 1
+    is_shared = distributed.is_initialized() and not _is_alone.get()
+    return distributed.get_world_size() if is_shared else 1
+
+
+@contextmanager
+def alone() -> Iterator[None]:
+    """Work on this rank's own data, as if there were no others."""
+    token = _is_alone.set(True)
+    try:
+        yield
+    finally:
+        _is_alone.reset(token)
 
 
 def from_first_rank(value: Result) -> Result:
@@ -90,7 +104,7 @@ def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> Ite
     pending: deque[Future[Result]] = deque()
     try:
         for item in items:
-            pending.append(_pool(threads).submit(run, item))
+            pending.append(_pool(threads).submit(copy_context().run, run, item))
             if len(pending) > 2 * threads:
                 yield pending.popleft().result()
         while pending:

@@ -49,3 +49,9 @@ def tiny_corpus(workspace):
     from sgmm.corpus.settings import DataSettings
 
     return load_corpus(DataSettings(size=0.1), cache_dir=workspace.cache)
+
+
+@pytest.fixture(params=["auto", "torch"])
+def kernels(request, monkeypatch):
+    """Runs a test with the fast forms of the ops, and again with the plain ones."""
+    monkeypatch.setenv("SGMM_KERNELS", request.param)

@@ -3,7 +3,7 @@
 import torch
 
 from sgmm.models.gmm import GMM
-from sgmm.training.statistics import GaussianStatistics
+from sgmm.models.mixtures import GaussianStatistics
 
 
 @torch.no_grad()

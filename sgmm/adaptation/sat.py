@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from sgmm.adaptation.cmllr import estimate_cmllr
-from sgmm.adaptation.speaker import FRAMES_A_SECOND, AdaptationSettings, without_silence
+from sgmm.adaptation.speaker import FRAMES_A_SECOND, AdaptationSettings, offering, without_silence
 from sgmm.models.base import AcousticModel
 from sgmm.parallel import map_over
 from sgmm.training.data import Aligned, thinned
@@ -20,7 +20,7 @@ def speaker_transforms(
 
     A speaker with no aligned speech gets the identity.
     """
-    settings = settings or AdaptationSettings()
+    settings, core = settings or AdaptationSettings(), offering(model.resolved(), "cmllr")
 
     def estimate(utterances: list[int]) -> Tensor:
         own = data.subset(utterances)
@@ -30,7 +30,7 @@ def speaker_transforms(
             own = thinned(own, round(settings.max_seconds * FRAMES_A_SECOND))
         batch = own.batch([index for group in own.groups() for index in group])
         speech = without_silence(batch, silence_states)
-        return estimate_cmllr(model, speech, settings.passes, settings.cmllr_prior).cpu()
+        return estimate_cmllr(core, speech, settings.passes, settings.cmllr_prior).cpu()
 
     speakers = data.features.by_speaker()
     transforms = map_over(estimate, list(speakers.values()), "speaker transforms")

@@ -10,10 +10,10 @@ from sgmm.decoding.decoder import Decoder, Hypothesis
 from sgmm.errors import InputError
 from sgmm.models.base import AcousticModel
 from sgmm.models.gmm import GMM
+from sgmm.models.mixtures import GaussianStatistics
 from sgmm.models.quantized.gmm import QuantizedGMM
 from sgmm.ops.ragged import members_of
 from sgmm.training.data import Batch
-from sgmm.training.statistics import GaussianStatistics, accumulate
 
 
 class IncrementalMap:
@@ -24,7 +24,7 @@ class IncrementalMap:
         if not isinstance(model, GMM | QuantizedGMM):
             raise InputError("adapting after each utterance needs a GMM, quantized or not")
         self.model, self._prior, self._relevance = model, model.mixtures(), relevance
-        self._sums = torch.zeros_like(self._prior.coefficients, dtype=torch.float64)
+        self._sums = torch.zeros_like(self._prior.table().coefficients, dtype=torch.float64)
 
     @torch.no_grad()
     def add(self, batch: Batch) -> None:
@@ -34,7 +34,7 @@ class IncrementalMap:
         model, (states, places) = self.model, batch.states.unique(return_inverse=True)
         members = members_of(model.offsets, states)[0]
         frames = batch.frames if isinstance(model, GMM) else model.rounded_frames(batch.frames)
-        stats = accumulate(model.mixtures().subset(states), Batch(frames, places))
+        stats = model.mixtures().subset(states).statistics(frames, places)
         self._sums[members] = sums = self._sums[members] + stats.sums
         prior = GMM.from_mixtures(self._prior.subset(states), self._prior.means.dtype)
         total = GaussianStatistics(sums, stats.log_likelihood)

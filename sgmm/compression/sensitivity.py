@@ -5,8 +5,9 @@ from einops import einsum
 from torch import Tensor
 
 from sgmm.errors import InputError
-from sgmm.models.base import AcousticModel, DiagonalModel
+from sgmm.models.base import AcousticModel
 from sgmm.models.full import FullSGMM
+from sgmm.models.mixtures import DiagonalModel
 from sgmm.ops.ragged import row_sums
 from sgmm.ops.triangles import pack, unpack_lower
 

@@ -1,45 +1,43 @@
 """The scoring interface that every acoustic model has."""
 
 import inspect
-from collections.abc import Callable
-from functools import wraps
+from collections.abc import Callable, Sequence
 from itertools import chain
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import torch
 from torch import Tensor, nn
 
-from sgmm.models.mixtures import Mixtures
+from sgmm.models.derived import scoring
+from sgmm.models.inputs import checked_frames
+from sgmm.models.sharing import with_parts
+from sgmm.ops.choices import Pairs
 
-Model = TypeVar("Model", bound=nn.Module)
-Value = TypeVar("Value")
+Change = Callable[["AcousticModel"], "AcousticModel"]
 
 
-def derived(compute: Callable[[Model], Value]) -> Callable[[Model], Value]:
-    """Keep a method's result until a tensor of the module changes or a gradient is wanted."""
-    slot = f"_derived_{compute.__name__}"
+class Work(NamedTuple):
+    """Gaussians evaluated, summed over some frames."""
 
-    @wraps(compute)
-    def cached(model: Model) -> Value:
-        tensors = list(chain(model.parameters(), model.buffers()))
-        if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
-            return compute(model)
-        # The tensors are held, so that no other can take an address and pass for one of them.
-        stamp = [(tensor.data_ptr(), tensor._version) for tensor in tensors]
-        kept = model.__dict__.get(slot)
-        if kept is None or kept[0] != stamp:
-            held = [tensor.detach() for tensor in tensors]
-            kept = model.__dict__[slot] = (stamp, compute(model), held)
-        return kept[1]
+    model: int
+    preselection: int
 
-    return cached
+
+class Passes(Protocol):
+    """Scoring every state without gradients, then differentiating only the scores that matter."""
+
+    def score(self, frames: Tensor) -> Tensor: ...
+
+    def backward(self, frames: Tensor, pairs: Pairs) -> None:
+        """Add the gradient of Σ weight × score to the leaves behind the model and the frames."""
 
 
 class AcousticModel(nn.Module):
-    """Frames [T, D] to state log-likelihoods [T, S], differentiable in frames and parameters.
+    """Frames [..., D] to state log-likelihoods [..., S], differentiable in frames and parameters.
 
-    A subclass with a `kind` can be stored. It keeps each constructor argument (a tensor, another
-    model or a JSON value) in an attribute of the same name; those names are its file format.
+    A subclass writes `score`. With a `kind` it can be stored: it keeps each constructor argument
+    (a tensor, another model or a JSON value) in an attribute of the same name, and those names
+    are its file format.
     """
 
     kind: ClassVar[str]
@@ -72,12 +70,81 @@ class AcousticModel(nn.Module):
     def device(self) -> torch.device:
         return next(chain(self.parameters(), self.buffers())).device
 
+    @property
+    def reads_neighbours(self) -> bool:
+        """Whether a frame's scores depend on the frames around it, along the last leading axis."""
+        return False
+
+    @property
+    def selections(self) -> tuple[str, ...]:
+        """The methods of `sgmm.selection` that this model offers what they need."""
+        return ()
+
+    @property
+    def adaptations(self) -> tuple[str, ...]:
+        """Likewise for `sgmm.adaptation`."""
+        return ()
+
+    def extra_repr(self) -> str:
+        return f"dim={self.dim}, states={self.num_states}, gaussians={self.num_gaussians}"
+
     def forward(self, frames: Tensor) -> Tensor:
-        raise NotImplementedError
+        return self._shaped(frames, lambda flat, lengths: self.score(flat, None, lengths))
 
     def score_states(self, frames: Tensor, states: Tensor) -> Tensor:
-        """Log-likelihoods [T, K] of K chosen states. Subclasses skip the others' work."""
-        return self(frames)[:, states]
+        """Log-likelihoods [..., K] of K chosen states, without the others' work."""
+        return self._shaped(frames, lambda flat, lengths: self.score(flat, states, lengths))
+
+    def score(
+        self, frames: Tensor, states: Tensor | None = None, lengths: list[int] | None = None
+    ) -> Tensor:
+        """[T, S], or [T, K] for K `states`, of frames [T, D] that have been checked.
+
+        The frames are one utterance, or several of these `lengths`, joined.
+        """
+        if type(self).forward is AcousticModel.forward:
+            raise NotImplementedError(f"{type(self).__name__} needs a method score or forward")
+        scores = torch.cat([self(part) for part in frames.split(lengths or [len(frames)])])
+        return scores if states is None else scores[:, states]
+
+    def _shaped(
+        self, frames: Tensor, score: Callable[[Tensor, list[int] | None], Tensor]
+    ) -> Tensor:
+        first = next(nn.Module.named_parameters(self), None)
+        frames, lengths = checked_frames(frames, self.dim, first and first[1].dtype), None
+        if self.reads_neighbours and frames.ndim > 2:
+            lengths = [frames.shape[-2]] * frames.shape[:-2].numel()
+        with scoring(frames.device):
+            scores = score(frames.reshape(-1, self.dim), lengths)
+        return scores.reshape(*frames.shape[:-1], scores.shape[1])
+
+    def work(self, frames: Tensor) -> Work:
+        """What scoring frames [T, D] evaluates."""
+        return Work(len(frames) * self.num_gaussians, 0)
+
+    def passes(self) -> Passes | None:
+        """For the parameters as they are now, if the model has a sparse backward pass."""
+        return None
+
+    def resolved(self) -> "AcousticModel":
+        """The plain model that this one stands for, if it is quantized or adapted."""
+        return self
+
+    def core(self, frames: Tensor) -> tuple["AcousticModel", Tensor]:
+        """The model of Gaussians inside any wrappers, and the frames [T, D] as it sees them."""
+        return self.resolved(), frames
+
+    def with_core(self, change: Change) -> "AcousticModel":
+        """The same wrappers, around a changed core."""
+        return change(self)
+
+    def behind_maps(self, change: Change) -> "AcousticModel":
+        """The same maps of the frames, in front of a change to all that follows them."""
+        return change(self)
+
+    def storable(self) -> "AcousticModel":
+        """What a file holds for this model."""
+        return self
 
     def arguments(self) -> dict[str, Any]:
         names = list(inspect.signature(type(self).__init__).parameters)[1:]
@@ -86,23 +153,6 @@ class AcousticModel(nn.Module):
     def replace(self, **changes: Any) -> Self:
         """A model with some constructor arguments changed; it shares the other tensors."""
         return type(self)(**{**self.arguments(), **changes})
-
-
-class DiagonalModel(AcousticModel):
-    """A model whose states are mixtures of diagonal Gaussians, however it stores them."""
-
-    def expand(self) -> Mixtures:
-        raise NotImplementedError
-
-    @derived
-    def mixtures(self) -> Mixtures:
-        return self.expand()
-
-    def forward(self, frames: Tensor) -> Tensor:
-        return self.mixtures().score(frames)
-
-    def score_states(self, frames: Tensor, states: Tensor) -> Tensor:
-        return self.mixtures().score(frames, states)
 
 
 class Wrapper(AcousticModel):
@@ -127,3 +177,24 @@ class Wrapper(AcousticModel):
     @property
     def num_parameters(self) -> int:
         return self.model.num_parameters
+
+    @property
+    def reads_neighbours(self) -> bool:
+        return self.model.reads_neighbours
+
+    def extra_repr(self) -> str:
+        return ""
+
+    def with_core(self, change: Change) -> AcousticModel:
+        return with_parts(self, model=self.model.with_core(change))
+
+
+def score_utterances(
+    score: Callable[[Tensor], Tensor], utterances: Sequence[Tensor]
+) -> list[Tensor]:
+    """The scores [T, S] of each utterance [T, D]: by one call, if `score` is a model of ours."""
+    if not isinstance(score, AcousticModel) or len(utterances) < 2:
+        return [score(frames) for frames in utterances]
+    lengths = [len(frames) for frames in utterances]
+    joined = score._shaped(torch.cat(list(utterances)), lambda x, _: score.score(x, None, lengths))
+    return list(joined.split(lengths))

@@ -1,23 +1,40 @@
 """The simplified SGMM of Bouallegue et al., and the semi-continuous model that it extends."""
 
+import math
+from typing import Any, Self
+
 import torch
 from einops import einsum
 from torch import Tensor, nn
+from torch.nn.functional import embedding_bag, pad
 
-from sgmm.devices import fits_kernel
-from sgmm.models.base import DiagonalModel, derived
-from sgmm.models.factored import Factored
-from sgmm.models.mixtures import Mixtures, expand_frames, gaussian_coefficients
-from sgmm.ops.ragged import owners_of, row_log_softmax
-from sgmm.parallel import thread_count, thread_map
+from sgmm.errors import TensorError
+from sgmm.models.base import Passes, Work
+from sgmm.models.derived import derived
+from sgmm.models.factor_analysis import FactorAnalysis
+from sgmm.models.gaussian import SubspaceModel, VectorStatistics
+from sgmm.models.inputs import Data, Lengths, check_sizes
+from sgmm.models.mixtures import DiagonalModel, Mixtures
+from sgmm.models.sharing import adopt
+from sgmm.models.ubm import UBM
+from sgmm.ops.choices import Choice, even_groups
+from sgmm.ops.factored import FactoredTable, score_factored
+from sgmm.ops.mixtures import aligned_gaussians, expand_frames, gaussian_coefficients
+from sgmm.ops.ragged import owners_of, row_log_softmax, row_sums
+from sgmm.ops.ranking import best_of
+from sgmm.ops.shortlists import Shortlists, score_shortlists
+from sgmm.ops.substates import Projections, pair_terms
+
+FACTORS_START = 0.01  # At zero, no gradient would reach the subspace.
 
 
-class CompactSGMM(DiagonalModel, kind="compact"):
+class CompactSGMM(SubspaceModel, DiagonalModel, kind="compact"):
     """State s has the means m + U x_s (eq. 1), shared variances, and weights for its N best.
 
     With K weights in all, the parameters number (2 D + 1) G + G D R + S R + K (eq. 12).
     """
 
+    vectors_name, fitted_lengths = "factors", ("log_weights", "gaussians")
     gaussians: Tensor
     offsets: Tensor
 
@@ -43,6 +60,46 @@ class CompactSGMM(DiagonalModel, kind="compact"):
         self.register_buffer("gaussians", gaussians)
         self.register_buffer("offsets", offsets)
 
+    @staticmethod
+    @torch.no_grad()
+    def from_ubm(ubm: UBM, states: int, rank: int, seed: int = 0) -> "CompactSGMM":
+        """Every state starts as nearly a copy of a diagonal UBM, with all of its weights."""
+        if getattr(ubm, "covariance", None) != "diagonal":
+            raise TensorError("CompactSGMM needs a diagonal UBM; FullSGMM takes a full one")
+        check_sizes(states=states)
+        subspace, count = FactorAnalysis(ubm, rank, seed=seed).matrix.detach(), ubm.num_gaussians
+        generator = torch.Generator().manual_seed(seed + 1)
+        factors = torch.randn(states, rank, generator=generator, device="cpu").to(subspace)
+        log_weights = ubm.log_weights.log_softmax(0)
+        return (CompactSGMM if rank else SemiContinuous)(
+            log_weights,
+            ubm.means.clone(),
+            ubm.log_variances.clone(),
+            subspace,
+            FACTORS_START * factors,
+            log_weights.repeat(states),
+            torch.arange(count, device=subspace.device).repeat(states),
+            count * torch.arange(states + 1, device=subspace.device),
+        )
+
+    def fit(
+        self,
+        frames: Data,
+        labels: Tensor | None = None,
+        lengths: Lengths = None,
+        *,
+        seed: int = 0,
+        **settings: Any,
+    ) -> Self:
+        """Algorithm 1 and then EM, from the shared Gaussians, for frames labelled by state.
+
+        `settings` are those of `CompactSettings`. Each state keeps only its `best` weights.
+        """
+        from sgmm.training.fitting import fit_compact
+
+        adopt(self, fit_compact(self, frames, labels, lengths, seed, settings))
+        return self
+
     @property
     def num_states(self) -> int:
         return len(self.factors)
@@ -56,30 +113,135 @@ class CompactSGMM(DiagonalModel, kind="compact"):
         return len(self.gaussians)
 
     @property
-    def rank(self) -> int:
-        return self.factors.shape[1]
-
-    @property
     def owners(self) -> Tensor:
         """The state [K] of each weight."""
         return owners_of(self.offsets, len(self.gaussians))
 
-    @derived
-    def factored(self) -> Factored:
-        return Factored(self)
+    @property
+    def num_shared(self) -> int:
+        return len(self.means)
 
-    def forward(self, frames: Tensor) -> Tensor:
-        if frames.shape[1:] != (self.dim,) or not fits_kernel(frames, *self.parameters()):
-            return super().forward(frames)
-        return torch.cat(list(thread_map(self.factored().score, frames.chunk(thread_count()))))
+    @property
+    def selections(self) -> tuple[str, ...]:
+        return "gms", "vq", "ubm", "gms_ubm", "pruning"
+
+    @property
+    def adaptations(self) -> tuple[str, ...]:
+        return ("cmllr", "sva") if self.rank else ("cmllr",)
 
     def expand(self) -> Mixtures:
-        shifts = einsum(self.factors, self.subspace, "s r, g d r -> g s d")
+        shifts = (self.factors @ self.subspace.mT).flatten(0, 1)  # [G S, D]
         pairs = self.gaussians * self.num_states + self.owners
-        means = self.means[self.gaussians] + shifts.flatten(0, 1).index_select(0, pairs)
+        means = self.means[self.gaussians] + shifts.index_select(0, pairs)
         variances = self.log_variances.exp()[self.gaussians]
         log_weights = row_log_softmax(self.log_weights, self.offsets)
         return Mixtures(log_weights, means, variances, self.offsets)
+
+    @derived
+    def factored(self) -> FactoredTable:
+        """The terms of log w N(x; m + U v), as `sgmm.ops.factored` sets them out."""
+        variances = self.log_variances.exp()
+        maps = (self.subspace / variances[..., None]).mT
+        products = (self.factors[:, :, None] * self.factors[:, None]).flatten(1)
+        squares = products @ (maps @ self.subspace).flatten(1).T
+        squares = squares.flatten().gather(0, self.owners * len(maps) + self.gaussians)
+        return FactoredTable(
+            torch.cat([maps, -maps @ self.means[..., None]], 2),
+            gaussian_coefficients(maps.new_zeros(len(maps)), self.means, variances),
+            self.factors,
+            row_log_softmax(self.log_weights, self.offsets) - 0.5 * squares,
+            self.gaussians,
+            self.offsets,
+        )
+
+    def score(
+        self, frames: Tensor, states: Tensor | None = None, lengths: list[int] | None = None
+    ) -> Tensor:
+        if states is None:
+            return score_factored(frames, self.factored())
+        return super().score(frames, states)
+
+    def passes(self) -> Passes:
+        return self.factored()
+
+    @torch.no_grad()
+    def best_shared(self, frames: Tensor, top: int) -> Tensor:
+        return best_of(expand_frames(frames) @ self._covering().T, top)
+
+    def score_shared(
+        self, frames: Tensor, shared: Tensor, choice: Choice | None, floor: float
+    ) -> Tensor:
+        """With y = x - m_i, state s scores z · x_s - yᵀ Σ_i⁻¹ y / 2 + a constant.
+
+        z = U_iᵀ Σ_i⁻¹ y serves all states, so each takes R + 1 products where the dense takes 2 D.
+        """
+        projections, lists, groups = self._shortlists()
+        terms = pair_terms(frames, shared, projections)
+        return score_shortlists(
+            terms, shared, lists, choice or Choice.of_all(groups, frames), floor
+        )
+
+    def work_shared(self, shared: Tensor, choice: Choice) -> Work:
+        return Work(self._shortlists()[1].count(shared, choice), len(shared) * self.num_shared)
+
+    @derived
+    def _covering(self) -> Tensor:
+        """Coefficients [G, 2 D + 1] of the Gaussians that best cover what the states make of them.
+
+        Training moves spread from the shared variances into the subspace, so it is put back.
+        """
+        mixtures = self.mixtures()
+        shifts = expand_frames(mixtures.means - self.means[self.gaussians])
+        sums = row_sums(
+            mixtures.log_weights.exp()[:, None] * shifts, self.gaussians, self.num_shared
+        )
+        first, second = (sums[:, :-1] / sums[:, -1:].clamp(min=1e-30)).chunk(2, 1)
+        variances = self.log_variances.exp() + (second - first.square()).clamp(min=0)
+        return gaussian_coefficients(self.ubm_log_weights, self.means + first, variances)
+
+    @derived
+    def _shortlists(self) -> tuple[Projections, Shortlists, Tensor]:
+        """Each shared Gaussian lists the weights that use it."""
+        whiten = (-0.5 * self.log_variances).exp().diag_embed()
+        maps = torch.cat([self.subspace.mT @ whiten.square(), whiten], 1)
+        projections = Projections(torch.cat([maps, -maps @ self.means[..., None]], 2), self.rank)
+        normalisers = -0.5 * (self.log_variances + math.log(2 * math.pi)).sum(1)
+        lists = Shortlists(
+            pad(self.factors, (0, 1), value=1.0)[self.owners],
+            self.factored().constants + normalisers[self.gaussians],
+            self.offsets,
+            torch.arange(self.num_shared, device=self.device)[:, None] == self.gaussians,
+        )
+        return projections, lists, even_groups(self.num_states, self.device)
+
+    def select(self, frames: Tensor) -> Tensor:
+        return self.offsets.new_zeros(len(frames), 0)
+
+    def vector_statistics(
+        self, frames: Tensor, states: Tensor, selected: Tensor
+    ) -> VectorStatistics:
+        stats, dim = self.mixtures().statistics(frames, states), self.dim
+        centred = stats.first - stats.counts[:, None] * self.means[self.gaussians]
+        axes = self.gaussians[:, None] * dim + torch.arange(dim, device=self.device)
+        linear = embedding_bag(
+            axes.flatten(),
+            (self.subspace.double() / self.log_variances.exp()[..., None]).flatten(0, 1),
+            self.offsets[:-1] * dim,
+            mode="sum",
+            per_sample_weights=centred.flatten(),
+        )
+        counts = linear.new_zeros(self.num_states, self.num_shared)
+        counts.index_put_((self.owners, self.gaussians), stats.counts, accumulate=True)
+        return VectorStatistics(counts, linear)
+
+    def vector_forms(self) -> tuple[Tensor, Tensor]:
+        """A state's factors move its means and not its weights, so its w_i are zero."""
+        subspace = self.subspace.double()
+        scaled = subspace / self.log_variances.exp()[..., None]
+        return einsum(scaled, subspace, "g d r, g d q -> g r q"), torch.zeros_like(scaled[:, 0])
+
+    def aligned_scores(self, frames: Tensor, states: Tensor, selected: Tensor) -> Tensor:
+        return aligned_gaussians(frames, states, self.mixtures().table())[0]
 
 
 class SemiContinuous(CompactSGMM, kind="semicontinuous"):
@@ -89,6 +251,10 @@ class SemiContinuous(CompactSGMM, kind="semicontinuous"):
     def num_gaussians(self) -> int:
         return len(self.means)
 
+    @property
+    def selections(self) -> tuple[str, ...]:
+        return "gms", "ubm", "gms_ubm"
+
     @derived
     def weight_matrix(self) -> Tensor:
         """[G, S], in float64 because a state's best Gaussian may lie far below the frame's."""
@@ -96,20 +262,22 @@ class SemiContinuous(CompactSGMM, kind="semicontinuous"):
         matrix = weights.new_zeros(len(self.means), self.num_states)
         return matrix.index_put((self.gaussians, self.owners), weights)
 
-    def forward(self, frames: Tensor) -> Tensor:
-        return self._mix(frames, self.weight_matrix())
-
-    def score_states(self, frames: Tensor, states: Tensor) -> Tensor:
-        return self._mix(frames, self.weight_matrix()[:, states])
-
-    def _mix(self, frames: Tensor, weights: Tensor) -> Tensor:
-        densities, peaks = self.densities(frames)
+    def score(
+        self, frames: Tensor, states: Tensor | None = None, lengths: list[int] | None = None
+    ) -> Tensor:
+        weights = self.weight_matrix() if states is None else self.weight_matrix()[:, states]
+        scores = expand_frames(frames) @ self.factored().shared.T
+        peaks = scores.detach().amax(1, keepdim=True)
+        densities = (scores - peaks).double().clamp(min=-600).exp()
         return (densities @ weights).log().to(peaks) + peaks
 
-    def densities(self, frames: Tensor) -> tuple[Tensor, Tensor]:
-        """[T, G] in float64, as shares of each frame's largest, and the log [T, 1] of that."""
-        unweighted = self.means.new_zeros(len(self.means))
-        coefficients = gaussian_coefficients(unweighted, self.means, self.log_variances.exp())
-        scores = expand_frames(frames) @ coefficients.T
-        peaks = scores.detach().amax(1, keepdim=True)
-        return (scores - peaks).double().clamp(min=-600).exp(), peaks
+    def score_chosen(self, frames: Tensor, choice: Choice, keep: int = 0) -> Tensor:
+        """Every group needs every Gaussian, so there is nothing to save."""
+        return choice.masked(self.score(frames))
+
+    def work_chosen(self, choice: Choice) -> Work:
+        return Work(len(choice.chosen) * self.num_gaussians, 0)
+
+    def work_shared(self, shared: Tensor, choice: Choice) -> Work:
+        """Its states add weights, but no Gaussians."""
+        return Work(shared.numel(), len(shared) * self.num_shared)

@@ -1,69 +1,44 @@
 """The subspace Gaussian mixture model of Povey et al. (2011)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
-import numpy as np
 import torch
-from einops import einsum, rearrange
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from sgmm.devices import as_array, fits_kernel, scores_at_once
-from sgmm.models.base import AcousticModel, derived
+from sgmm.errors import TensorError
+from sgmm.models.base import Passes, Work
+from sgmm.models.derived import derived
+from sgmm.models.full_statistics import FullStatistics
 from sgmm.models.full_ubm import FullUBM
-from sgmm.models.mixtures import check_frames
-from sgmm.ops.cpu.simd import padded
-from sgmm.ops.cpu.substates import WIDE, score_frames
-from sgmm.ops.cpu.tiles import TILE
-from sgmm.ops.ragged import members_of, owners_of, row_log_softmax, row_logsumexp
+from sgmm.models.gaussian import FrameStatistics, SubspaceModel, VectorStatistics
+from sgmm.models.inputs import Data, Lengths, check_sizes
+from sgmm.models.sharing import adopt
+from sgmm.models.ubm import UBM
+from sgmm.ops.choices import Choice, Pairs
+from sgmm.ops.ragged import owners_of, row_log_softmax, row_sums
+from sgmm.ops.substates import (
+    Projections,
+    Substates,
+    member_scores,
+    pair_terms,
+    score_chosen_substates,
+    score_pairs,
+    score_substates,
+    substate_statistics,
+)
+from sgmm.ops.tables import is_traced
 from sgmm.ops.triangles import log_normalisers, pack, packed_products, unpack_lower
-from sgmm.parallel import thread_count, thread_map
-
-KERNEL_FRAMES = 1024
 
 
-class Substates(NamedTuple):
-    """V vectors, and the K weights by which states mix them."""
-
-    vectors: Tensor  # [V, R]
-    normalisers: Tensor  # [V, I]: log w_jmi + log N(0; μ_jmi, Σ_i)
-    log_weights: Tensor  # [K]
-    rows: Tensor  # [K], the vector that each weight belongs to
-    offsets: Tensor  # [S + 1]
-
-    def subset(self, states: Tensor) -> "Substates":
-        members, offsets = members_of(self.offsets, states)
-        used, rows = self.rows[members].unique(return_inverse=True)
-        vectors, normalisers = self.vectors[used], self.normalisers[used]
-        return Substates(vectors, normalisers, self.log_weights[members], rows, offsets)
-
-
-def pair_terms(frames: Tensor, selected: Tensor, projections: Tensor, rank: int) -> Tensor:
-    """z_i(t), then n_i(t), as [T, top, R + 1], for `projections` [I, R + D, D + 1]."""
-    mapped = einsum(pad(frames, (0, 1), value=1.0), projections, "t d, i e d -> t i e")
-    mapped = mapped.take_along_dim(selected[..., None], 1)
-    return torch.cat([mapped[..., :rank], -0.5 * mapped[..., rank:].square().sum(2, True)], 2)
-
-
-def lane_tiles(rows: Tensor) -> np.ndarray:
-    """Rows [..., N, C] as a kernel takes them, one in each lane: [..., N / WIDE, C, WIDE]."""
-    rows = pad(rows, (0, 0, 0, -rows.shape[-2] % WIDE))
-    return as_array(rearrange(rows, "... (n lane) c -> ... n c lane", lane=WIDE))
-
-
-def projection_tiles(projections: Tensor, rank: int) -> np.ndarray:
-    gap = padded(rank + 1, WIDE) - rank
-    parts = pad(projections[:, :rank], (0, 0, 0, gap)), projections[:, rank:]
-    return lane_tiles(torch.cat(parts, 1))
-
-
-class FullSGMM(AcousticModel, kind="full"):
+class FullSGMM(SubspaceModel, kind="full"):
     """p(x | j) = Σ_m c_jm Σ_i w_jmi N(x; M_i v_jm + N_i s, Σ_i), over the `top` best Gaussians.
 
     The weights w_jmi are the softmax over i of w_i · v_jm. Without a speaker subspace or ties,
     the parameters number I (D R + D (D + 1) / 2 + R) + K (R + 1).
     """
 
+    vectors_name, fitted_lengths = "vectors", ("vectors", "log_weights")
     offsets: Tensor
     speaker_vector: Tensor | None
     ties: Tensor | None
@@ -94,6 +69,34 @@ class FullSGMM(AcousticModel, kind="full"):
         self.register_buffer("speaker_vector", speaker_vector)
         self.register_buffer("ties", ties)
 
+    @staticmethod
+    def from_ubm(ubm: UBM, states: int, rank: int, top: int = 15, seed: int = 0) -> "FullSGMM":
+        """Every state starts as the UBM with even weights. A fixed copy of that UBM selects."""
+        from sgmm.training.full.em import FullSettings, flat_model
+
+        if getattr(ubm, "covariance", None) != "full":
+            raise TensorError('FullSGMM needs a UBM with covariance="full"')
+        check_sizes(states=states, rank=rank, top=top)
+        return flat_model(ubm, states, FullSettings(rank=rank, top=top), seed).to(ubm.means.dtype)
+
+    def fit(
+        self,
+        frames: Data,
+        labels: Tensor | None = None,
+        lengths: Lengths = None,
+        *,
+        seed: int = 0,
+        **settings: Any,
+    ) -> Self:
+        """EM from the model's UBM, for frames labelled by state.
+
+        `settings` are those of `FullSettings`. States are split into `substates` in all.
+        """
+        from sgmm.training.fitting import fit_full
+
+        adopt(self, fit_full(self, frames, labels, lengths, seed, settings))
+        return self
+
     @property
     def num_states(self) -> int:
         return len(self.offsets) - 1
@@ -101,10 +104,6 @@ class FullSGMM(AcousticModel, kind="full"):
     @property
     def dim(self) -> int:
         return self.subspace.shape[1]
-
-    @property
-    def rank(self) -> int:
-        return self.subspace.shape[2]
 
     @property
     def speaker_dim(self) -> int:
@@ -119,6 +118,18 @@ class FullSGMM(AcousticModel, kind="full"):
         """The state [K] of each substate."""
         return owners_of(self.offsets, len(self.log_weights))
 
+    @property
+    def num_shared(self) -> int:
+        return len(self.subspace)
+
+    @property
+    def selections(self) -> tuple[str, ...]:
+        return "gms", "ubm", "gms_ubm"
+
+    @property
+    def adaptations(self) -> tuple[str, ...]:
+        return ("cmllr", "sva", "speaker_vector") if self.speaker_dim else ("cmllr", "sva")
+
     def whitened(self) -> tuple[Tensor, Tensor]:
         """Lᵀ [I, D, D], which whitens each Gaussian, and Lᵀ M [I, D, R], in float64."""
         whiten = unpack_lower(self.precision_factors.double()).mT
@@ -130,24 +141,28 @@ class FullSGMM(AcousticModel, kind="full"):
             return self.subspace.new_zeros(self.subspace.shape[:2])
         return self.speaker_subspace @ self.speaker_vector
 
-    def projections(self, offsets: Tensor) -> Tensor:
-        """[I, R + D, D + C]: maps (x, u) to M_iᵀ Σ_i⁻¹ y and L_iᵀ y, for y = x - offsets_i u."""
+    def _projections(self, offsets: Tensor) -> Projections:
+        """Maps (x, u) to M_iᵀ Σ_i⁻¹ y and L_iᵀ y, for y = x - offsets_i u and offsets [I, D, C]."""
         whiten, subspace = self.whitened()
         maps = torch.cat([subspace.mT @ whiten, whiten], 1)
-        return torch.cat([maps, -maps @ offsets.double()], 2).to(self.vectors.dtype)
+        maps = torch.cat([maps, -maps @ offsets.double()], 2)
+        return Projections(maps.to(self.vectors.dtype), self.rank)
 
     @derived
-    def speaker_projections(self) -> Tensor:
-        return self.projections(self.speaker_offsets()[..., None])
+    def projections(self) -> Projections:
+        """Of (x, 1), for the current speaker."""
+        return self._projections(self.speaker_offsets()[..., None])
+
+    @derived
+    def _any_speaker_projections(self) -> Projections:
+        """Of (x, s, 1): a speaker's vector rides along as more features."""
+        assert self.speaker_subspace is not None
+        return self._projections(pad(self.speaker_subspace, (0, 1)))
 
     @derived
     def substates(self) -> Substates:
-        return self.substates_at(self.vectors)
-
-    def substates_at(self, moved: Tensor) -> Substates:
-        """The substates, were their vectors `moved` [V, R]."""
         whiten, subspace = self.whitened()
-        vectors, grams = moved.double(), subspace.mT @ subspace
+        vectors, grams = self.vectors.double(), subspace.mT @ subspace
         halved = grams - 0.5 * grams.diagonal(dim1=1, dim2=2).diag_embed()
         normalisers = (vectors @ self.weight_subspace.double().T).log_softmax(1)
         normalisers = normalisers + log_normalisers(whiten)
@@ -155,79 +170,111 @@ class FullSGMM(AcousticModel, kind="full"):
         rows = torch.arange(len(vectors), device=self.device) if self.ties is None else self.ties
         log_weights = row_log_softmax(self.log_weights, self.offsets)
         normalisers = normalisers.to(self.vectors.dtype)
-        return Substates(moved, normalisers, log_weights, rows, self.offsets)
+        return Substates(self.vectors, normalisers, log_weights, rows, self.offsets)
 
     def select(self, frames: Tensor) -> Tensor:
-        """The Gaussians [T, top] that each frame is scored with."""
-        return self.ubm.best(frames, self.top)[1]
+        return self.best_shared(frames, self.top)
+
+    def best_shared(self, frames: Tensor, top: int) -> Tensor:
+        return self.ubm.best(frames, top)[1]
 
     def forward(self, frames: Tensor, selected: Tensor | None = None) -> Tensor:
-        """Log-likelihoods [T, S], over the Gaussians `selected` [T, any] if they are given."""
-        return self._score(frames, selected, None)
+        """Log-likelihoods [..., S], over the Gaussians `selected` [..., any] if they are given."""
+        if selected is None:
+            return super().forward(frames)
+        shaped = (
+            selected.ndim > 0 and selected.shape[:-1] == frames.shape[:-1] and selected.shape[-1]
+        )
+        outside = (selected < 0) | (selected.long() >= self.num_shared)
+        if not shaped or (not is_traced() and outside.any()):
+            sizes = "".join(f"{size}, " for size in frames.shape[:-1])
+            raise TensorError(f"expected [{sizes}top] Gaussians below {self.num_shared}")
+        shared = selected.long().reshape(-1, selected.shape[-1])
+        return self._shaped(frames, lambda flat, _: self.score_shared(flat, shared, None))
 
-    def score_states(self, frames: Tensor, states: Tensor) -> Tensor:
-        return self._score(frames, None, states)
-
-    def _score(self, frames: Tensor, selected: Tensor | None, states: Tensor | None) -> Tensor:
-        check_frames(frames, self.dim)
-        if selected is not None:
-            self._check(selected, len(frames))
-        count = self.num_states if states is None else len(states)
-        if count == 0 or len(frames) == 0:
-            return frames.new_zeros(len(frames), count)
-        if fits_kernel(frames, *self.parameters()):
-            with torch.no_grad():
-                return self._score_by_kernel(frames, selected, states)
-        substates = self.substates() if states is None else self.substates().subset(states)
-        selected = self.select(frames) if selected is None else selected.long()
-        return self.score_by_torch(frames, selected, substates)
-
-    def _check(self, selected: Tensor, frames: int) -> None:
-        shaped = selected.ndim == 2 and len(selected) == frames and selected.shape[1] > 0
-        if not shaped or ((selected < 0) | (selected.long() >= len(self.subspace))).any():
-            raise ValueError(f"expected [{frames}, top] Gaussians below {len(self.subspace)}")
-
-    def score_by_torch(self, frames: Tensor, selected: Tensor, substates: Substates) -> Tensor:
-        projections = self.speaker_projections()
-        vectors = pad(substates.vectors, (0, 1), value=1.0)
-        normalisers = substates.normalisers.T.contiguous()
-        owners = owners_of(substates.offsets, len(substates.rows))
-        each = selected.shape[1] * len(vectors) + projections[..., 0].numel()
-        step, scores = max(1, scores_at_once(frames.device) // each), []
-        for part, chosen in zip(frames.split(step), selected.split(step), strict=True):
-            terms = pair_terms(part, chosen, projections, self.rank)
-            mixed = (terms @ vectors.T + normalisers[chosen]).logsumexp(1).T
-            weighted = mixed[substates.rows] + substates.log_weights[:, None]
-            scores.append(row_logsumexp(weighted, owners, len(substates.offsets) - 1).T)
-        return torch.cat(scores)
-
-    @derived
-    def _projection_tiles(self) -> np.ndarray:
-        return projection_tiles(self.speaker_projections(), self.rank)
-
-    @derived
-    def _substate_arrays(self) -> list[np.ndarray]:
-        return _kernel_arrays(self.substates())
-
-    def _score_by_kernel(
-        self, frames: Tensor, selected: Tensor | None, states: Tensor | None
+    def score(
+        self, frames: Tensor, states: Tensor | None = None, lengths: list[int] | None = None
     ) -> Tensor:
-        if states is None:
-            arrays = self._substate_arrays()
-        else:
-            arrays = _kernel_arrays(self.substates().subset(states))
-        tiles, out = self._projection_tiles(), frames.new_empty(len(frames), len(arrays[-1]) - 1)
+        if states is not None and len(states) == 0:
+            return frames.new_zeros(len(frames), 0)
+        substates = self.substates() if states is None else self.substates().subset(states)
+        return score_substates(frames, self.select(frames), self.projections(), substates)
 
-        def fill(span: slice) -> None:
-            chosen = self.select(frames[span]) if selected is None else selected[span].long()
-            values = as_array(frames[span])
-            score_frames(values, as_array(chosen), tiles, *arrays, out.numpy()[span])
+    def score_shared(
+        self, frames: Tensor, shared: Tensor, choice: Choice | None, floor: float = 0.0
+    ) -> Tensor:
+        """Every state has every Gaussian, so none needs the floor."""
+        if choice is None:
+            return score_substates(frames, shared, self.projections(), self.substates())
+        return score_chosen_substates(frames, shared, self.projections(), self.substates(), choice)
 
-        step = min(KERNEL_FRAMES, padded(-(-len(frames) // thread_count()), TILE))
-        list(thread_map(fill, [slice(at, at + step) for at in range(0, len(frames), step)]))
-        return out
+    def score_chosen(self, frames: Tensor, choice: Choice, keep: int = 0) -> Tensor:
+        return self.score_shared(frames, self.select(frames), choice)
+
+    def work(self, frames: Tensor) -> Work:
+        pairs = len(frames) * min(self.top, self.num_shared)
+        return Work(pairs * len(self.vectors), len(frames) * self.num_shared)
+
+    def work_chosen(self, choice: Choice) -> Work:
+        return self._work(min(self.top, self.num_shared), choice)
+
+    def work_shared(self, shared: Tensor, choice: Choice) -> Work:
+        return self._work(shared.shape[1], choice)
+
+    def _work(self, top: int, choice: Choice) -> Work:
+        """States that are tied to one vector score it once in each group."""
+        substates, count = self.substates(), len(self.vectors)
+        groups = owners_of(self.offsets[choice.groups], len(substates.rows))
+        used = (groups * count + substates.rows).unique() // count
+        sizes = used.bincount(minlength=len(choice.groups) - 1)
+        return Work(top * choice.count(sizes), len(choice.chosen) * self.num_shared)
+
+    def passes(self) -> Passes:
+        return _Passes(self)
+
+    @torch.no_grad()
+    def statistics(
+        self, frames: Tensor, states: Tensor, selected: Tensor, speakers: Tensor | None = None
+    ) -> FullStatistics:
+        """Of aligned frames, each with its own speaker vector [T, P] if those are given."""
+        projections = self.projections() if speakers is None else self._any_speaker_projections()
+        frames = frames if speakers is None else torch.cat([frames, speakers], 1)
+        found = substate_statistics(frames, states, selected, projections, self.substates())
+        return FullStatistics(*found)
+
+    def precisions(self) -> Tensor:
+        whiten = self.whitened()[0]
+        return whiten.mT @ whiten
+
+    def frame_statistics(self, frames: Tensor, states: Tensor) -> FrameStatistics:
+        stats = self.statistics(frames, states, self.select(frames))
+        means = self.subspace.double() @ stats.cross.mT
+        means += self.speaker_offsets()[..., None] * stats.second[:, -1:]
+        return FrameStatistics((self.precisions() @ means).sum(0), stats.second)
+
+    def vector_statistics(
+        self, frames: Tensor, states: Tensor, selected: Tensor
+    ) -> VectorStatistics:
+        stats, rows = self.statistics(frames, states, selected), self.substates().rows
+        parts = stats.counts, stats.linear
+        return VectorStatistics(*(row_sums(part, rows, len(self.vectors)) for part in parts))
+
+    def vector_forms(self) -> tuple[Tensor, Tensor]:
+        subspace = self.whitened()[1]
+        return subspace.mT @ subspace, self.weight_subspace.double()
+
+    def aligned_scores(self, frames: Tensor, states: Tensor, selected: Tensor) -> Tensor:
+        terms = pair_terms(frames, selected, self.projections())
+        return member_scores(terms, selected, states, self.substates())[0].logsumexp((1, 2))
 
 
-def _kernel_arrays(substates: Substates) -> list[np.ndarray]:
-    vectors = pad(pad(substates.vectors, (0, 1), value=1.0), (0, 1))
-    return [lane_tiles(vectors), lane_tiles(substates.normalisers), *map(as_array, substates[2:])]
+class _Passes(NamedTuple):
+    model: FullSGMM
+
+    def score(self, frames: Tensor) -> Tensor:
+        return self.model.score(frames)
+
+    def backward(self, frames: Tensor, pairs: Pairs) -> None:
+        model = self.model
+        tables = model.select(frames), model.projections(), model.substates()
+        score_pairs(frames, *tables, pairs).backward(pairs.weights)

@@ -1,10 +1,9 @@
-"""The conventional model: each state owns its diagonal Gaussians. With one state, a UBM."""
+"""The conventional model: each state owns its diagonal Gaussians."""
 
 import torch
 from torch import Tensor, nn
 
-from sgmm.models.base import DiagonalModel
-from sgmm.models.mixtures import Mixtures
+from sgmm.models.mixtures import DiagonalModel, Mixtures
 from sgmm.ops.ragged import row_log_softmax
 
 
@@ -32,6 +31,11 @@ class GMM(DiagonalModel, kind="gmm"):
         log_weights, means, log_variances = (value.detach().to(dtype) for value in values)
         return cls(log_weights, means, log_variances, mixtures.offsets)
 
+    @classmethod
+    def of_one_state(cls, log_weights: Tensor, means: Tensor, log_variances: Tensor) -> "GMM":
+        offsets = len(means) * torch.arange(2, device=means.device)
+        return cls(log_weights.detach(), means.detach(), log_variances.detach(), offsets)
+
     @property
     def num_states(self) -> int:
         return len(self.offsets) - 1
@@ -43,6 +47,10 @@ class GMM(DiagonalModel, kind="gmm"):
     @property
     def num_gaussians(self) -> int:
         return len(self.means)
+
+    @property
+    def adaptations(self) -> tuple[str, ...]:
+        return "cmllr", "map"
 
     def expand(self) -> Mixtures:
         log_weights = row_log_softmax(self.log_weights, self.offsets)

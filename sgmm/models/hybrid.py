@@ -5,7 +5,7 @@ from torch import Tensor, nn
 from torch.nn.functional import layer_norm
 
 from sgmm.features.front_end import affine, splice
-from sgmm.models.base import AcousticModel, Wrapper
+from sgmm.models.base import AcousticModel, Work, Wrapper
 
 
 class Network(AcousticModel, kind="network"):
@@ -37,16 +37,13 @@ class Network(AcousticModel, kind="network"):
     def num_gaussians(self) -> int:
         return 0
 
-    def forward(self, frames: Tensor) -> Tensor:
-        return affine(self._summary(frames), self.vectors)
-
-    def score_states(self, frames: Tensor, states: Tensor) -> Tensor:
-        return affine(self._summary(frames), self.vectors[states])
-
-    def _summary(self, frames: Tensor) -> Tensor:
+    def score(
+        self, frames: Tensor, states: Tensor | None = None, lengths: list[int] | None = None
+    ) -> Tensor:
         for layer in (self.entry, *self.hidden):
             frames = layer_norm(affine(frames, layer).relu(), (len(layer),))
-        return affine(frames, self.bottleneck)
+        vectors = self.vectors if states is None else self.vectors[states]
+        return affine(affine(frames, self.bottleneck), vectors)
 
 
 class Hybrid(Wrapper, kind="hybrid"):
@@ -69,15 +66,21 @@ class Hybrid(Wrapper, kind="hybrid"):
     def num_parameters(self) -> int:
         return self.model.num_parameters + self.network.num_parameters
 
-    def forward(self, frames: Tensor) -> Tensor:
-        return self._sum(self.model(frames), self.network(self._spliced(frames)))
+    @property
+    def reads_neighbours(self) -> bool:
+        return True
 
-    def score_states(self, frames: Tensor, states: Tensor) -> Tensor:
-        own = self.model.score_states(frames, states)
-        return self._sum(own, self.network.score_states(self._spliced(frames), states))
+    def score(
+        self, frames: Tensor, states: Tensor | None = None, lengths: list[int] | None = None
+    ) -> Tensor:
+        parts = frames.split(lengths or [len(frames)])
+        spliced = torch.cat([splice(part, self.context, self.spacing) for part in parts])
+        own = self.model_weight * self.model.score(frames, states, lengths)
+        return torch.add(own, self.network.score(spliced, states), alpha=self.network_weight)
 
-    def _spliced(self, frames: Tensor) -> Tensor:
-        return splice(frames, self.context, self.spacing)
+    def work(self, frames: Tensor) -> Work:
+        return self.model.work(frames)
 
-    def _sum(self, own: Tensor, corrections: Tensor) -> Tensor:
-        return torch.add(self.model_weight * own, corrections, alpha=self.network_weight)
+    def core(self, frames: Tensor) -> tuple[AcousticModel, Tensor]:
+        """The network gives no likelihood to raise, so adaptation looks at the model alone."""
+        return self.model.resolved(), frames

@@ -1,34 +1,57 @@
 """Diagonal Gaussian mixtures, one a state: what every diagonal model expands to."""
 
-import math
 from dataclasses import dataclass
-from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from sgmm.devices import as_array, fits_kernel, scores_at_once
-from sgmm.ops.cpu.tiles import BLOCK, TILE, score_block
-from sgmm.ops.ragged import members_of, owners_of, row_logsumexp
-from sgmm.parallel import thread_count, thread_map
+from sgmm.models.base import Passes, Work
+from sgmm.models.derived import derived
+from sgmm.models.gaussian import FrameStatistics, GaussianModel
+from sgmm.ops.choices import Choice
+from sgmm.ops.mixtures import (
+    MixtureTable,
+    aligned_gaussians,
+    gaussian_coefficients,
+    mixture_statistics,
+    score_chosen_mixtures,
+    score_mixtures,
+)
+from sgmm.ops.ragged import members_of, owners_of
+from sgmm.ops.tables import pieces, remembered
+from sgmm.ops.triangles import packed_products, unpack_symmetric
+from sgmm.parallel import Statistics
 
 
-def check_frames(frames: Tensor, dim: int) -> None:
-    if frames.ndim != 2 or frames.shape[1] != dim:
-        raise ValueError(f"expected frames [T, {dim}], got {list(frames.shape)}")
+@dataclass
+class GaussianStatistics(Statistics):
+    sums: Tensor  # [G, 2 D + 1]: posterior × (x, x², 1)
+    log_likelihood: Tensor  # []
 
+    @property
+    def counts(self) -> Tensor:
+        return self.sums[:, -1]
 
-def expand_frames(frames: Tensor) -> Tensor:
-    """(x, x², 1), as [..., 2 D + 1]."""
-    return torch.cat([frames, frames.square(), torch.ones_like(frames[..., :1])], -1)
+    @property
+    def first(self) -> Tensor:
+        return self.sums[:, : self.sums.shape[1] // 2]
 
+    @property
+    def second(self) -> Tensor:
+        return self.sums[:, self.sums.shape[1] // 2 : -1]
 
-def gaussian_coefficients(log_weights: Tensor, means: Tensor, variances: Tensor) -> Tensor:
-    """[G, 2 D + 1] whose product with `expand_frames(x)` is log w + log N(x)."""
-    linear = means / variances
-    constant = log_weights - 0.5 * ((2 * math.pi * variances).log() + means * linear).sum(-1)
-    return torch.cat([linear, -0.5 / variances, constant[..., None]], -1)
+    @property
+    def mean_log_likelihood(self) -> float:
+        return float(self.log_likelihood / self.counts.sum())
+
+    def pooled_variance(self) -> Tensor:
+        """The variance [D] of all frames, kept positive for a constant feature."""
+        frames = self.counts.sum()
+        square = self.second.sum(0) / frames
+        variance = square - (self.first.sum(0) / frames).square()
+        # Scoring expands (x - μ)² in float32, which cannot resolve less than this.
+        return torch.maximum(variance, 1e-2 * square).clamp(min=1e-4)
 
 
 @dataclass(frozen=True)
@@ -44,19 +67,16 @@ class Mixtures:
     def num_states(self) -> int:
         return len(self.offsets) - 1
 
-    @cached_property
+    @property
+    @remembered
     def owners(self) -> Tensor:
         """The state [G] of each Gaussian."""
         return owners_of(self.offsets, len(self.means))
 
-    @cached_property
-    def largest(self) -> int:
-        """The most Gaussians that a state has."""
-        return int(self.offsets.diff().max())
-
-    @cached_property
-    def coefficients(self) -> Tensor:
-        return gaussian_coefficients(self.log_weights, self.means, self.variances)
+    @remembered
+    def table(self) -> MixtureTable:
+        coefficients = gaussian_coefficients(self.log_weights, self.means, self.variances)
+        return MixtureTable(coefficients, self.offsets)
 
     def subset(self, states: Tensor) -> "Mixtures":
         members, offsets = members_of(self.offsets, states)
@@ -64,32 +84,53 @@ class Mixtures:
             self.log_weights[members], self.means[members], self.variances[members], offsets
         )
 
-    def score(self, frames: Tensor, states: Tensor | None = None) -> Tensor:
-        """Log-likelihoods [T, S] of frames [T, D], or [T, K] for K chosen states."""
-        check_frames(frames, self.means.shape[1])
-        if fits_kernel(frames, self.coefficients):
-            return self._score_by_kernel(frames, states)
-        return (self if states is None else self.subset(states)).score_by_torch(frames)
+    @torch.no_grad()
+    def statistics(self, frames: Tensor, states: Tensor) -> GaussianStatistics:
+        """Of frames [T, D], each under the mixture of the state [T] that it is aligned to."""
+        return GaussianStatistics(*mixture_statistics(frames, states, self.table()))
 
-    def score_by_torch(self, frames: Tensor) -> Tensor:
-        step = max(1, scores_at_once(frames.device) // len(self.means))
-        scores = [
-            row_logsumexp(self.coefficients @ part.T, self.owners, self.num_states).T
-            for part in expand_frames(frames).split(step)
-        ]
-        return torch.cat(scores)
 
-    def _score_by_kernel(self, frames: Tensor, states: Tensor | None) -> Tensor:
-        chosen = np.arange(self.num_states)
-        if states is not None:
-            chosen = chosen[states.numpy()]
-        columns = np.arange(len(chosen))
-        out = frames.new_empty(len(frames), len(chosen))
-        values, coefficients, offsets = map(as_array, (frames, self.coefficients, self.offsets))
+class DiagonalModel(GaussianModel):
+    """A model whose states are mixtures of diagonal Gaussians, however it stores them."""
 
-        def fill(rows: np.ndarray) -> None:
-            score_block(values, rows, coefficients, offsets, chosen, columns, out.numpy())
+    def expand(self) -> Mixtures:
+        raise NotImplementedError
 
-        parts = min(thread_count(), 1 + 2 * len(frames) // (BLOCK * TILE))
-        list(thread_map(fill, np.array_split(np.arange(len(frames)), parts)))
-        return out
+    @derived
+    def mixtures(self) -> Mixtures:
+        return self.expand()
+
+    @property
+    def selections(self) -> tuple[str, ...]:
+        return "gms", "vq", "pruning"
+
+    @property
+    def adaptations(self) -> tuple[str, ...]:
+        return ("cmllr",)
+
+    def score(
+        self, frames: Tensor, states: Tensor | None = None, lengths: list[int] | None = None
+    ) -> Tensor:
+        return score_mixtures(frames, self.mixtures().table(), states)
+
+    def passes(self) -> Passes:
+        return self.mixtures().table()
+
+    def score_chosen(self, frames: Tensor, choice: Choice, keep: int = 0) -> Tensor:
+        return score_chosen_mixtures(frames, self.mixtures().table(), choice, keep)
+
+    def work_chosen(self, choice: Choice) -> Work:
+        return Work(choice.count(self.mixtures().offsets[choice.groups].diff()), 0)
+
+    def precisions(self) -> Tensor:
+        return torch.eye(self.dim, dtype=torch.float64, device=self.device).diag_embed()
+
+    def frame_statistics(self, frames: Tensor, states: Tensor) -> FrameStatistics:
+        """For u = (x, 1): Σ γ μ_d / σ²_d u, and Σ γ / σ²_d u uᵀ for each axis d."""
+        expected, dim = aligned_gaussians(frames, states, self.mixtures().table())[1], self.dim
+        extended, precisions = pad(frames, (0, 1), value=1.0), -2 * expected[:, dim:-1]
+        scatters = extended.new_zeros(dim, (dim + 1) * (dim + 2) // 2, dtype=torch.float64)
+        for part, weights in pieces(8 * dim * dim, extended, precisions):
+            scatters += weights.T @ packed_products(part)
+        linear = expected[:, :dim].T.double() @ extended.double()
+        return FrameStatistics(linear, unpack_symmetric(scatters))

@@ -16,6 +16,7 @@ from sgmm.storage import read_tensors, write_tensors
 
 def describe(model: AcousticModel, tensors: dict[str, Tensor], prefix: str = "") -> dict[str, Any]:
     """The model's description; its tensors are added to `tensors`."""
+    model = model.storable()
     description: dict[str, Any] = {"kind": model.kind}
     for name, value in model.arguments().items():
         if isinstance(value, AcousticModel):
@@ -55,6 +56,7 @@ def write_model(path: Path, model: AcousticModel, extras: dict[str, Tensor] | No
     write_tensors(path, tensors, {"model": describe(model, tensors)})
 
 
+@torch.inference_mode(False)  # or the model could never be trained
 def read_model(path: Path) -> tuple[AcousticModel, dict[str, Tensor]]:
     """The model, on the CPU, and its extra tensors."""
     tensors, header = read_tensors(path)

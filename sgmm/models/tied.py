@@ -1,74 +1,17 @@
 """The phonetic tied-mixture model of Lee et al.: a codebook for each phone and state position."""
 
-from dataclasses import dataclass
-
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-from sgmm.devices import as_array, fits_kernel, scores_at_once
-from sgmm.models.base import DiagonalModel, derived
-from sgmm.models.mixtures import Mixtures, check_frames, expand_frames, gaussian_coefficients
-from sgmm.ops.cpu.codebooks import score_codebooks
-from sgmm.ops.ragged import (
-    members_of,
-    offsets_of,
-    owners_of,
-    padded_rows,
-    row_log_softmax,
-    row_sums,
-)
+from sgmm.models.base import Work
+from sgmm.models.derived import derived
+from sgmm.models.mixtures import DiagonalModel, Mixtures
+from sgmm.ops.choices import Choice
+from sgmm.ops.codebooks import Codebooks, score_codebooks
+from sgmm.ops.mixtures import gaussian_coefficients
+from sgmm.ops.ragged import members_of, offsets_of, padded_rows, row_log_softmax, row_sums
 
 LEAST_WEIGHT = 1e-10  # So that a codebook's best Gaussian keeps each state's sum within float32.
-
-
-@dataclass(frozen=True)
-class Codebooks:
-    """M codebooks of at most C Gaussians. The states of a codebook are contiguous."""
-
-    coefficients: Tensor  # [G, 2 D + 1], without weights
-    offsets: Tensor  # [M + 1], each codebook's first Gaussian
-    groups: Tensor  # [M + 1], each codebook's first state
-    weights: Tensor  # [S, C + 1], ending in zeros
-
-    def subset(self, states: Tensor) -> "Codebooks":
-        """For states in rising order."""
-        owners = owners_of(self.groups, len(self.weights))[states]
-        used, sizes = owners.unique_consecutive(return_counts=True)
-        members, offsets = members_of(self.offsets, used)
-        weights = self.weights[states]
-        return Codebooks(self.coefficients[members], offsets, offsets_of(sizes), weights)
-
-    def score(self, frames: Tensor, keep: int = 0) -> Tensor:
-        """Log-likelihoods [T, S], from all of each codebook's Gaussians or its `keep` best."""
-        check_frames(frames, self.coefficients.shape[1] // 2)
-        out = frames.new_empty(len(frames), len(self.weights))
-        if out.numel() == 0:
-            return out
-        if not fits_kernel(frames, self.coefficients, self.weights):
-            return self.score_by_torch(frames, keep)
-        self.fill(frames, np.ones((len(frames), len(self.groups) - 1), bool), keep, out)
-        return out
-
-    def fill(self, frames: Tensor, chosen: np.ndarray, keep: int, out: Tensor) -> None:
-        arrays = map(as_array, (self.groups, self.coefficients, self.offsets, self.weights))
-        score_codebooks(as_array(frames), chosen, *arrays, keep, out.numpy())
-
-    def score_by_torch(self, frames: Tensor, keep: int = 0) -> Tensor:
-        width, sizes = self.weights.shape[1], self.groups.diff()
-        weights = padded_rows(self.weights, self.groups, int(sizes.max()), 0.0)
-        is_state = torch.arange(weights.shape[1], device=sizes.device) < sizes[:, None]
-        states, parts = is_state.flatten().nonzero()[:, 0], []
-        step = max(1, scores_at_once(frames.device) // (len(sizes) * max(weights.shape[1:])))
-        for terms in expand_frames(frames).split(step):
-            scores = padded_rows(self.coefficients @ terms.T, self.offsets, width, -torch.inf)
-            if 0 < keep < width:
-                last = scores.topk(keep, 1).values[:, -1:]
-                scores = scores.masked_fill(scores < last, -torch.inf)
-            peaks = scores.detach().amax(1, keepdim=True)
-            sums = (weights @ (scores - peaks).exp()).flatten(0, 1)[states]
-            parts.append((sums.log() + peaks[states // weights.shape[1], 0]).T)
-        return torch.cat(parts)
 
 
 class TiedGMM(DiagonalModel, kind="tied"):
@@ -130,9 +73,26 @@ class TiedGMM(DiagonalModel, kind="tied"):
             padded_rows(weights, rows, int(sizes.max()) + 1, 0.0),
         )
 
-    def forward(self, frames: Tensor) -> Tensor:
-        return self.tables().score(frames)
+    @property
+    def selections(self) -> tuple[str, ...]:
+        return "gms", "pruning"
 
-    def score_states(self, frames: Tensor, states: Tensor) -> Tensor:
+    def score(
+        self, frames: Tensor, states: Tensor | None = None, lengths: list[int] | None = None
+    ) -> Tensor:
+        if states is None:
+            return score_codebooks(frames, self.tables(), None, 0)
+        if len(states) == 0:
+            return frames.new_zeros(len(frames), 0)
         rising, places = states.unique(return_inverse=True)
-        return self.tables().subset(rising).score(frames)[:, places]
+        return score_codebooks(frames, self.tables().subset(rising), None, 0)[:, places]
+
+    def groups(self) -> Tensor:
+        return self.tables().groups
+
+    def score_chosen(self, frames: Tensor, choice: Choice, keep: int = 0) -> Tensor:
+        """Pruning keeps the best of each codebook, before any state has weighed them."""
+        return score_codebooks(frames, self.tables(), choice, keep)
+
+    def work_chosen(self, choice: Choice) -> Work:
+        return Work(choice.count(self.offsets.diff()), 0)

@@ -4,7 +4,9 @@ import torch
 from torch import Tensor, nn
 
 from sgmm.features.front_end import affine
-from sgmm.models.base import AcousticModel, Wrapper, derived
+from sgmm.models.base import AcousticModel, Change, Work, Wrapper
+from sgmm.models.derived import derived
+from sgmm.models.sharing import with_parts
 
 
 class Transformed(Wrapper, kind="transformed"):
@@ -28,9 +30,17 @@ class Transformed(Wrapper, kind="transformed"):
             return self.transform.new_zeros(())
         return torch.linalg.slogdet(self.transform[:, :-1]).logabsdet
 
-    def forward(self, frames: Tensor) -> Tensor:
-        return self.model(affine(frames, self.transform)) + self.log_determinant()
-
-    def score_states(self, frames: Tensor, states: Tensor) -> Tensor:
-        scores = self.model.score_states(affine(frames, self.transform), states)
+    def score(
+        self, frames: Tensor, states: Tensor | None = None, lengths: list[int] | None = None
+    ) -> Tensor:
+        scores = self.model.score(affine(frames, self.transform), states, lengths)
         return scores + self.log_determinant()
+
+    def work(self, frames: Tensor) -> Work:
+        return self.model.work(affine(frames, self.transform))
+
+    def core(self, frames: Tensor) -> tuple[AcousticModel, Tensor]:
+        return self.model.core(affine(frames, self.transform))
+
+    def behind_maps(self, change: Change) -> AcousticModel:
+        return with_parts(self, model=self.model.behind_maps(change))

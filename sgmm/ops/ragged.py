@@ -67,3 +67,23 @@ def tile_by_label(labels: Tensor, count: int, size: int) -> tuple[Tensor, Tensor
     slots = first_tiles[labels] * size + places
     tiles = labels.new_zeros(len(labels) // size + min(count, len(labels)))
     return slots, tiles.scatter(0, slots // size, labels)
+
+
+def padded_members(offsets: Tensor, width: int) -> tuple[Tensor, Tensor]:
+    """Each row's elements [rows, width], with 0 for padding; and which of them are padding."""
+    members = offsets[:-1, None] + torch.arange(width, device=offsets.device)
+    absent = members >= offsets[1:, None]
+    return members.masked_fill(absent, 0), absent
+
+
+def tiled(rows: Tensor, labels: Tensor, count: int, size: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Rows [T, C] as tiles [B, size, C] padded with zeros, then what `tile_by_label` gives."""
+    slots, owners = tile_by_label(labels, count, size)
+    tiles = rows.new_zeros(len(owners) * size, rows.shape[1]).index_copy(0, slots, rows)
+    return tiles.unflatten(0, (len(owners), size)), slots, owners
+
+
+def products_by_label(rows: Tensor, labels: Tensor, matrices: Tensor, size: int) -> Tensor:
+    """matrices[labels[n]] @ rows[n], as [N, E], with one copy of a matrix for `size` rows."""
+    tiles, slots, owners = tiled(rows, labels, len(matrices), size)
+    return (tiles @ matrices.index_select(0, owners).mT).flatten(0, 1).index_select(0, slots)

@@ -4,11 +4,8 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from sgmm.devices import as_array, fits_kernel
-from sgmm.ops.cpu.simd import LANES
-from sgmm.ops.cpu.substates import fill_products
+from sgmm.ops.dispatch import op
 
 
 def pack(matrices: Tensor) -> Tensor:
@@ -30,13 +27,10 @@ def unpack_lower(packed: Tensor) -> Tensor:
     return unpack_symmetric(packed).tril()
 
 
+@op
 def packed_products(vectors: Tensor) -> Tensor:
     """The packed v vᵀ of vectors [N, D]."""
     dim = vectors.shape[1]
-    if fits_kernel(vectors):
-        products = vectors.new_empty(len(vectors), dim * (dim + 1) // 2 + LANES)
-        fill_products(as_array(pad(vectors, (0, LANES))), products.numpy())
-        return products[:, :-LANES]
     rows, columns = torch.tril_indices(dim, dim, device=vectors.device)
     axes = vectors.T.contiguous()
     return (axes[rows] * axes[columns]).T

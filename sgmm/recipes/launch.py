@@ -21,6 +21,7 @@ from omegaconf.errors import OmegaConfBaseException
 from sgmm.corpus.settings import default_cache_dir
 from sgmm.devices import choose_device
 from sgmm.errors import InputError
+from sgmm.models.derived import steady
 from sgmm.parallel import from_first_rank, rank
 from sgmm.recipes.config import MODELS, SCHEMAS, check_values, leaves, make_quick, register
 from sgmm.recipes.run import Run
@@ -96,7 +97,7 @@ def run_recipe(command: str, composed: DictConfig, folder: Path) -> None:
         make_quick(config)
     cache_dir = Path(config.cache_dir or default_cache_dir()).expanduser()
     folder.mkdir(parents=True, exist_ok=True)
-    with torch.no_grad():
+    with torch.no_grad(), steady():
         RECIPES[command](Run(folder, cache_dir, choose_device(config.device), config.seed), config)
 
 

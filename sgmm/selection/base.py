@@ -1,50 +1,72 @@
-"""What every selecting model shares, and how Gaussians are counted."""
+"""What every selecting model shares."""
 
-from typing import NamedTuple
+from typing import Any
 
 from torch import Tensor
 
-from sgmm.features.front_end import affine
-from sgmm.models.base import AcousticModel, DiagonalModel, Wrapper
-from sgmm.models.full import FullSGMM
-from sgmm.models.hybrid import Hybrid
-from sgmm.models.mixtures import check_frames
-from sgmm.models.quantized.packed import Quantized
-from sgmm.models.transformed import Transformed
+from sgmm.errors import InputError
+from sgmm.models.base import AcousticModel, Work, Wrapper
+from sgmm.models.sharing import Sharing
+from sgmm.ops.choices import Choice, even_groups
 
 
-class Work(NamedTuple):
-    """Gaussians evaluated, summed over some frames."""
+class Selected(Sharing, Wrapper):
+    """A model that computes only what it selects. It shares the model, and is never stored."""
 
-    model: int
-    preselection: int
+    shared = "model"
+    groups: Tensor  # [M + 1], the first state of each
 
+    def __init__(
+        self, model: AcousticModel, method: str, groups: Tensor | None = None, freeze: bool = False
+    ) -> None:
+        check_offered(model, method)
+        super().__init__(model)
+        self.freeze = freeze
+        groups = self.plain().groups() if groups is None else groups
+        self.register_buffer(
+            "groups", even_groups(model.num_states, model.device) if groups is None else groups
+        )
 
-class Selected(Wrapper):
-    """A model that computes only what it selects. It is never stored."""
+    def plain(self) -> Any:
+        """The model of Gaussians to score with."""
+        return self.borrowed().resolved()
 
-    def forward(self, frames: Tensor) -> Tensor:
-        check_frames(frames, self.dim)
-        return self.score(frames) if len(frames) else frames.new_zeros(0, self.num_states)
+    def with_core(self, change: Any) -> AcousticModel:
+        raise InputError("this model selects its Gaussians already")
 
-    def score(self, frames: Tensor) -> Tensor:
+    def storable(self) -> AcousticModel:
+        raise InputError("a selection cannot be saved: save its model, and select after loading")
+
+    def score(
+        self, frames: Tensor, states: Tensor | None = None, lengths: list[int] | None = None
+    ) -> Tensor:
+        if len(frames):
+            scores = self.score_all(frames, lengths or [len(frames)])
+        else:
+            scores = frames.new_zeros(0, self.num_states)
+        return scores if states is None else scores[:, states]
+
+    def score_all(self, frames: Tensor, lengths: list[int]) -> Tensor:
         raise NotImplementedError
+
+
+class Pruned(Selected):
+    """Gaussian pruning: each state sums only its `keep` best."""
+
+    def __init__(self, model: AcousticModel, keep: int) -> None:
+        super().__init__(model, "pruning")
+        self.keep = keep
+
+    def score_all(self, frames: Tensor, lengths: list[int]) -> Tensor:
+        return self.plain().score_chosen(frames, Choice.of_all(self.groups, frames), self.keep)
 
     def work(self, frames: Tensor) -> Work:
-        raise NotImplementedError
+        return self.model.work(frames)
 
 
-def work_of(model: AcousticModel, frames: Tensor) -> Work:
-    """What `model(frames)` evaluates, for any model."""
-    if isinstance(model, Transformed):
-        return work_of(model.model, affine(frames, model.transform))
-    if isinstance(model, Hybrid):
-        return work_of(model.model, frames)
-    if isinstance(model, Quantized) and not isinstance(model, DiagonalModel):
-        return work_of(model.dequantized(), frames)
-    if isinstance(model, Selected):
-        return model.work(frames)
-    if isinstance(model, FullSGMM):
-        shared = model.ubm.num_gaussians
-        return Work(len(frames) * min(model.top, shared) * len(model.vectors), len(frames) * shared)
-    return Work(len(frames) * model.num_gaussians, 0)
+def check_offered(model: AcousticModel, method: str) -> None:
+    plain = model.resolved() if isinstance(model, AcousticModel) else model
+    offered = getattr(plain, "selections", ())
+    if method not in offered:
+        kind, others = getattr(plain, "kind", type(plain).__name__), ", ".join(["none", *offered])
+        raise InputError(f"selection={method} does not suit a {kind} model; these do: {others}")

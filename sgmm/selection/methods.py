@@ -1,6 +1,5 @@
 """The `selection` group: wrapping a model in a method, and measuring what that saves."""
 
-import copy
 import time
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -11,27 +10,11 @@ from torch import Tensor
 from sgmm.compression.integration import IntegrationSettings, integrate
 from sgmm.errors import InputError, check_choice
 from sgmm.hmm.beam_search import SCORED_FRAMES
-from sgmm.hmm.topology import POSITIONS
-from sgmm.models.base import AcousticModel, DiagonalModel
-from sgmm.models.compact import CompactSGMM, SemiContinuous
-from sgmm.models.full import FullSGMM
-from sgmm.models.gmm import GMM
-from sgmm.models.hybrid import Hybrid
-from sgmm.models.quantized.packed import Quantized
-from sgmm.models.tied import TiedGMM
-from sgmm.models.transformed import Transformed
-from sgmm.ops.ragged import offsets_of
-from sgmm.selection.base import Selected, work_of
-from sgmm.selection.blocks import (
-    Blocks,
-    CodebookBlocks,
-    MixtureBlocks,
-    SharedBlocks,
-    SubstateBlocks,
-    even_groups,
-)
-from sgmm.selection.gms import MixtureSelection
-from sgmm.selection.ubm import UBMSelection
+from sgmm.models.base import AcousticModel
+from sgmm.models.derived import steady
+from sgmm.models.mixtures import DiagonalModel
+from sgmm.selection.base import Pruned, check_offered
+from sgmm.selection.gaussians import GaussianSelection
 from sgmm.selection.vq import CodebookSelection
 
 METHODS = ("none", "gms", "vq", "ubm", "gms_ubm", "pruning")
@@ -64,42 +47,52 @@ def select(
 ) -> AcousticModel:
     """A model of the same states and the same parameters, which computes only what it selects."""
     _check(settings)
-    method = settings.method
-    if method == "none":
+    if settings.method == "none":
         return model
-    if isinstance(model, Quantized):
-        model = model.dequantized().requires_grad_(False)
-    if isinstance(model, Hybrid):
-        inner = select(model.model, settings, monophones, monophone_states, seed)
-        return model.replace(model=inner)
-    if isinstance(model, Transformed):
-        inner = select(model.model, settings, monophones, monophone_states, seed)
-        outer = Transformed(inner, model.transform)
-        outer.transform = model.transform  # The same parameter, so that gradients reach it.
-        return outer
-    _check_model(model, settings)
-    if isinstance(model, FullSGMM) and method != "gms":
-        model = copy.copy(model)
-        model.top = settings.top
-        if method == "ubm":
-            return model
+    return model.with_core(
+        lambda core: _selected(core, settings, monophones, monophone_states, seed)
+    )
+
+
+def _selected(
+    model: AcousticModel,
+    settings: SelectionSettings,
+    monophones: AcousticModel,
+    monophone_states: Tensor,
+    seed: int,
+) -> AcousticModel:
+    method, plain = settings.method, model.resolved()
+    check_offered(model, method)
+    if settings.keep and not ("pruning" in plain.selections and method in ("gms", "pruning")):
+        raise InputError(
+            f"selection.keep does not apply to selection={method} on a {plain.kind} model"
+        )
     if method == "pruning":
-        return _pruned(model, settings.keep or 1)
-    if isinstance(model, DiagonalModel) and method == "vq":
+        return Pruned(model, settings.keep or 1)
+    if method == "vq":
         sizes = settings.codewords, settings.threshold, settings.fraction
         return CodebookSelection(model, *sizes, settings.floor, seed)
-    if isinstance(model, CompactSGMM) and method == "ubm":
-        return UBMSelection(model, even_groups(model), settings.top, settings.floor)
-    groups = _groups(model, monophones, monophone_states)
-    assert isinstance(monophones, GMM)
-    if settings.context and monophones.num_states % POSITIONS:
-        raise InputError(f"selection.context needs {POSITIONS} monophone states for each phone")
-    if 0 < settings.mixtures < monophones.mixtures().largest:
+    if method == "ubm":
+        return GaussianSelection(model, None, settings.top, settings.floor)
+    return GaussianSelection.from_monophones(
+        model,
+        _cheaper(monophones, settings),
+        monophone_states,
+        settings.states,
+        context=settings.context,
+        penalty=settings.penalty,
+        keep=settings.keep,
+        top=settings.top if method == "gms_ubm" else 0,
+        floor=settings.floor,
+    )
+
+
+def _cheaper(monophones: AcousticModel, settings: SelectionSettings) -> AcousticModel:
+    if not isinstance(monophones, DiagonalModel):
+        raise InputError("selection=gms needs a monophone GMM")
+    if 0 < settings.mixtures < monophones.mixtures().table().largest():
         monophones = integrate([monophones], IntegrationSettings(settings.mixtures, iterations=0))
-    if settings.monophone_keep:
-        monophones = _pruned(monophones, settings.monophone_keep)
-    blocks = _blocks(model, groups, settings)
-    return MixtureSelection(blocks, monophones, settings.states, settings.context, settings.penalty)
+    return Pruned(monophones, settings.monophone_keep) if settings.monophone_keep else monophones
 
 
 def _check(settings: SelectionSettings) -> None:
@@ -115,57 +108,8 @@ def _check(settings: SelectionSettings) -> None:
             raise InputError(f"selection.{name} is out of range: {getattr(settings, name)}")
 
 
-def _check_model(model: AcousticModel, settings: SelectionSettings) -> None:
-    if isinstance(model, Selected):
-        raise InputError("this model selects its Gaussians already")
-    is_diagonal = isinstance(model, DiagonalModel)
-    is_subspace = isinstance(model, CompactSGMM | FullSGMM)
-    suits = {
-        "gms": is_diagonal or is_subspace,
-        "vq": is_diagonal and not isinstance(model, SemiContinuous | TiedGMM),
-        "ubm": is_subspace,
-        "gms_ubm": is_subspace,
-        "pruning": is_diagonal and not isinstance(model, SemiContinuous),
-    }
-    method, kind = settings.method, getattr(model, "kind", type(model).__name__)
-    if not suits[method]:
-        others = ", ".join(["none", *(name for name in suits if suits[name])])
-        raise InputError(f"selection={method} does not suit a {kind} model; these do: {others}")
-    if settings.keep and not (suits["pruning"] and method in ("gms", "pruning")):
-        raise InputError(f"selection.keep does not apply to selection={method} on a {kind} model")
-
-
-def _groups(model: AcousticModel, monophones: AcousticModel, owners: Tensor) -> Tensor:
-    """The first state [M + 1] of each monophone state."""
-    if not isinstance(monophones, GMM) or monophones.dim != model.dim:
-        raise InputError(f"selection=gms needs a monophone GMM of {model.dim} dimensions")
-    owners = owners.to(model.device, torch.int64)
-    used, sizes = owners.unique_consecutive(return_counts=True)
-    if len(owners) != model.num_states or used.tolist() != list(range(monophones.num_states)):
-        raise InputError("the model, its tree and the monophones do not have matching states")
-    if isinstance(model, TiedGMM) and not torch.equal(model.codebooks, owners):
-        raise InputError("selection=gms needs a codebook for each monophone state")
-    return offsets_of(sizes)
-
-
-def _pruned(model: AcousticModel, keep: int) -> Blocks:
-    return _blocks(model, even_groups(model), SelectionSettings(keep=keep))
-
-
-def _blocks(model: AcousticModel, groups: Tensor, settings: SelectionSettings) -> Blocks:
-    if isinstance(model, FullSGMM):
-        return SubstateBlocks(model, groups)
-    if isinstance(model, CompactSGMM) and settings.method == "gms_ubm":
-        return UBMSelection(model, groups, settings.top, settings.floor)
-    if isinstance(model, SemiContinuous):
-        return SharedBlocks(model, groups)
-    if isinstance(model, TiedGMM):
-        return CodebookBlocks(model, settings.keep)
-    assert isinstance(model, DiagonalModel)
-    return MixtureBlocks(model, groups, settings.keep)
-
-
 @torch.no_grad()
+@steady()
 def measure(model: AcousticModel, frames: Iterable[Tensor]) -> dict[str, float]:
     """What scoring these utterances [T, D] costs, in the pieces that the decoder asks for.
 
@@ -181,7 +125,7 @@ def measure(model: AcousticModel, frames: Iterable[Tensor]) -> dict[str, float]:
             started = _clock(part.device)
             model(part)
             seconds += _clock(part.device) - started
-            work = work_of(model, part)
+            work = model.work(part)
             count, evaluated = count + len(part), evaluated + work.model
             preselection += work.preselection
     finally:

@@ -4,34 +4,16 @@ import torch
 from torch import Tensor
 
 from sgmm.errors import InputError
-from sgmm.models.base import DiagonalModel
-from sgmm.models.mixtures import Mixtures, expand_frames
-from sgmm.ops.ragged import row_sums
-from sgmm.selection.blocks import even_groups
-from sgmm.selection.shortlists import Products, Shortlists
+from sgmm.models.base import AcousticModel, Work
+from sgmm.models.derived import derived
+from sgmm.models.mixtures import Mixtures
+from sgmm.ops.choices import Choice
+from sgmm.ops.mixtures import expand_frames
+from sgmm.ops.shortlists import Shortlists, score_shortlists
+from sgmm.selection.base import Selected
+from sgmm.training.clustering import k_means, nearest
 
-ITERATIONS = 10  # of k-means
 SAMPLES = 20_000  # frames drawn from the model, to learn how often each codeword is the nearest
-
-
-def nearest(points: Tensor, codewords: Tensor, variance: Tensor) -> Tensor:
-    """The codeword [N] of each point, with each axis weighted by 1 / `variance` [D]."""
-    weighted = codewords / variance
-    return torch.addmm(-0.5 * (weighted * codewords).sum(1), points, weighted.T).max(1).indices
-
-
-def train_codebook(
-    means: Tensor, variance: Tensor, size: int, generator: torch.Generator
-) -> Tensor:
-    """Codewords [size, D] by k-means."""
-    first = torch.randperm(len(means), generator=generator, device="cpu")[:size]
-    codewords = means[first.to(means.device)]
-    for _ in range(ITERATIONS):
-        labels = nearest(means, codewords, variance)
-        counts = labels.bincount(minlength=len(codewords))[:, None]
-        centres = row_sums(means, labels, len(codewords)) / counts.clamp(min=1)
-        codewords = torch.where(counts > 0, centres, codewords)
-    return codewords
 
 
 def distances(codewords: Tensor, mixtures: Mixtures, variance: Tensor) -> Tensor:
@@ -60,25 +42,28 @@ def draw_frames(mixtures: Mixtures, generator: torch.Generator) -> Tensor:
     return means[picks] + noise * mixtures.variances[picks].sqrt()
 
 
-class CodebookSelection(Shortlists):
+class CodebookSelection(Selected):
     """A frame's label is its nearest codeword, which lists the Gaussians within a threshold."""
 
     codewords: Tensor
     variance: Tensor
+    listed: Tensor
 
     @torch.no_grad()
     def __init__(
         self,
-        model: DiagonalModel,
+        model: AcousticModel,
         size: int,
         threshold: float | None,
         fraction: float,  # of all Gaussians, codewords included; used if there is no threshold
         floor: float,
         seed: int,
     ) -> None:
-        mixtures, generator = model.mixtures(), torch.Generator().manual_seed(seed)
+        super().__init__(model, "vq")
+        mixtures, generator = self.plain().mixtures(), torch.Generator().manual_seed(seed)
         variance, total = mixtures.variances.mean(0), len(mixtures.means)
-        codewords = train_codebook(mixtures.means, variance, size, generator)
+        first = torch.randperm(total, generator=generator, device="cpu")[:size]
+        codewords = k_means(mixtures.means, mixtures.means[first.to(model.device)], variance)
         table = distances(codewords, mixtures, variance)
         if threshold is None and fraction >= 1:
             threshold = torch.inf
@@ -92,17 +77,25 @@ class CodebookSelection(Shortlists):
             shares = labels.bincount(minlength=len(codewords)).to(table) / SAMPLES
             threshold = threshold_for(fraction * total - len(codewords), table, shares)
         listed = table <= table.amin(1, keepdim=True).clamp(min=threshold)  # None is empty.
-        super().__init__(model, even_groups(model), listed, floor)
-        self.threshold = threshold
+        self.threshold, self.floor = threshold, floor
+        self.register_buffer("listed", listed)
         self.register_buffer("codewords", codewords)
         self.register_buffer("variance", variance)
+
+    @derived
+    def lists(self) -> Shortlists:
+        table = self.plain().mixtures().table()
+        return Shortlists(
+            table.coefficients[:, :-1], table.coefficients[:, -1], table.offsets, self.listed
+        )
 
     def labels(self, frames: Tensor) -> Tensor:
         return nearest(frames.detach(), self.codewords, self.variance)[:, None]
 
-    def products(self) -> Products:
-        coefficients = self.model.mixtures().coefficients
-        return Products(coefficients[:, :-1], coefficients[:, -1])
+    def score_all(self, frames: Tensor, lengths: list[int]) -> Tensor:
+        terms, choice = expand_frames(frames)[:, None, :-1], Choice.of_all(self.groups, frames)
+        return score_shortlists(terms, self.labels(frames), self.lists(), choice, self.floor)
 
-    def terms(self, frames: Tensor, labels: Tensor) -> Tensor:
-        return expand_frames(frames)[:, None, :-1]
+    def work(self, frames: Tensor) -> Work:
+        listed = self.lists().count(self.labels(frames), Choice.of_all(self.groups, frames))
+        return Work(listed, len(frames) * len(self.codewords))

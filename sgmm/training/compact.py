@@ -1,21 +1,27 @@
 """Training the compact SGMM. Equation numbers are those of Bouallegue et al."""
 
+import copy
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import torch
-from einops import einsum
 from torch import Tensor
 
 from sgmm.models.base import AcousticModel
 from sgmm.models.compact import CompactSGMM, SemiContinuous
-from sgmm.models.gmm import GMM
-from sgmm.models.mixtures import Mixtures
+from sgmm.models.factor_analysis import FactorAnalysis
+from sgmm.models.factors import (
+    FactorPosterior,
+    Subspace,
+    normal_equations,
+    solve_rows,
+    state_factors,
+)
+from sgmm.models.mixtures import GaussianStatistics
+from sgmm.models.ubm import UBM
 from sgmm.ops.ragged import offsets_of
 from sgmm.parallel import Statistics
 from sgmm.training.data import BATCH_FRAMES, Aligned, Observer, Realign, Step, iterate
 from sgmm.training.gmm import LEAST_FRAMES, VARIANCE_FLOOR
-from sgmm.training.statistics import GaussianStatistics, accumulate
 
 
 @dataclass
@@ -41,33 +47,14 @@ class StateStatistics(Statistics):
     second: Tensor  # [G, D]
     log_likelihood: Tensor  # []
 
-    def centred(self, means: Tensor) -> Tensor:
-        """Eq. 6."""
-        return self.first - self.counts[..., None] * means
 
-
-class Subspace(NamedTuple):
-    means: Tensor  # [G, D]
-    variances: Tensor  # [G, D]
-    matrix: Tensor  # [G, D, R]
-
-
-class FactorPosterior(NamedTuple):
-    means: Tensor  # [S, R]
-    covariances: Tensor  # [S, R, R]
-    log_evidence: Tensor  # []: what Algorithm 1 maximises, less a constant
-
-    @property
-    def second_moments(self) -> Tensor:
-        return self.covariances + self.means[:, :, None] * self.means[:, None]
-
-
+@torch.no_grad()
 def state_statistics(model: CompactSGMM, data: Aligned) -> StateStatistics:
     """One pass, with posteriors from each state's own mixture."""
     mixtures = model.mixtures()
     # A batch returns a row for each weight, so many weights call for longer batches.
     frames = min(8 * BATCH_FRAMES, max(BATCH_FRAMES, 4 * len(model.gaussians)))
-    stats = data.sum(lambda batch: accumulate(mixtures, batch), frames)
+    stats = data.sum(lambda batch: mixtures.statistics(*batch), frames)
     table = stats.sums.new_zeros(model.num_states, len(model.means), stats.sums.shape[1])
     table[mixtures.owners, model.gaussians] = stats.sums
     dim = model.dim
@@ -79,35 +66,6 @@ def state_statistics(model: CompactSGMM, data: Aligned) -> StateStatistics:
     )
 
 
-def state_factors(subspace: Subspace, stats: StateStatistics) -> FactorPosterior:
-    """The posterior of each state's factors (eq. 7 and 8)."""
-    whitened = subspace.matrix / subspace.variances[..., None]
-    gram = einsum(whitened, subspace.matrix, "g d r, g d q -> g r q")
-    identity = torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device)
-    root = torch.linalg.cholesky(identity + einsum(stats.counts, gram, "s g, g r q -> s r q"))
-    evidence = einsum(stats.first, whitened, "s g d, g d r -> s r")
-    evidence = evidence - stats.counts @ einsum(subspace.means, whitened, "g d, g d r -> g r")
-    covariances = torch.cholesky_inverse(root)
-    means = einsum(covariances, evidence, "s r q, s q -> s r")
-    log_evidence = 0.5 * (means * evidence).sum() - root.diagonal(dim1=1, dim2=2).log().sum()
-    return FactorPosterior(means, covariances, log_evidence)
-
-
-def _solve_rows(counts: Tensor, moments: Tensor, targets: Tensor, old: Tensor) -> Tensor:
-    """Eq. 9 for every row at once. A slight pull toward `old` settles Gaussians with no frames."""
-    left = einsum(counts, moments, "s g, s r q -> g r q")
-    pull = 1e-3 * torch.eye(left.shape[1], dtype=left.dtype, device=left.device)
-    # Not linalg.solve: MKL's batched LU can hang above rank 150 once threads have been set.
-    return torch.cholesky_solve((targets + old @ pull).mT, torch.linalg.cholesky(left + pull)).mT
-
-
-def update_matrix(subspace: Subspace, stats: StateStatistics, factors: FactorPosterior) -> Subspace:
-    """U by eq. 9 and 10."""
-    targets = einsum(stats.centred(subspace.means), factors.means, "s g d, s r -> g d r")
-    matrix = _solve_rows(stats.counts, factors.second_moments, targets, subspace.matrix)
-    return subspace._replace(matrix=matrix)
-
-
 def update_shared(subspace: Subspace, stats: StateStatistics, factors: FactorPosterior) -> Subspace:
     """U, the means and the variances together: eq. 10 with a constant 1 among the factors."""
     extended = FactorPosterior(
@@ -115,22 +73,15 @@ def update_shared(subspace: Subspace, stats: StateStatistics, factors: FactorPos
         torch.nn.functional.pad(factors.covariances, (0, 1, 0, 1)),
         factors.log_evidence,
     )
-    targets = einsum(stats.first, extended.means, "s g d, s r -> g d r")
+    left, targets = normal_equations(stats.counts, stats.first, extended)
     old = torch.cat([subspace.matrix, subspace.means[..., None]], 2)
-    joint = _solve_rows(stats.counts, extended.second_moments, targets, old)
+    joint = solve_rows(left, targets, old)
     counts = stats.counts.sum(0)[:, None]
     variances = (stats.second - (joint * targets).sum(2)) / counts
     pooled = GaussianStatistics(torch.cat([stats.first.sum(0), stats.second, counts], 1), counts)
     variances = torch.maximum(variances, VARIANCE_FLOOR * pooled.pooled_variance())
     variances = torch.where(counts >= LEAST_FRAMES, variances, subspace.variances)
     return Subspace(joint[..., -1], variances, joint[..., :-1])
-
-
-def estimate_subspace(subspace: Subspace, stats: StateStatistics, iterations: int) -> Subspace:
-    """Algorithm 1."""
-    for _ in range(iterations):
-        subspace = update_matrix(subspace, stats, state_factors(subspace, stats))
-    return subspace
 
 
 def best_weights(counts: Tensor, best: float, mass: float | None, pooled: bool) -> Tensor:
@@ -171,29 +122,21 @@ def _smoothed_counts(stats: StateStatistics) -> Tensor:
     return stats.counts + 1e-3 * stats.counts.sum(0) / stats.counts.sum() + 1e-12
 
 
-def ubm_statistics(ubm: GMM, data: Aligned, num_states: int) -> StateStatistics:
+def ubm_statistics(ubm: UBM, data: Aligned, num_states: int) -> StateStatistics:
     """Eq. 4 and 5: posteriors from the UBM, which is the model whose states are all alike."""
-    shared: Mixtures = ubm.mixtures()
-    subspace = Subspace(
-        shared.means, shared.variances, shared.means.new_zeros(*shared.means.shape, 0)
-    )
-    weights = shared.log_weights.exp().expand(num_states, -1)
-    keep = torch.ones_like(weights, dtype=torch.bool)
-    return state_statistics(assemble(subspace, weights[:, :0], weights, keep, weights.dtype), data)
+    return state_statistics(CompactSGMM.from_ubm(ubm, num_states, 0), data)
 
 
 @torch.no_grad()
 def initial_model(
-    ubm: GMM, stats: StateStatistics, settings: CompactSettings, seed: int
+    ubm: UBM, stats: StateStatistics, settings: CompactSettings, seed: int
 ) -> CompactSGMM:
     """The paper's model. The refined procedure keeps spare weights, and cuts them later."""
-    means, variances = ubm.means.double(), ubm.log_variances.exp().double()
-    generator = torch.Generator().manual_seed(seed)
-    noise = torch.randn(*means.shape, settings.rank, generator=generator, device="cpu").to(means)
-    subspace = Subspace(means, variances, 0.1 * noise * variances.sqrt()[..., None])
-    subspace = estimate_subspace(subspace, stats, settings.subspace_iterations)
+    analysis = FactorAnalysis(copy.deepcopy(ubm).double(), settings.rank, seed=seed)
+    analysis.fit(stats, iterations=settings.subspace_iterations, rescale=False)
+    subspace = Subspace(analysis.ubm.means, analysis.ubm.log_variances.exp(), analysis.matrix)
     counts = _smoothed_counts(stats)
-    factors = state_factors(subspace, stats).means
+    factors = state_factors(subspace, stats.counts, stats.first).means
     return assemble(subspace, factors, counts, _kept(counts, settings, 0), ubm.means.dtype)
 
 
@@ -217,12 +160,20 @@ def refine(
     shared = model.means, model.log_variances.exp(), model.subspace
     subspace = Subspace(*(value.double() for value in shared))
     for _ in range(2):  # A pass over the data costs more than a second round here.
-        subspace = update_shared(subspace, stats, state_factors(subspace, stats))
+        subspace = update_shared(
+            subspace, stats, state_factors(subspace, stats.counts, stats.first)
+        )
     present = torch.zeros_like(stats.counts, dtype=torch.bool)
     present[model.owners, model.gaussians] = True
     counts = _smoothed_counts(stats)
     keep = _kept(counts * present, settings, done) & present
-    return assemble(subspace, state_factors(subspace, stats).means, counts, keep, model.means.dtype)
+    return assemble(
+        subspace,
+        state_factors(subspace, stats.counts, stats.first).means,
+        counts,
+        keep,
+        model.means.dtype,
+    )
 
 
 def train_compact(

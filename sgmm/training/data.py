@@ -28,6 +28,10 @@ class Aligned:
     features: FeatureSet
     states: Sequence[np.ndarray]
 
+    @property
+    def num_frames(self) -> int:
+        return sum(map(len, self.states))
+
     def subset(self, indices: Sequence[int]) -> "Aligned":
         return Aligned(self.features.subset(indices), [self.states[index] for index in indices])
 

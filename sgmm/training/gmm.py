@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from sgmm.models.gmm import GMM
-from sgmm.models.mixtures import Mixtures, expand_frames
+from sgmm.models.mixtures import GaussianStatistics, Mixtures
+from sgmm.models.ubm import UBM
+from sgmm.ops.mixtures import expand_frames
 from sgmm.ops.ragged import offsets_of, row_log_softmax, row_ranks, row_sums
 from sgmm.training.data import Aligned, Batch, Observer, Realign, Step, iterate
-from sgmm.training.statistics import GaussianStatistics, accumulate
 
 VARIANCE_FLOOR = 0.005  # of the variance of all frames
 LEAST_FRAMES = 3.0  # A Gaussian with fewer keeps its mean and variance.
@@ -95,7 +96,7 @@ def single_gaussians(data: Aligned, num_states: int) -> GMM:
 def grow(model: GMM, data: Aligned, schedule: Schedule, done: int) -> tuple[GMM, float]:
     """One EM update, then the splits due after `done` earlier iterations; the log-likelihood."""
     mixtures = model.mixtures()
-    stats = data.sum(lambda batch: accumulate(mixtures, batch))
+    stats = data.sum(lambda batch: mixtures.statistics(*batch))
     model = update(model, stats)
     growing = schedule.iterations * 3 // 4
     if done < growing:
@@ -127,11 +128,11 @@ def train_gmm(
 
 def train_ubm(
     data: Aligned, gaussians: int, iterations: int, seed: int, observer: Observer | None = None
-) -> GMM:
+) -> UBM:
     """A diagonal UBM by EM: a GMM of one state that owns every frame."""
     zero = np.zeros(1, np.int32)
     pooled = Aligned(data.features, [np.broadcast_to(zero, len(part)) for part in data.states])
     schedule = Schedule(gaussians, iterations, seed=seed)
     ubm = train_gmm(single_gaussians(pooled, 1), pooled, schedule, observer=observer).model
     assert isinstance(ubm, GMM)
-    return ubm
+    return UBM.of(ubm.log_weights, ubm.means, ubm.log_variances)

@@ -14,8 +14,7 @@ from sgmm.parallel import Statistics
 from sgmm.training.covariances import discriminant_axes, least_variances
 from sgmm.training.data import Aligned, Batch, thinned
 from sgmm.training.gmm import Schedule, grow, single_gaussians
-from sgmm.training.linear_maps import axis_precisions, best_map, diagonal_statistics
-from sgmm.training.statistics import accumulate
+from sgmm.training.linear_maps import best_map
 
 BATCH_FRAMES = 1 << 15
 MLLT_FRAMES = 300_000
@@ -64,7 +63,7 @@ def estimate_mllt(gmm: GMM, data: Aligned) -> Tensor:
     mixtures, dim = gmm.mixtures(), gmm.dim
     stats = data.sum(
         lambda batch: MlltStatistics(
-            accumulate(mixtures, batch).sums, diagonal_statistics(mixtures, batch)[1]
+            mixtures.statistics(*batch).sums, gmm.frame_statistics(*batch).scatters
         )
     )
     counts, first = stats.gaussians[:, -1:], stats.gaussians[:, :dim]
@@ -77,7 +76,7 @@ def estimate_mllt(gmm: GMM, data: Aligned) -> Tensor:
     typical = einsum(counts[:, 0], precisions, "g, g d -> d") / frames
     noise = PRIOR_FRAMES * (typical[:, None] / typical).diag_embed()
     scatters = stats.scatters[:, :dim, :dim] - shift - shift.mT + noise
-    problem = torch.zeros_like(identity), axis_precisions(identity), scatters
+    problem = torch.zeros_like(identity), gmm.precisions(), scatters
     return best_map(identity, frames + PRIOR_FRAMES, *problem, tolerance=1e-5).float()
 
 

@@ -5,53 +5,9 @@ from einops import einsum
 from torch import Tensor
 from torch.nn.functional import pad
 
-from sgmm.devices import scores_at_once
-from sgmm.models.mixtures import Mixtures, expand_frames
-from sgmm.ops.ragged import tile_by_label
-from sgmm.ops.triangles import packed_products, unpack_symmetric
 from sgmm.training.covariances import ridged
-from sgmm.training.data import Batch
 
-TILE_FRAMES = 16  # One speaker has few frames in each state.
 MOST_STEPS = 300
-
-
-def aligned_gaussians(mixtures: Mixtures, batch: Batch) -> tuple[Tensor, Tensor]:
-    """Each frame's log-likelihood [T] in its state, and its expected coefficients [T, 2 D + 1]."""
-    slots, states = tile_by_label(batch.states, mixtures.num_states, TILE_FRAMES)
-    terms = expand_frames(batch.frames)
-    tiles = terms.new_zeros(len(states) * TILE_FRAMES, terms.shape[1]).index_copy(0, slots, terms)
-    members = torch.arange(mixtures.largest, device=states.device)
-    step = max(1, scores_at_once(terms.device) // (len(members) * terms.shape[1]))
-    totals, expected = [], []
-    for tile, state in zip(tiles.split(step * TILE_FRAMES), states.split(step), strict=True):
-        gaussians = mixtures.offsets[state, None] + members
-        absent = gaussians >= mixtures.offsets[state + 1, None]
-        coefficients = mixtures.coefficients[gaussians.masked_fill(absent, 0)]
-        scores = tile.view(len(state), TILE_FRAMES, -1) @ coefficients.mT
-        scores = scores.masked_fill(absent[:, None], -torch.inf)
-        peaks = scores.detach().amax(2, keepdim=True)
-        densities = (scores - peaks).clamp(min=-40).exp()  # Denormals would slow the product.
-        sums = densities.sum(2, keepdim=True)
-        totals.append(peaks + sums.log())
-        expected.append(densities / sums @ coefficients)
-    return torch.cat(totals).flatten()[slots], torch.cat(expected).flatten(0, 1)[slots]
-
-
-def diagonal_statistics(mixtures: Mixtures, batch: Batch) -> tuple[Tensor, Tensor]:
-    """For u = (x, 1): Σ γ μ_d / σ²_d u [D, D + 1] and Σ γ / σ²_d u uᵀ [D, D + 1, D + 1]."""
-    expected, dim = aligned_gaussians(mixtures, batch)[1], batch.frames.shape[1]
-    extended, precisions = pad(batch.frames, (0, 1), value=1.0), -2 * expected[:, dim:-1]
-    step = max(1, scores_at_once(extended.device) // (8 * dim * dim))
-    scatters = extended.new_zeros(dim, (dim + 1) * (dim + 2) // 2, dtype=torch.float64)
-    for part, weights in zip(extended.split(step), precisions.split(step), strict=True):
-        scatters += weights.T @ packed_products(part)
-    return expected[:, :dim].T.double() @ extended.double(), unpack_symmetric(scatters)
-
-
-def axis_precisions(like: Tensor) -> Tensor:
-    """e_d e_dᵀ [D, D, D]: the precisions that go with `diagonal_statistics`."""
-    return torch.eye(len(like), dtype=like.dtype, device=like.device).diag_embed()
 
 
 def best_map(

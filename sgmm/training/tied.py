@@ -7,11 +7,11 @@ from torch import Tensor
 
 from sgmm.models.base import AcousticModel
 from sgmm.models.gmm import GMM
+from sgmm.models.mixtures import GaussianStatistics
 from sgmm.models.tied import TiedGMM
 from sgmm.ops.ragged import members_of, row_log_softmax, row_sums
 from sgmm.training import gmm
 from sgmm.training.data import BATCH_FRAMES, Aligned, Observer, Realign, Step, iterate
-from sgmm.training.statistics import GaussianStatistics, accumulate
 
 PRIOR_FRAMES = 5.0  # Each state's counts gain this many frames, spread as its codebook's are.
 
@@ -63,7 +63,7 @@ def train_tied(
         mixtures = step.model.mixtures()
         # A batch returns a row for each weight, so many weights call for longer batches.
         frames = min(8 * BATCH_FRAMES, max(BATCH_FRAMES, 4 * len(mixtures.means)))
-        stats = aligned.sum(lambda batch: accumulate(mixtures, batch), frames)
+        stats = aligned.sum(lambda batch: mixtures.statistics(*batch), frames)
         return update(step.model, stats), aligned, stats.mean_log_likelihood
 
     return iterate(model, data, settings.iterations, advance, observer)

@@ -8,11 +8,11 @@ import torch
 
 from sgmm.hmm.topology import POSITIONS, SPECIAL_PHONES
 from sgmm.hmm.tree import LEAF, LEFT, RIGHT, Tree
-from sgmm.models.mixtures import expand_frames
+from sgmm.models.mixtures import GaussianStatistics
+from sgmm.ops.mixtures import expand_frames
 from sgmm.ops.ragged import row_sums
 from sgmm.parallel import sum_over
 from sgmm.training.data import Aligned
-from sgmm.training.statistics import GaussianStatistics
 
 LEAST_FRAMES = 40  # in a tied state
 LEAST_GAIN = 200.0  # in log-likelihood, for a split

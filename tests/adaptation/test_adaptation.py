@@ -9,9 +9,10 @@ from torch.testing import assert_close
 from sgmm.adaptation.chunks import CHUNK_FRAMES
 from sgmm.adaptation.map import map_update
 from sgmm.adaptation.sat import speaker_transforms
-from sgmm.adaptation.spaces import space_of
+from sgmm.adaptation.solvers import SOLVERS, Auxiliary, Prior, map_vectors
+from sgmm.adaptation.spaces import Space
 from sgmm.adaptation.speaker import AdaptationSettings, SpeakerTransform, estimate
-from sgmm.adaptation.sva import SOLVERS, Auxiliary, Prior, cosine_clusters, map_vectors
+from sgmm.adaptation.sva import cosine_clusters
 from sgmm.errors import InputError
 from sgmm.features.front_end import affine
 from sgmm.models.compact import CompactSGMM
@@ -20,7 +21,6 @@ from sgmm.models.gmm import GMM
 from sgmm.models.serialization import read_model, write_model
 from sgmm.models.transformed import Transformed
 from sgmm.training.data import Aligned, Batch
-from sgmm.training.statistics import accumulate
 
 
 @torch.no_grad()
@@ -63,14 +63,15 @@ def adapt(model, batch, *methods, silence=None, **settings):
 @torch.no_grad()
 def test_equation_9_is_the_gradient_of_the_exact_likelihood(kind):
     model, matrix = build(kind), near_identity(4).double()
-    space, batch = space_of(model), draw(model, 400)
+    batch = draw(model, 400)
+    space = Space(model, batch)
     extended = pad(space.vectors.double(), (0, 1), value=1.0)
     nothing = Prior(matrix.new_zeros(4, 4), matrix.new_zeros(5, 5))
-    auxiliary = Auxiliary.at(matrix, extended, space.objective(extended @ matrix.T, batch), nothing)
+    auxiliary = Auxiliary.at(matrix, extended, space.objective(extended @ matrix.T), nothing)
     with torch.enable_grad():
-        moved = space.moved(extended @ matrix.T)
+        moved = model.with_vectors((extended @ matrix.T).requires_grad_())
         exact = moved(batch.frames).gather(1, batch.states[:, None]).sum()
-        slopes = torch.autograd.grad(exact, moved.vectors if kind == "full" else moved.factors)[0]
+        slopes = torch.autograd.grad(exact, moved.state_vectors)[0]
         vectors = extended @ matrix.requires_grad_().T
         quadratic = torch.einsum("nr,nrq,nq->", vectors, auxiliary.quadratic, vectors)
         of_equation_4 = torch.autograd.grad(
@@ -80,7 +81,7 @@ def test_equation_9_is_the_gradient_of_the_exact_likelihood(kind):
     assert_close(gradient, of_equation_4[0])
     # Pruned posteriors are all that parts the two.
     assert (gradient - slopes.T.double() @ extended).norm() < 0.02 * gradient.norm()
-    value, by_autograd = space.likelihood(vectors, batch)
+    value, by_autograd = space.likelihood(vectors)
     assert_close((value.float(), by_autograd), (exact, slopes), rtol=1e-3, atol=1e-3)
     assert auxiliary.gradient(auxiliary.with_best_bias(matrix))[:, -1].abs().max() < 1e-4
 
@@ -89,14 +90,14 @@ def test_equation_9_is_the_gradient_of_the_exact_likelihood(kind):
 @pytest.mark.parametrize("kind", ["full", "compact"])
 def test_sva_recovers_planted_maps(kind, solver):
     model = build(kind, states=80)
-    space = space_of(model)
-    clusters = cosine_clusters(space.vectors, 2, torch.Generator().manual_seed(0))
+    vectors = model.state_vectors.detach()
+    clusters = cosine_clusters(vectors, 2, torch.Generator().manual_seed(0))
     maps = torch.stack([near_identity(4, 0.15), near_identity(4, -0.1)])
-    planted = map_vectors(space.vectors, maps, clusters)
-    batch = draw(space.moved(planted), 15000)
+    planted = map_vectors(vectors, maps, clusters)
+    batch = draw(model.with_vectors(planted), 15000)
     transform = adapt(model, batch, "sva", clusters=2, solver=solver, passes=5, sva_prior=0)
-    found = space_of(transform.apply(model)).vectors
-    assert (found - planted).norm() < 0.12 * (space.vectors - planted).norm()
+    found = transform.apply(model).state_vectors
+    assert (found - planted).norm() < 0.12 * (vectors - planted).norm()
 
 
 def test_clusters_follow_direction_and_not_length():
@@ -149,7 +150,7 @@ def test_map_interpolates_between_the_prior_and_the_data():
     model = GMM(torch.zeros(2), torch.ones(2, 1), torch.zeros(2, 1), torch.arange(3))
     batch = Batch(torch.full((30, 1), 5.0), torch.zeros(30, dtype=torch.long))
     expected = torch.tensor([[4.0], [1.0]])
-    assert_close(map_update(model, accumulate(model.mixtures(), batch), 10).means, expected)
+    assert_close(map_update(model, model.mixtures().statistics(*batch), 10).means, expected)
     assert_close(adapt(model, batch, "map", map_prior=10).apply(model).means, expected)
 
 
@@ -216,3 +217,13 @@ def test_each_training_speaker_gets_a_transform():
     restored = data.features.mapped(lambda frames, speaker: affine(frames, found[speaker]))
     assert (restored[4] - restored[0]).norm() < 0.2 * (data.features[4] - data.features[0]).norm()
     assert torch.equal(found["speaker2"], torch.eye(5, 6))
+
+
+@pytest.mark.parametrize(("kind", "methods"), CHAINS)
+def test_training_an_adapted_model_leaves_its_base_alone(kind, methods):
+    model = build(kind)
+    for count in range(len(methods) + 1):
+        adapted = adapt(model, draw(model, 200), *methods[:count]).apply(model)
+        adapted(draw(model, 20).frames).sum().backward()
+        torch.optim.SGD(adapted.parameters(), 0.1).step()
+        assert_close(model.state_dict(), build(kind).state_dict(), rtol=0, atol=0)

@@ -44,13 +44,10 @@ def test_sizes_are_as_asked_and_the_weighted_moments_are_kept(update, start, mix
 @pytest.mark.parametrize("iterations", [0, 1, 8])
 def test_the_kernels_match_torch(iterations):
     pool, start = prepare(SOURCES, IntegrationSettings(7, start="random"), 0)
-    expected = integration.rapid_update_by_torch(pool, start, iterations).model()
-    close(
-        integration.rapid_update(pool, start, iterations).model().state_dict(),
-        expected.state_dict(),
-    )
-    expected = integration.merged_by_torch(pool, 2 + iterations).model()
-    close(integration.merged(pool, 2 + iterations).model().state_dict(), expected.state_dict())
+    calls = {integration.rapid_update: (start, iterations), integration.merged: (2 + iterations,)}
+    for op, arguments in calls.items():
+        found = (integration.model_of(form(pool, *arguments)) for form in (op, op.__wrapped__))
+        close(*(model.state_dict() for model in found))
 
 
 def test_a_rapid_step_follows_equations_10_to_13():

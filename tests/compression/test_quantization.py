@@ -20,10 +20,9 @@ from sgmm.compression.quantization import (
 )
 from sgmm.compression.sensitivity import sensitivities
 from sgmm.errors import InputError
-from sgmm.models.base import DiagonalModel
+from sgmm.models.mixtures import DiagonalModel
 from sgmm.models.serialization import read_model, write_model
 from sgmm.training.data import Batch
-from sgmm.training.statistics import accumulate
 
 SCHEMES = ["5m3v", "3m1v", "multi", "auto"]
 close = torch.testing.assert_close
@@ -249,7 +248,7 @@ def test_steps_of_map_add_up_to_one_update_through_the_same_quantizers():
         for part in torch.arange(200).split([20, 0, 30, 150]):
             speaker.add(Batch(whole.frames[part], states[part]))
         prior = model if start is model else start.dequantized()
-        expected = map_update(prior, accumulate(prior.mixtures(), whole), 4.0)
+        expected = map_update(prior, prior.mixtures().statistics(*whole), 4.0)
         expected = expected if start is model else start.requantize(expected)
         close(speaker.model.state_dict(), expected.state_dict())
         assert not torch.equal(speaker.model.mixtures().means, start.mixtures().means)

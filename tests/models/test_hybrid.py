@@ -10,7 +10,6 @@ from sgmm.errors import InputError
 from sgmm.features.front_end import affine
 from sgmm.models.hybrid import Hybrid
 from sgmm.models.serialization import read_model, write_model
-from sgmm.selection.base import work_of
 from sgmm.selection.methods import SelectionSettings, select
 from sgmm.training.gradient.network import NetworkSettings, for_raw_frames, random_network
 
@@ -70,6 +69,6 @@ def test_selection_reaches_the_model_and_quantization_is_refused():
     model, settings = hybrid(), SelectionSettings("ubm", top=2)
     alone, both = (select(each, settings, None, None) for each in (model.model, model))
     assert_close(both(FRAMES) - model(FRAMES), 0.5 * (alone(FRAMES) - model.model(FRAMES)))
-    assert work_of(both, FRAMES) == work_of(alone, FRAMES) != work_of(model, FRAMES)
+    assert both.work(FRAMES) == alone.work(FRAMES) != model.work(FRAMES)
     with pytest.raises(InputError, match="cannot quantize"):
         quantize(model, QuantizationSettings("auto"))

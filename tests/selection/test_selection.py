@@ -18,11 +18,12 @@ from torch.utils.flop_counter import FlopCounterMode
 from sgmm.compression.quantization import QuantizationSettings, quantize
 from sgmm.errors import InputError
 from sgmm.features.front_end import affine
-from sgmm.models.base import DiagonalModel
+from sgmm.models.base import score_utterances
+from sgmm.models.mixtures import DiagonalModel
 from sgmm.models.transformed import Transformed
-from sgmm.selection.base import work_of
+from sgmm.ops.phone_loop import JUMP, STAY, loop_posteriors
 from sgmm.selection.methods import METHODS, SelectionSettings, measure, select
-from sgmm.selection.phone_loop import JUMP, SCALE, STAY, loop_posteriors
+from sgmm.selection.monophones import SCALE
 from sgmm.selection.vq import draw_frames
 
 FRAMES = normal(99)(150, DIM)
@@ -69,10 +70,20 @@ def naive_posteriors(scores):
     return (forward * backward).log().softmax(1)
 
 
-def test_the_phone_loop_matches_forward_backward():
-    scores = 8 * normal(4)(60, GROUPS)
-    found = loop_posteriors(scores).double().log().log_softmax(1)
-    torch.testing.assert_close(found, naive_posteriors(scores).log(), atol=1e-4, rtol=0)
+def test_the_phone_loop_matches_forward_backward(kernels):
+    scores, lengths = 8 * normal(4)(60, GROUPS), [25, 1, 0, 34]
+    found = loop_posteriors((SCALE * scores).softmax(1), lengths, 3).double().log().log_softmax(1)
+    expected = torch.cat([naive_posteriors(part) for part in scores.split(lengths)])
+    torch.testing.assert_close(found, expected.log(), atol=1e-4, rtol=0)
+
+
+@torch.no_grad()
+def test_utterances_that_are_scored_together_do_not_see_each_other():
+    wrapped, parts = selected(MODELS["gmm"](), "gms", context=True), FRAMES.split(5)
+    alone = [wrapped(part) for part in parts]
+    torch.testing.assert_close(score_utterances(wrapped, parts), alone)
+    torch.testing.assert_close(wrapped(torch.stack(parts)), torch.stack(alone))
+    assert not torch.allclose(wrapped(FRAMES), torch.cat(alone))
 
 
 def floored(model, listed, floor):
@@ -195,7 +206,7 @@ def test_ubm_sets_a_full_models_top_and_leaves_the_original():
     model = MODELS["full"]()
     wrapped = selected(model, "ubm", top=2)
     assert_both_paths(wrapped, model(FRAMES, model.ubm.best(FRAMES, 2)[1]))
-    assert model.top == 4 and wrapped.vectors is model.vectors
+    assert model.top == 4 and wrapped.model.vectors is model.vectors
     assert measure(wrapped, [FRAMES])["gaussians_per_frame"] == 2 * len(model.vectors)
 
 
@@ -217,11 +228,15 @@ def test_each_method_in_any_setting(kind, method):
         wrapped(FRAMES[:, 1:])
 
 
-def test_the_torch_path_multiplies_only_what_is_counted():
-    wrapped = selected(MODELS["gmm"](), "gms")
-    with FlopCounterMode(display=False) as counter:
-        wrapped(FRAMES)
-    assert counter.get_total_flops() == 2 * (2 * DIM + 1) * sum(wrapped.work(FRAMES))
+def test_the_torch_path_multiplies_far_less_than_the_dense_model():
+    model, monophones, frames = random_gmm(720), random_gmm(60, 10), normal(3)(1000, DIM)
+    wrapped = select(model, SelectionSettings("gms", **SOME), monophones, torch.arange(720) // 12)
+    counts = []
+    for each in (wrapped, model):
+        with FlopCounterMode(display=False) as counter:
+            each(frames)
+        counts.append(counter.get_total_flops())
+    assert 2 * (2 * DIM + 1) * sum(wrapped.work(frames)) <= counts[0] < counts[1] / 4
 
 
 def test_selection_happens_inside_a_transform():
@@ -260,7 +275,7 @@ def test_a_quantized_model_is_selected_like_its_values(kind):
     for method in ["none", *SUITED[kind]]:
         found, expected = selected(packed, method), selected(plain, method)
         torch.testing.assert_close(found(FRAMES), expected(FRAMES))
-        assert work_of(found, FRAMES) == work_of(expected, FRAMES)
+        assert found.work(FRAMES) == expected.work(FRAMES)
 
 
 def test_measure_counts_the_preselection():

@@ -3,18 +3,16 @@ import pytest
 import torch
 from builders import normal, random_compact, random_gmm, sampled
 
+from sgmm.models.factors import Subspace, state_factors
+from sgmm.nn import UBM, FactorAnalysis
 from sgmm.training.compact import (
     CompactSettings,
     StateStatistics,
-    Subspace,
     best_weights,
-    estimate_subspace,
     initial_model,
-    state_factors,
     state_statistics,
     train_compact,
     ubm_statistics,
-    update_matrix,
     update_shared,
 )
 from sgmm.training.gmm import train_ubm
@@ -37,7 +35,10 @@ def planted(seed):
 
 def test_factors_match_equations_7_and_8_written_out():
     subspace, stats, _ = planted(0)
-    matrix, posterior = subspace.matrix.flatten(0, 1), state_factors(subspace, stats)
+    matrix, posterior = (
+        subspace.matrix.flatten(0, 1),
+        state_factors(subspace, stats.counts, stats.first),
+    )
     for state in (0, 17):
         precision = (1 / subspace.variances).flatten().diag()
         counts = stats.counts[state].repeat_interleave(DIM).diag()
@@ -50,35 +51,36 @@ def test_factors_match_equations_7_and_8_written_out():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_algorithm_1_recovers_a_planted_subspace(seed):
-    truth, stats, start = planted(seed)
-    found = estimate_subspace(start, stats, 20)
+    truth, stats, _ = planted(seed)
+    ubm = UBM.of(truth.means[:, 0], truth.means, truth.variances.log())
+    found = FactorAnalysis(ubm, RANK, seed=seed).fit(stats, iterations=20, rescale=False)
     bases = [torch.linalg.qr(each.matrix.flatten(0, 1)).Q for each in (truth, found)]
     assert torch.linalg.svdvals(bases[0].T @ bases[1]).min() > 0.999
 
 
-@pytest.mark.parametrize("update", [update_matrix, update_shared])
-def test_em_never_lowers_the_marginal_likelihood(update):
+def test_em_never_lowers_the_marginal_likelihood():
     _, stats, subspace = planted(1)
     curve, counts = [], stats.counts.sum(0)[:, None]
     for _ in range(15):
-        factors = state_factors(subspace, stats)
+        factors = state_factors(subspace, stats.counts, stats.first)
         scatter = (
             stats.second - 2 * subspace.means * stats.first.sum(0) + counts * subspace.means**2
         )
         at_zero = -0.5 * (counts * subspace.variances.log() + scatter / subspace.variances).sum()
-        curve.append(float(at_zero + factors.log_evidence))
-        subspace = update(subspace, stats, factors)
+        curve.append(float(at_zero + factors.log_evidence.sum()))
+        subspace = update_shared(subspace, stats, factors)
     assert np.diff(curve).min() > -1e-6
     assert curve[-1] > curve[0]
 
 
 @torch.no_grad()
 def test_the_papers_weights_are_the_mean_ubm_posteriors():
-    ubm, data = random_gmm([6], dim=3), sampled(random_compact(), 900)
+    gmm, data = random_gmm([6], dim=3), sampled(random_compact(), 900)
+    ubm = UBM.of(*gmm.parameters())
     settings = CompactSettings(rank=2, best=3, procedure="paper")
     start = initial_model(ubm, ubm_statistics(ubm, data, 5), settings, 0)
     model = train_compact(start, data, settings).model
-    (frames, states), shared = data.batch(range(4)), ubm.mixtures()
+    (frames, states), shared = data.batch(range(4)), gmm.mixtures()
     densities = torch.distributions.Normal(shared.means, shared.variances.sqrt())
     posteriors = (densities.log_prob(frames[:, None]).sum(2) + shared.log_weights).softmax(1)
     for state in range(5):

@@ -7,12 +7,10 @@ from builders import noise
 from torch.nn.functional import cross_entropy, kl_div
 
 from sgmm.hmm.tree import Tree
+from sgmm.ops.occupancies import LEAK, forward_backward
 from sgmm.training.gradient.criteria import Criteria, CriterionSettings
 from sgmm.training.gradient.mmi import (
-    LEAK,
     count_denominator,
-    forward_backward,
-    forward_backward_by_torch,
     mmi_loss,
 )
 
@@ -79,7 +77,7 @@ def test_the_kernel_matches_torch_on_long_sharp_sequences():
     graph = count_denominator(ALIGNMENTS, TREE, True, CPU)
     likelihoods = (-20 * normal(200, 9, 19).abs()).clamp(min=-30).exp()
     found = forward_backward(graph, likelihoods.float())
-    for ours, expected in zip(found, forward_backward_by_torch(graph, likelihoods), strict=True):
+    for ours, expected in zip(found, forward_backward.__wrapped__(graph, likelihoods), strict=True):
         torch.testing.assert_close(ours.double(), expected, atol=1e-4, rtol=1e-4)
 
 

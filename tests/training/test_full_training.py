@@ -9,9 +9,7 @@ from torch.testing import assert_close
 
 from sgmm.errors import InputError
 from sgmm.training.data import Aligned, Batch
-from sgmm.training.full import statistics as full_statistics
 from sgmm.training.full.em import FullSettings, train_full
-from sgmm.training.full.statistics import accumulate_full
 from sgmm.training.full.ubm import accumulate_ubm, train_full_ubm
 from sgmm.training.full.update import renormalise, split_substates, update_full
 from sgmm.training.gmm import Schedule, single_gaussians, train_gmm
@@ -31,7 +29,7 @@ class Recorder:
 
 
 def statistics(model, batch):
-    return accumulate_full(model, batch, model.select(batch.frames))
+    return model.statistics(*batch, model.select(batch.frames))
 
 
 @pytest.mark.parametrize("sizes", [{}, {"dim": 39, "rank": 40, "gaussians": 20, "top": 17}])
@@ -40,10 +38,10 @@ def test_kernels_match_the_torch_path(sizes, own_speakers, monkeypatch):
     model = random_sgmm(speaker_dim=2, **sizes).replace(speaker_vector=torch.ones(2))
     batch = sample(model, 2500)
     selected, speakers = model.select(batch.frames), torch.ones(2500, 2) if own_speakers else None
-    fast = accumulate_full(model, batch, selected, speakers), accumulate_ubm(model.ubm, batch)
-    monkeypatch.setattr(full_statistics, "fits_kernel", lambda *_: False)
+    fast = model.statistics(*batch, selected, speakers), accumulate_ubm(model.ubm, batch)
+    monkeypatch.setenv("SGMM_KERNELS", "torch")
     with torch.device("meta"):
-        plain = accumulate_full(model, batch, selected, speakers), accumulate_ubm(model.ubm, batch)
+        plain = model.statistics(*batch, selected, speakers), accumulate_ubm(model.ubm, batch)
     for ours, reference in zip(fast, plain, strict=True):
         for a, b in zip(ours.tensors(), reference.tensors(), strict=True):
             assert (a - b).norm() < 1e-3 * b.norm()

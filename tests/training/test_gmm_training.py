@@ -5,10 +5,10 @@ from builders import as_aligned, normal, random_gmm, sampled
 from torch.distributions import Normal
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from sgmm.models.derived import steady
 from sgmm.models.gmm import GMM
 from sgmm.training.data import Batch
 from sgmm.training.gmm import Schedule, grow, single_gaussians, train_gmm, train_ubm, update
-from sgmm.training.statistics import accumulate, accumulate_by_torch
 
 
 def batch_for(model, count):
@@ -18,17 +18,16 @@ def batch_for(model, count):
     return Batch(2 * normal(2)(count, model.dim), states)
 
 
-@pytest.mark.parametrize("method", [accumulate, accumulate_by_torch])
 @pytest.mark.parametrize("count", [1, 70, 9000])
 @torch.no_grad()
-def test_statistics_match_a_naive_float64_sum(method, count):
+def test_statistics_match_a_naive_float64_sum(kernels, count):
     model = random_gmm((3, 1, 9, 2), dim=9)
     mixtures, batch = model.mixtures(), batch_for(model, count)
     frames = batch.frames.double()
     densities = Normal(mixtures.means.double(), mixtures.variances.double().sqrt())
     joint = densities.log_prob(frames[:, None]).sum(2) + mixtures.log_weights
     joint[batch.states[:, None] != mixtures.owners] = -torch.inf
-    stats, posteriors = method(mixtures, batch), joint.softmax(1).T
+    stats, posteriors = mixtures.statistics(*batch), joint.softmax(1).T
     close = {"rtol": 1e-4, "atol": 1e-2}
     torch.testing.assert_close(stats.counts, posteriors.sum(1), **close)
     torch.testing.assert_close(stats.first, posteriors @ frames, **close)
@@ -85,14 +84,16 @@ class Synchronisations(TorchDispatchMode):
 
 
 @torch.no_grad()
-def test_the_torch_path_of_an_em_pass_never_synchronises():
+@steady()
+def test_the_torch_path_of_an_em_pass_never_synchronises(monkeypatch):
+    monkeypatch.setenv("SGMM_KERNELS", "torch")
     model = random_gmm()
     mixtures, batch = model.mixtures(), batch_for(model, 300)
     with Synchronisations() as first:
-        accumulate_by_torch(mixtures, batch)
+        mixtures.statistics(*batch)
     with Synchronisations() as later:
-        mixtures.score_by_torch(batch.frames)
-        update(model, accumulate_by_torch(mixtures, batch) + accumulate_by_torch(mixtures, batch))
+        model.score(batch.frames)
+        update(model, mixtures.statistics(*batch) + mixtures.statistics(*batch))
     assert len(first.seen) == 1  # the size of the largest state, once for each model
     assert later.seen == []
 
@@ -102,7 +103,7 @@ def test_the_torch_path_of_an_em_pass_never_synchronises():
 def test_an_em_step_on_cuda_equals_the_cpus():
     model = random_gmm()
     batch = batch_for(model, 3000)
-    expected = update(model, accumulate(model.mixtures(), batch))
+    expected = update(model, model.mixtures().statistics(*batch))
     model = GMM.from_mixtures(model.mixtures()).cuda()
-    found = update(model, accumulate(model.mixtures(), Batch(*(part.cuda() for part in batch))))
+    found = update(model, model.mixtures().statistics(*(part.cuda() for part in batch)))
     torch.testing.assert_close(found.means.cpu(), expected.means, rtol=1e-3, atol=1e-3)

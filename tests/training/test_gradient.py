@@ -11,11 +11,11 @@ from sgmm.hmm.tree import Tree
 from sgmm.models.compact import CompactSGMM, SemiContinuous
 from sgmm.models.gmm import GMM
 from sgmm.models.transformed import Transformed
+from sgmm.ops.choices import Pairs, sample_pairs
 from sgmm.ops.ragged import offsets_of
 from sgmm.training.data import Batch
 from sgmm.training.gradient import shuffling
 from sgmm.training.gradient.augmentation import Jitter
-from sgmm.training.gradient.backward import Pairs, passes_of, sample_pairs
 from sgmm.training.gradient.criteria import Criteria
 from sgmm.training.gradient.shuffling import Examples, shuffled_chunks
 from sgmm.training.gradient.trainer import GradientSettings, Learner, Trainer
@@ -61,14 +61,14 @@ KINDS = ["gmm", "compact", "semicontinuous", "full", "transformed"]
 @pytest.mark.parametrize(
     ("kind", "dtype"), [*((kind, torch.float32) for kind in KINDS[:-1]), ("compact", torch.float64)]
 )
-def test_the_sparse_backward_pass_matches_autograd(kind, dtype):
+def test_the_sparse_backward_pass_matches_autograd(kind, dtype, kernels):
     model, frames = model_of(kind).to(dtype), normal(150, DIM).to(dtype).requires_grad_()
     slopes = (normal(150, STATES) * (normal(150, STATES, seed=1) > 0.5)).to(dtype)
     slopes[:, 3] = 0
     leaves = [frames, *(each for each in model.parameters() if each.requires_grad and each.numel())]
     scores = model(frames)
     expected = torch.autograd.grad(scores, leaves, slopes, allow_unused=True)
-    passes = passes_of(model)
+    passes = model.passes()
     with torch.no_grad():
         torch.testing.assert_close(passes.score(frames), scores, atol=1e-3, rtol=1e-4)
     passes.backward(frames, Pairs(*slopes.nonzero().T, slopes[slopes != 0]))
@@ -76,14 +76,14 @@ def test_the_sparse_backward_pass_matches_autograd(kind, dtype):
         torch.testing.assert_close(leaf.grad, wanted, atol=2e-3, rtol=1e-3)
 
 
-def test_the_factored_passes_match_autograd_over_many_states_and_frames():
+def test_the_factored_passes_match_autograd_over_many_states_and_frames(kernels):
     states, count, rank = 300, 1500, 18
     shared = normal(8), normal(8, DIM), 0.2 * normal(8, DIM, seed=1), 0.2 * normal(8, DIM, rank)
     own = normal(states, rank), normal(count), torch.arange(count) % 7, torch.arange(0, 1501, 5)
     model, frames = CompactSGMM(*shared, *own), normal(450, DIM).requires_grad_()
     slopes = normal(450, states) * (normal(450, states, seed=1) > 2)
     leaves, scores = [frames, *list(model.parameters())[1:]], model(frames)
-    expected, passes = torch.autograd.grad(scores, leaves, slopes), passes_of(model)
+    expected, passes = torch.autograd.grad(scores, leaves, slopes), model.passes()
     torch.testing.assert_close(passes.score(frames), scores.detach(), atol=1e-3, rtol=1e-4)
     passes.backward(frames, Pairs(*slopes.nonzero().T, slopes[slopes != 0]))
     torch.testing.assert_close([leaf.grad for leaf in leaves], expected, atol=2e-3, rtol=1e-3)

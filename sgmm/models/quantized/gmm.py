@@ -5,11 +5,12 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from sgmm.models.base import AcousticModel, DiagonalModel, derived
+from sgmm.models.base import AcousticModel
+from sgmm.models.derived import derived
 from sgmm.models.gmm import GMM
-from sgmm.models.mixtures import Mixtures, check_frames
+from sgmm.models.mixtures import DiagonalModel, Mixtures
 from sgmm.models.quantized.packed import Quantized, other_structure
-from sgmm.models.quantized.tables import Tables
+from sgmm.ops.lookup import Tables, look_up
 from sgmm.ops.packing import pack_bits, unpack_bits
 from sgmm.ops.ragged import members_of, row_log_softmax
 
@@ -186,19 +187,14 @@ class QuantizedGMM(Quantized, DiagonalModel, kind="quantized_gmm"):
         (widths, axes), (means, inverse) = self._fields(), self._joint_values()
         return Tables.of(axes, widths, means.T, inverse.T)
 
-    def forward(self, frames: Tensor) -> Tensor:
-        return self._score(frames, None)
-
-    def score_states(self, frames: Tensor, states: Tensor) -> Tensor:
-        return self._score(frames, states)
-
-    def _score(self, frames: Tensor, states: Tensor | None) -> Tensor:
-        check_frames(frames, self.dim)
+    def score(
+        self, frames: Tensor, states: Tensor | None = None, lengths: list[int] | None = None
+    ) -> Tensor:
         frames = self.rounded_frames(frames)
         if self.scoring == "matrix":
-            return self.mixtures().score(frames, states)
+            return super().score(frames, states)
         codes, log_weights, offsets = self.codes, self._log_weights(), self.offsets
         if states is not None:
             members, offsets = members_of(offsets, states)
             codes, log_weights = codes[members], log_weights[members]
-        return self._tables().score(frames, codes, log_weights, offsets)
+        return look_up(frames, codes, log_weights, offsets, self._tables())

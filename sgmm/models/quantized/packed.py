@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from sgmm.errors import InputError
-from sgmm.models.base import AcousticModel, DiagonalModel, derived
-from sgmm.models.mixtures import Mixtures
+from sgmm.models.base import AcousticModel, Work
+from sgmm.models.derived import derived
+from sgmm.models.mixtures import DiagonalModel, Mixtures
 from sgmm.models.quantized.grid import Grid
 from sgmm.models.serialization import describe, rebuild
 from sgmm.ops.packing import bytes_for, pack_bits, pack_indices, unpack_bits, unpack_indices
@@ -21,6 +22,10 @@ class Quantized(AcousticModel):
         """A new float model with the values that the indices stand for."""
         raise NotImplementedError
 
+    @derived
+    def resolved(self) -> AcousticModel:
+        return self.dequantized().requires_grad_(False)
+
     def requantize(self, model: AcousticModel) -> Self:
         """A float model of the same structure, through the same quantizers. The size stays."""
         raise NotImplementedError
@@ -28,11 +33,6 @@ class Quantized(AcousticModel):
     def rounded(self, model: AcousticModel) -> dict[str, Tensor]:
         """The float tensors of `requantize(model).dequantized()`, by name."""
         raise NotImplementedError
-
-
-def in_floats(model: AcousticModel) -> AcousticModel:
-    """The model that adaptation and selection work on."""
-    return model.dequantized() if isinstance(model, Quantized) else model
 
 
 def other_structure() -> InputError:
@@ -111,36 +111,34 @@ class PackedModel(Quantized, kind="packed"):
         values, grids = self._values(model), self._parts()[0]
         return {name: grid.decode(grid.encode(values[name])) for name, grid in grids.items()}
 
-    @derived
-    def _scorer(self) -> AcousticModel:
-        return self.dequantized().requires_grad_(False)
-
     @property
     def num_states(self) -> int:
-        return self._scorer().num_states
+        return self.resolved().num_states
 
     @property
     def dim(self) -> int:
-        return self._scorer().dim
+        return self.resolved().dim
 
     @property
     def num_gaussians(self) -> int:
-        return self._scorer().num_gaussians
+        return self.resolved().num_gaussians
 
     @property
     def num_parameters(self) -> int:
-        return self._scorer().num_parameters
+        return self.resolved().num_parameters
 
-    def forward(self, frames: Tensor) -> Tensor:
-        return self._scorer()(frames)
+    def score(
+        self, frames: Tensor, states: Tensor | None = None, lengths: list[int] | None = None
+    ) -> Tensor:
+        return self.resolved().score(frames, states)
 
-    def score_states(self, frames: Tensor, states: Tensor) -> Tensor:
-        return self._scorer().score_states(frames, states)
+    def work(self, frames: Tensor) -> Work:
+        return self.resolved().work(frames)
 
 
 class PackedDiagonal(PackedModel, DiagonalModel, kind="packed_diagonal"):
     def expand(self) -> Mixtures:
-        scorer = self._scorer()
+        scorer = self.resolved()
         assert isinstance(scorer, DiagonalModel)
         return scorer.mixtures()
 

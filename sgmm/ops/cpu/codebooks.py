@@ -1,63 +1,39 @@
-"""CPU kernels for codebooks, and for the frames and Gaussians that a selection keeps."""
+"""Tied mixtures, one codebook at a time."""
 
 import numpy as np
+from torch import Tensor
 
+from sgmm.ops.choices import Choice
+from sgmm.ops.codebooks import Codebooks
+from sgmm.ops.cpu.choices import backed_off
 from sgmm.ops.cpu.compiling import kernel
-from sgmm.ops.cpu.simd import (
-    LANES,
-    aligned_zeros,
-    exp,
-    fma,
-    load,
-    log,
-    maximum,
-    minimum,
-    splat,
-    store,
+from sgmm.ops.cpu.simd import LANES, aligned_zeros, exp, fma, load, log, minimum, splat, store
+from sgmm.ops.cpu.tiles import (
+    STEP,
+    TILE,
+    as_array,
+    chosen_rows,
+    fill_tile,
+    longest_row,
+    scatter_tile,
+    score_tile,
+    sort_best,
 )
-from sgmm.ops.cpu.tiles import STEP, TILE, fill_tile, longest_row, score_tile
+
+
+def score_codebooks(frames: Tensor, table: Codebooks, choice: Choice | None, keep: int) -> Tensor:
+    if choice is None:
+        chosen = np.ones((len(frames), len(table.groups) - 1), bool)
+        out = frames.new_empty(len(frames), len(table.weights))
+    else:
+        chosen, out = as_array(choice.chosen), backed_off(choice, len(table.weights))
+    arrays = map(as_array, (table.groups, table.coefficients, table.offsets, table.weights))
+    _score(as_array(frames), chosen, *arrays, keep, out.numpy())
+    return out
 
 
 @kernel
-def chosen_rows(chosen: np.ndarray, column: int) -> np.ndarray:
-    """The rows where one column of a mask [T, M] is set."""
-    rows, count = np.empty(len(chosen) + 1, np.int64), np.uint64(0)
-    for row in range(len(chosen)):
-        rows[count] = row
-        count += np.uint64(chosen[row, column])
-    return rows[: np.int64(count)]
-
-
-@kernel
-def sort_best(scores: np.ndarray, first: int, count: int, keep: int, best: np.ndarray) -> None:
-    """best [keep, TILE] = each lane's largest among `count` rows of `scores`, largest first."""
-    for lane in range(0, TILE, LANES):
-        peak = splat(-np.inf)
-        for place in range(1, keep):
-            store(best, place * TILE + lane, peak)
-        for row in range(first, first + count):
-            value = load(scores, row * TILE + lane)
-            peak, value = maximum(peak, value), minimum(peak, value)
-            for place in range(1, keep):
-                held = load(best, place * TILE + lane)
-                store(best, place * TILE + lane, maximum(held, value))
-                value = minimum(held, value)
-        store(best, lane, peak)
-
-
-@kernel
-def scatter_tile(
-    totals: np.ndarray, rows: np.ndarray, first: int, count: int, out: np.ndarray
-) -> None:
-    """out[rows, first : first + count] = the transpose of `totals` [count, TILE]."""
-    for lane in range(len(rows)):
-        row = np.uint64(rows[lane])
-        for state in range(count):
-            out[row, np.uint64(first + state)] = totals[np.uint64(state * TILE + lane)]
-
-
-@kernel
-def score_codebooks(
+def _score(
     frames: np.ndarray,
     chosen: np.ndarray,
     groups: np.ndarray,

@@ -1,10 +1,11 @@
-"""CPU kernels for model integration. `integration` has the torch path of each.
+"""Model integration, one state at a time.
 
-They work in place on weights [S, L], means [S, L, D] and variances [S, L, D], where each state's
-Gaussians come first and its padding has no weight.
+The kernels work in place on weights [S, L], means [S, L, D] and variances [S, L, D], where each
+state's Gaussians come first and its padding has no weight.
 """
 
 import numpy as np
+import torch
 
 from sgmm.ops.cpu.compiling import inlined, kernel
 from sgmm.ops.cpu.simd import (
@@ -20,9 +21,20 @@ from sgmm.ops.cpu.simd import (
     splat,
     store,
 )
-from sgmm.ops.cpu.tiles import STEP, TILE, group_by, score_tile
+from sgmm.ops.cpu.tiles import STEP, TILE, as_array, group_by, score_tile
+from sgmm.ops.integration import LEAST_WEIGHT, Pool
 
-LEAST_WEIGHT = 1e-8  # of a Gaussian that nothing is near
+
+def merged(pool: Pool, size: int) -> Pool:
+    pool = Pool(*(part.clone(memory_format=torch.contiguous_format) for part in pool))
+    merge_greedily(*map(as_array, pool), size)
+    return pool.best(pool.weights, size)
+
+
+def rapid_update(sources: Pool, start: Pool, iterations: int) -> Pool:
+    model = Pool(*(part.clone(memory_format=torch.contiguous_format) for part in start))
+    update_rapidly(*map(as_array, (*sources, *model)), iterations)
+    return model
 
 
 @kernel

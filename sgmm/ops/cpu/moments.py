@@ -1,10 +1,11 @@
-"""CPU kernels for the statistics of full covariances; `full_statistics` has the torch path."""
+"""Kernels for the statistics of full covariances."""
 
 from typing import Any
 
 import numpy as np
 
 from sgmm.ops.cpu.compiling import inlined, kernel
+from sgmm.ops.cpu.pairs import WIDE, fill_terms
 from sgmm.ops.cpu.simd import (
     LANES,
     aligned_zeros,
@@ -17,7 +18,6 @@ from sgmm.ops.cpu.simd import (
     splat,
     store,
 )
-from sgmm.ops.cpu.substates import WIDE, fill_terms
 from sgmm.ops.cpu.tiles import TILE, group_by, longest_row
 
 RUN = 64  # Pairs of one Gaussian that are multiplied at once.
@@ -125,7 +125,7 @@ def accumulate_pairs(
     rank: int,
     prune: float,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-    """The fields of `FullStatistics`.
+    """What `substate_statistics` gives.
 
     `vectors` holds (v, 1), padded as the terms are, and `normalisers` [K, I] includes log c.
     """

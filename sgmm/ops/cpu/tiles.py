@@ -1,4 +1,4 @@
-"""CPU kernels for diagonal mixtures. `Mixtures` has the torch path that they are tested against.
+"""What the kernels for diagonal Gaussians are made of.
 
 A tile holds `TILE` frames, one in each vector lane, so a sum over Gaussians is a sum of vectors
 and the scores of single Gaussians never leave the cache. `coefficients` is [G, 2 D + 1], to be
@@ -6,18 +6,18 @@ multiplied by (x, x², 1).
 """
 
 import numpy as np
+from torch import Tensor
 
 from sgmm.ops.cpu.compiling import inlined, kernel
 from sgmm.ops.cpu.simd import (
     LANES,
-    aligned_zeros,
     exp,
     fma,
     load,
     load_one,
     log,
     maximum,
-    padded,
+    minimum,
     splat,
     store,
 )
@@ -113,53 +113,6 @@ def tile_posteriors(
 
 
 @kernel
-def score_block(
-    frames: np.ndarray,
-    rows: np.ndarray,
-    coefficients: np.ndarray,
-    offsets: np.ndarray,
-    states: np.ndarray,
-    columns: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """out[rows[i], columns[j]] = log-likelihood of frames[rows[i]] in states[j]."""
-    if len(rows) == 0 or len(states) == 0:
-        return
-    sizes, largest = np.empty(len(states), np.int64), 0
-    for place, state in enumerate(states):
-        sizes[place] = offsets[state + 1] - offsets[state]
-        largest = max(largest, sizes[place])
-    room, tile_size = RUN + largest + STEP, (coefficients.shape[1] - 1) * TILE
-    tiles = aligned_zeros(min(BLOCK, len(rows) // TILE + 1) * tile_size)
-    scores, totals = aligned_zeros(room * TILE), aligned_zeros(np.int64(RUN * TILE))
-    gaussians = np.empty(room, np.int64)
-    for start in range(0, len(rows), BLOCK * TILE):
-        block = rows[start : start + BLOCK * TILE]
-        for lane in range(0, len(block), TILE):
-            fill_tile(frames, block[lane : lane + TILE], tiles[lane // TILE * tile_size :])
-        first = 0
-        while first < len(states):
-            stop, count = first, 0
-            while stop < len(states) and count < RUN:
-                for member in range(sizes[stop]):
-                    gaussians[count + member] = offsets[states[stop]] + member
-                stop, count = stop + 1, count + sizes[stop]
-            for lane in range(0, len(block), TILE):
-                tile = tiles[lane // TILE * tile_size :]
-                score_tile(tile, coefficients, gaussians[:count], scores)
-                done = 0
-                for state in range(first, stop):
-                    reduce_tile(scores, done, sizes[state], totals, state - first)
-                    done += sizes[state]
-                for frame in range(min(TILE, len(block) - lane)):
-                    target = out[block[lane + frame]]
-                    for state in range(stop - first):
-                        column = np.uint64(columns[np.uint64(first + state)])
-                        target[column] = totals[np.uint64(state * TILE + frame)]
-            first = stop
-
-
-@kernel
 def group_by(labels: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Positions sorted by label, and where each label's run starts [count + 1]."""
     starts = np.zeros(count + 1, np.int64)
@@ -175,68 +128,51 @@ def group_by(labels: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 @kernel
-def accumulate_aligned(
-    frames: np.ndarray, states: np.ndarray, coefficients: np.ndarray, offsets: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """Sums [G, 2 D + 1] of posterior × (x, x², 1) in each frame's state; the log-likelihood."""
-    dim, width = frames.shape[1], coefficients.shape[1]
-    stride = padded(width, LANES)
-    largest = longest_row(offsets)
-    order, starts = group_by(states, len(offsets) - 1)
-    tile, expanded = aligned_zeros(2 * dim * TILE), aligned_zeros(stride * TILE)
-    scores, totals = aligned_zeros((largest + STEP) * TILE), aligned_zeros(np.int64(TILE))
-    partial = aligned_zeros(largest * stride)
-    sums, gaussians = np.zeros(coefficients.shape), np.arange(len(coefficients))
-    log_likelihood = 0.0
-    for state in range(len(offsets) - 1):
-        members = gaussians[offsets[state] : offsets[state + 1]]
-        for start in range(starts[state], starts[state + 1], TILE):
-            rows = order[start : min(start + TILE, starts[state + 1])]
-            fill_tile(frames, rows, tile)
-            tile_posteriors(tile, coefficients, members, scores, totals)
-            for lane in range(len(rows)):
-                log_likelihood += totals[lane]
-                frame, terms = frames[rows[lane]], expanded[lane * stride :]
-                for axis in range(dim):
-                    terms[axis] = frame[axis]
-                    terms[np.uint64(dim + axis)] = frame[axis] * frame[axis]
-                terms[2 * dim] = 1.0
-            _add_outer(scores, len(members), expanded, len(rows), stride, partial)
-            # Float32 holds only a short run of frames before it joins the float64 sum.
-            if start + TILE >= starts[state + 1] or (start - starts[state]) % 1024 == 1024 - TILE:
-                for member in range(len(members)):
-                    source, target = partial[member * stride :], sums[members[member]]
-                    for term in range(width):
-                        target[term] += source[term]
-                        source[term] = 0.0
-    return sums, log_likelihood
-
-
-@inlined
-def _add_outer(
-    posteriors: np.ndarray, count: int, terms: np.ndarray, lanes: int, width: int, out: np.ndarray
-) -> None:
-    """out [count, width] += posteriors [count, TILE] @ terms [lanes, width]."""
-    for member in range(0, count, 4):
-        weights = member * TILE
-        for column in range(0, width, LANES):
-            a = b = c = d = splat(0.0)
-            for lane in range(lanes):
-                value = load(terms, lane * width + column)
-                a = fma(load_one(posteriors, weights + lane), value, a)
-                b = fma(load_one(posteriors, weights + TILE + lane), value, b)
-                c = fma(load_one(posteriors, weights + 2 * TILE + lane), value, c)
-                d = fma(load_one(posteriors, weights + 3 * TILE + lane), value, d)
-            offset = member * width + column
-            for total in (a, b, c, d):
-                if offset < count * width:
-                    store(out, offset, load(out, offset) + total)
-                offset += width
-
-
-@kernel
 def longest_row(offsets: np.ndarray) -> int:
     longest = 0
     for row in range(len(offsets) - 1):
         longest = max(longest, offsets[row + 1] - offsets[row])
     return longest
+
+
+@kernel
+def chosen_rows(chosen: np.ndarray, column: int) -> np.ndarray:
+    """The rows where one column of a mask [T, M] is set."""
+    rows, count = np.empty(len(chosen) + 1, np.int64), np.uint64(0)
+    for row in range(len(chosen)):
+        rows[count] = row
+        count += np.uint64(chosen[row, column])
+    return rows[: np.int64(count)]
+
+
+@kernel
+def sort_best(scores: np.ndarray, first: int, count: int, keep: int, best: np.ndarray) -> None:
+    """best [keep, TILE] = each lane's largest among `count` rows of `scores`, largest first."""
+    for lane in range(0, TILE, LANES):
+        peak = splat(-np.inf)
+        for place in range(1, keep):
+            store(best, place * TILE + lane, peak)
+        for row in range(first, first + count):
+            value = load(scores, row * TILE + lane)
+            peak, value = maximum(peak, value), minimum(peak, value)
+            for place in range(1, keep):
+                held = load(best, place * TILE + lane)
+                store(best, place * TILE + lane, maximum(held, value))
+                value = minimum(held, value)
+        store(best, lane, peak)
+
+
+@kernel
+def scatter_tile(
+    totals: np.ndarray, rows: np.ndarray, first: int, count: int, out: np.ndarray
+) -> None:
+    """out[rows, first : first + count] = the transpose of `totals` [count, TILE]."""
+    for lane in range(len(rows)):
+        row = np.uint64(rows[lane])
+        for state in range(count):
+            out[row, np.uint64(first + state)] = totals[np.uint64(state * TILE + lane)]
+
+
+def as_array(tensor: Tensor) -> np.ndarray:
+    """A CPU tensor as a kernel takes it."""
+    return tensor.detach().contiguous().numpy()

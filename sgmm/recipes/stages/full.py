@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from sgmm.models.base import DiagonalModel
 from sgmm.models.full import FullSGMM
 from sgmm.models.full_ubm import FullUBM
+from sgmm.models.mixtures import DiagonalModel
 from sgmm.models.serialization import read_model, write_model
 from sgmm.recipes.cache import Stage
 from sgmm.recipes.run import Run

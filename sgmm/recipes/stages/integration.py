@@ -14,14 +14,16 @@ from sgmm.compression.integration import (
     closest_models,
     integrate,
     integrate_transitions,
+    model_of,
     prepare,
     update,
 )
 from sgmm.errors import InputError, check_choice
 from sgmm.hmm.alignment import HMM
 from sgmm.hmm.tree import Tree
-from sgmm.models.base import AcousticModel, DiagonalModel
+from sgmm.models.base import AcousticModel
 from sgmm.models.gmm import GMM
+from sgmm.models.mixtures import DiagonalModel
 from sgmm.models.serialization import read_model, write_model
 from sgmm.recipes.cache import Stage, content_key
 from sgmm.recipes.run import Run
@@ -31,7 +33,6 @@ from sgmm.recognizer import Audio, Recognizer
 from sgmm.storage import read_json, write_json
 from sgmm.training import gmm
 from sgmm.training.data import Aligned, Batch, Step, iterate
-from sgmm.training.statistics import accumulate
 
 Result = TypeVar("Result")
 
@@ -166,7 +167,7 @@ class IntegratedConfig(IntegrationSettings, ModelConfig):
             assert isinstance(step.model, GMM)
             data = source.realign(step.model) if step.done in self.realign_at else step.data
             current = step.model.mixtures()
-            stats = data.sum(lambda batch: accumulate(current, batch))
+            stats = data.sum(lambda batch: current.statistics(*batch))
             model = gmm.update(step.model, stats)
             if step.done < growing:
                 due = 1 + (mixtures - 1) * (step.done + 1) // growing
@@ -190,7 +191,7 @@ class IntegratedConfig(IntegrationSettings, ModelConfig):
             integrate(models, replace(settings, iterations=1, samples=1))  # loads the kernels
             pools, start_seconds = _timed(run, lambda: prepare(models, settings, run.seed))
             found, update_seconds = _timed(run, lambda: update(*pools, settings, run.seed))
-            stage.write("model.safetensors", write_model, found.model())
+            stage.write("model.safetensors", write_model, model_of(found))
             measures = {"start_seconds": start_seconds, "update_seconds": update_seconds}
             stage.write("measures.json", write_json, measures)
 

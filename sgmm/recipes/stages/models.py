@@ -4,8 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
-from sgmm.models.gmm import GMM
-from sgmm.models.serialization import read_model, write_model
+from sgmm.models.ubm import UBM
 from sgmm.recipes.cache import Stage
 from sgmm.recipes.run import Run
 from sgmm.recipes.stages.systems import Alignment, System, tied, trained
@@ -81,18 +80,16 @@ class SemiContinuousConfig(CompactConfig):
     best: int = 40
 
 
-def diagonal_ubm(run: Run, source: Alignment, gaussians: int, iterations: int) -> tuple[Stage, GMM]:
+def diagonal_ubm(run: Run, source: Alignment, gaussians: int, iterations: int) -> tuple[Stage, UBM]:
     def build(stage: Stage) -> None:
         ubm = train_ubm(
             source.data, gaussians, iterations, run.seed, run.observer(stage, iterations)
         )
         stage.note_shortfall("Gaussians", ubm.num_gaussians, gaussians)
-        stage.write("model.safetensors", write_model, ubm)
+        stage.write("ubm.safetensors", write_tensors, ubm.state_dict())
 
     stage = run.stage("ubm", [source.key, gaussians, iterations, run.seed], build)
-    ubm = read_model(stage.folder / "model.safetensors")[0].to(run.device)
-    assert isinstance(ubm, GMM)
-    return stage, ubm
+    return stage, UBM.of(**read_tensors(stage.folder / "ubm.safetensors")[0]).to(run.device)
 
 
 def part_of(config: Any, kind: Callable[..., Settings]) -> Settings:

@@ -11,11 +11,12 @@ from torch import Tensor
 
 from sgmm.errors import InputError
 from sgmm.models.full import FullSGMM
+from sgmm.models.full_statistics import FullStatistics
 from sgmm.models.full_ubm import FullUBM
+from sgmm.models.ubm import UBM
 from sgmm.parallel import map_over, sum_over
 from sgmm.training.covariances import discriminant_axes
 from sgmm.training.data import Aligned, Observer, Realign, Step, iterate
-from sgmm.training.full.statistics import FullStatistics, accumulate_full
 from sgmm.training.full.update import (
     best_speaker_vector,
     fit_joint_posteriors,
@@ -79,8 +80,10 @@ class Selections:
         return torch.from_numpy(np.concatenate(spans, dtype=np.int64)).to(frames.device)
 
 
-def flat_model(ubm: FullUBM, num_states: int, settings: FullSettings, seed: int) -> FullSGMM:
+@torch.no_grad()
+def flat_model(ubm: UBM, num_states: int, settings: FullSettings, seed: int) -> FullSGMM:
     """Every state is the UBM with even weights (Povey et al., eq. 23 to 28)."""
+    ubm = FullUBM.copy_of(ubm).float()
     weights, means = ubm.log_weights.double().softmax(0), ubm.means.double()
     centred = means - weights @ means
     within = torch.tensordot(weights, ubm.covariances(), 1)
@@ -119,7 +122,7 @@ def speaker_vectors(model: FullSGMM, data: Aligned, selections: Selections) -> d
         batch = data.batch(chosen)
         selected, vector = selections.of(chosen, batch.frames), model.vectors.new_zeros(size)
         for _ in range(SPEAKER_PASSES):
-            stats = accumulate_full(model, batch, selected, vector.expand(len(selected), -1))
+            stats = model.statistics(*batch, selected, vector.expand(len(selected), -1))
             vector = best_speaker_vector(model, stats)
         return vector.cpu()
 
@@ -145,7 +148,7 @@ def collect(
         if vectors:
             names = data.features.speakers
             speakers = torch.cat([vectors[names[i]].expand(len(data.states[i]), -1) for i in group])
-        return accumulate_full(model, batch, selections.of(group, batch.frames), speakers)
+        return model.statistics(*batch, selections.of(group, batch.frames), speakers)
 
     return sum_over(accumulate, data.groups())
 
@@ -169,7 +172,7 @@ def improve(
 
 
 def train_full(
-    ubm: FullUBM,
+    ubm: UBM,
     data: Aligned,
     num_states: int,
     settings: FullSettings,

@@ -7,15 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sgmm.models.base import DiagonalModel
 from sgmm.models.full_ubm import FullUBM
-from sgmm.models.mixtures import Mixtures, gaussian_coefficients
+from sgmm.models.gmm import GMM
+from sgmm.models.mixtures import DiagonalModel, Mixtures
+from sgmm.ops.mixtures import gaussian_coefficients
 from sgmm.ops.ragged import row_sums
+from sgmm.ops.substates import pair_moments, pruned
 from sgmm.ops.triangles import pack_precisions, packed_products, unpack_symmetric
 from sgmm.parallel import Statistics
 from sgmm.training.covariances import floored_covariances
 from sgmm.training.data import Aligned, Batch, thinned
-from sgmm.training.full.statistics import gaussian_moments, pruned
 from sgmm.training.gmm import train_ubm
 
 FRAMES_A_GAUSSIAN = 2500  # More than these teach a UBM little, so it trains on a sample.
@@ -25,17 +26,18 @@ TOP = 10  # Gaussians that may share a frame
 
 
 @dataclass
-class UbmStatistics(Statistics):
+class Moments(Statistics):
     moments: Tensor  # [I, D + 1, D + 1]: posterior × (x, 1) (x, 1)ᵀ
     log_likelihood: Tensor  # []
 
 
 @torch.no_grad()
-def accumulate_ubm(ubm: FullUBM, batch: Batch) -> UbmStatistics:
+def accumulate_ubm(ubm: FullUBM, batch: Batch) -> Moments:
     scores, selected = ubm.best(batch.frames, TOP)
     shares = pruned(scores.softmax(1)[:, None])[:, 0]
-    moments = gaussian_moments(batch.frames, selected, shares, ubm.num_gaussians)
-    return UbmStatistics(moments, scores.logsumexp(1).double().sum())
+    nothing = shares.new_zeros(*shares.shape, 0)
+    moments = pair_moments(batch.frames, selected, shares, nothing, ubm.num_gaussians)
+    return Moments(moments, scores.logsumexp(1).double().sum())
 
 
 def ubm_from_moments(moments: Tensor) -> FullUBM:
@@ -88,11 +90,17 @@ def train_full_ubm(
     frames, dim = sum(map(len, sample.states)), sample.features[0].shape[1]
     supported = max(1, min(gaussians, frames // (2 * dim)))
     if start is None or len(start.mixtures().means) < supported:
-        start = train_ubm(sample, supported, DIAGONAL_ITERATIONS, seed)
+        start = GMM.of_one_state(
+            *train_ubm(sample, supported, DIAGONAL_ITERATIONS, seed).parameters()
+        )
     source = start.mixtures()
     occupancy = data.state_counts(start.num_states) if start.num_states > 1 else np.array([frames])
     counts = torch.from_numpy(occupancy + 1e-3).to(start.device)[source.owners]
     ubm = merge_gaussians(source, counts * source.log_weights.double().exp(), supported, seed)
+    return improve_full_ubm(ubm, sample, iterations)
+
+
+def improve_full_ubm(ubm: FullUBM, data: Aligned, iterations: int) -> FullUBM:
     for _ in range(iterations):
-        ubm = ubm_from_moments(sample.sum(partial(accumulate_ubm, ubm)).moments)
+        ubm = ubm_from_moments(data.sum(partial(accumulate_ubm, ubm)).moments)
     return ubm

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from sgmm.models.full import FullSGMM
+from sgmm.models.full_statistics import FullStatistics
 from sgmm.ops.ragged import offsets_of, row_log_softmax, row_sums
 from sgmm.ops.triangles import pack_precisions, packed_products, unpack_symmetric
 from sgmm.training.covariances import (
@@ -15,7 +16,6 @@ from sgmm.training.covariances import (
     ridged,
     solve_definite,
 )
-from sgmm.training.full.statistics import FullStatistics
 from sgmm.training.full.vectors import VectorObjective, times, weight_slopes
 from sgmm.training.gmm import share_out, split_heaviest
 
@@ -31,9 +31,7 @@ VECTORS_AT_ONCE = 512
 
 
 def objective_of(model: FullSGMM, stats: FullStatistics) -> VectorObjective:
-    subspace = model.whitened()[1]
-    weights = model.weight_subspace.double()
-    return VectorObjective(stats.counts, stats.linear, subspace.mT @ subspace, weights)
+    return VectorObjective(stats.counts, stats.linear, *model.vector_forms())
 
 
 def average_gram(objective: VectorObjective) -> Tensor:

@@ -1,33 +1,17 @@
-"""Lattice-free MMI: a graph of all state sequences, and forward-backward over chunks."""
+"""Lattice-free MMI: a graph of all state sequences, and the loss of chunks in it."""
 
 import math
 from collections import Counter
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from sgmm.devices import as_array, fits_kernel
 from sgmm.hmm.tree import Tree
-from sgmm.ops.cpu.gradients import forward_backward_lanes
-from sgmm.ops.cpu.simd import LANES
-from sgmm.ops.ragged import row_sums
+from sgmm.ops.occupancies import Denominator, forward_backward
 
-LEAK = 1e-3  # The weight of starting afresh at any frame, which makes every sequence possible.
 LOG_FLOOR = -30.0  # below a frame's best state; it keeps float32 products from going denormal
-
-
-class Denominator(NamedTuple):
-    """A Markov chain of N nodes and A arcs, self-loops among them. Every node emits."""
-
-    states: Tensor  # [N]
-    initial: Tensor  # [N]
-    sources: Tensor  # [A]
-    targets: Tensor  # [A]
-    weights: Tensor  # [A]
 
 
 def count_denominator(
@@ -59,38 +43,6 @@ def count_denominator(
     initial, weights = (part.astype("f4") for part in (visits / seen.sum(), seen / visits[sources]))
     arrays = nodes // tree.num_phones, initial, sources[order], targets[order], weights[order]
     return Denominator(*(torch.from_numpy(array).to(device) for array in arrays))
-
-
-def forward_backward(graph: Denominator, likelihoods: Tensor) -> tuple[Tensor, Tensor]:
-    """The log of the sum over paths [B], and occupancies [T, S, B], for likelihoods [T, S, B]."""
-    if not fits_kernel(likelihoods):
-        return forward_backward_by_torch(graph, likelihoods)
-    arrays, totals, occupancies = list(map(as_array, graph)), [], []
-    for part in likelihoods.split(LANES, 2):
-        count = part.shape[2]
-        lanes = part if count == LANES else pad(part, (0, LANES - count), value=1.0)
-        scales, occupied = forward_backward_lanes(*arrays, LEAK, as_array(lanes))
-        totals.append(torch.from_numpy(scales)[:, :count].log().sum(0))
-        occupancies.append(torch.from_numpy(occupied)[..., :count])
-    return torch.cat(totals), torch.cat(occupancies, 2) if len(totals) > 1 else occupancies[0]
-
-
-def forward_backward_by_torch(graph: Denominator, likelihoods: Tensor) -> tuple[Tensor, Tensor]:
-    initial, weights = (part[:, None].to(likelihoods) for part in (graph.initial, graph.weights))
-    size, predicted, alphas, scales = len(initial), initial, [], []
-    for emitted in likelihoods:
-        alpha = predicted * emitted[graph.states]
-        scales.append(alpha.sum(0))
-        alphas.append(alpha / scales[-1])
-        carried = row_sums(weights * alphas[-1][graph.sources], graph.targets, size)
-        predicted = carried + LEAK * initial
-    occupancies, beta = torch.zeros_like(likelihoods), torch.ones_like(predicted)
-    for frame in reversed(range(len(likelihoods))):
-        occupancies[frame].index_add_(0, graph.states, alphas[frame] * beta)
-        weighed = beta / scales[frame] * likelihoods[frame][graph.states]
-        carried = row_sums(weights * weighed[graph.targets], graph.sources, size)
-        beta = carried + LEAK * (initial * weighed).sum(0)
-    return torch.stack(scales).log().sum(0), occupancies
 
 
 def mmi_loss(

@@ -14,14 +14,14 @@ from torch import Tensor, nn
 from sgmm.errors import InputError
 from sgmm.features.front_end import affine
 from sgmm.models.base import AcousticModel
-from sgmm.ops.cpu.simd import LANES
+from sgmm.ops.choices import Pairs, sample_pairs
 from sgmm.parallel import progress, rank, thread_map, world_size
-from sgmm.training.gradient.backward import Pairs, passes_of, sample_pairs
 from sgmm.training.gradient.criteria import Criteria, CriterionSettings
 from sgmm.training.gradient.shuffling import Chunks, Examples, shuffled_chunks
 from sgmm.training.gradient.units import model_units, transform_unit
 
 SHARD_FRAMES = 800  # scored at once by one thread
+SHARD_CHUNKS = 16  # A multiple of this fills any CPU's vectors in MMI's forward-backward.
 RESOLUTION = 0.05  # Gradients below this share of the steepest are sampled.
 DECAYS = (0.9, 0.99)  # of Adam's two moments
 EPSILON = 1e-6  # large enough that a Gaussian with hardly any frames hardly moves
@@ -91,12 +91,16 @@ class Learner(nn.Module):
         (size, length), frames = chunks.states.shape, chunks.frames.flatten(0, 1)
         if self.transform is not None:
             frames = affine(frames, self.transform)
-        passes, learns = passes_of(self.model), torch.is_grad_enabled()
-        step = LANES * max(1, SHARD_FRAMES // (LANES * length)) if frames.is_cpu else size
+        passes, learns = self.model.passes(), torch.is_grad_enabled()
+        step = (
+            SHARD_CHUNKS * max(1, SHARD_FRAMES // (SHARD_CHUNKS * length))
+            if frames.is_cpu
+            else size
+        )
 
         def measure(start: int) -> tuple[Tensor, Pairs | None]:
             part, first = chunks.part(slice(start, start + step)), start * length
-            shape, score = (*part.states.shape, -1), passes.score if passes else self.model
+            shape, score = (*part.states.shape, -1), passes.score if passes else self.model.score
             scores = score(frames[first : first + step * length]).reshape(shape)
             with torch.no_grad():
                 taught = (

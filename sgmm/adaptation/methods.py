@@ -1,0 +1,128 @@
+"""The methods of adaptation: what each finds for a speaker, and how that changes a model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from sgmm.adaptation.chunks import summed
+from sgmm.adaptation.cmllr import estimate_cmllr
+from sgmm.adaptation.map import map_update
+from sgmm.adaptation.solvers import SOLVERS
+from sgmm.adaptation.sva import SVA
+from sgmm.errors import InputError
+from sgmm.models.base import AcousticModel
+from sgmm.models.full import FullSGMM
+from sgmm.models.full_statistics import FullStatistics
+from sgmm.models.gaussian import GaussianModel
+from sgmm.models.gmm import GMM
+from sgmm.models.transformed import Transformed
+from sgmm.training.data import Batch
+from sgmm.training.full.update import best_speaker_vector
+
+Found = dict[str, Tensor]  # The names are the file format.
+
+
+@dataclass
+class AdaptationSettings:
+    methods: list[str] = field(default_factory=list)  # in order; each sees those before it
+    supervised: bool = False  # Align to the transcript rather than to a first decoding pass.
+    max_seconds: float = 0.0  # of each speaker; 0 is all
+    passes: int = 3
+    clusters: int = 4
+    solver: str = "preconditioned"
+    cmllr_prior: float = 700.0  # The priors are in frames.
+    sva_prior: float = 1000.0
+    map_prior: float = 20.0
+
+    def __post_init__(self) -> None:
+        named = [("method", method, METHODS) for method in self.methods]
+        for key, name, known in (*named, ("solver", self.solver, SOLVERS)):
+            if name not in known:
+                raise InputError(f"the adaptation {key} must be {' or '.join(known)}, not {name}")
+        for key in ("passes", "clusters", "max_seconds", "cmllr_prior", "sva_prior", "map_prior"):
+            value, least = getattr(self, key), int(key in ("passes", "clusters"))
+            if not least <= value < float("inf"):
+                raise InputError(f"the adaptation's {key} must be at least {least}, not {value}")
+
+
+class Method(NamedTuple):
+    find: Callable[[Any, Batch, AdaptationSettings, int], Found]  # given a model's core
+    apply: Callable[[AcousticModel, Found], AcousticModel]  # given the whole model
+    needs: str
+    skips_silence: bool  # A change that all states share learns from speech alone.
+
+
+def offering(model: AcousticModel, method: str) -> Any:
+    """The model, if it has what the method needs."""
+    if method not in model.adaptations:
+        kind = getattr(model, "kind", type(model).__name__)
+        raise InputError(f"{method} needs {METHODS[method].needs}, not {kind}")
+    return model
+
+
+def _find_cmllr(model: GaussianModel, batch: Batch, settings: AdaptationSettings, _: int) -> Found:
+    return {"transform": estimate_cmllr(model, batch, settings.passes, settings.cmllr_prior)}
+
+
+def _apply_cmllr(model: AcousticModel, found: Found) -> AcousticModel:
+    """A network beside the model shares the new map."""
+    return model.behind_maps(lambda inner: Transformed(inner, found["transform"].clone()))
+
+
+def _find_sva(model: AcousticModel, batch: Batch, settings: AdaptationSettings, seed: int) -> Found:
+    adapted = SVA(model, settings.clusters, seed=seed)
+    adapted.estimate(batch, settings.passes, settings.solver, settings.sva_prior)
+    return {"maps": adapted.maps.detach(), "clusters": adapted.clusters.int()}
+
+
+def _apply_sva(model: AcousticModel, found: Found) -> AcousticModel:
+    def moved(core: AcousticModel) -> AcousticModel:
+        adapted = SVA(core, found["clusters"])
+        adapted.maps = torch.nn.Parameter(found["maps"])
+        return adapted.merged()
+
+    return model.with_core(moved)
+
+
+def _find_means(model: GMM, batch: Batch, settings: AdaptationSettings, _: int) -> Found:
+    stats = summed(lambda part: model.mixtures().statistics(*part), batch)
+    moved = (stats.counts > 1e-3 * settings.map_prior).nonzero()[:, 0]
+    means = map_update(model, stats, settings.map_prior).means[moved]
+    return {"gaussians": moved.int(), "means": means}
+
+
+def _apply_means(model: AcousticModel, found: Found) -> AcousticModel:
+    def moved(core: Any) -> AcousticModel:
+        gmm = core.resolved()
+        return gmm.replace(means=gmm.means.index_copy(0, found["gaussians"].long(), found["means"]))
+
+    return model.with_core(moved)
+
+
+def _find_vector(model: FullSGMM, batch: Batch, settings: AdaptationSettings, _: int) -> Found:
+    def accumulate_at(vector: Tensor, part: Batch) -> FullStatistics:
+        speakers = vector.expand(len(part.frames), -1)
+        return model.statistics(*part, model.select(part.frames), speakers)
+
+    vector = model.vectors.new_zeros(model.speaker_dim)
+    for _ in range(settings.passes if len(batch.frames) else 0):
+        vector = best_speaker_vector(model, summed(partial(accumulate_at, vector), batch))
+    return {"vector": vector}
+
+
+def _apply_vector(model: AcousticModel, found: Found) -> AcousticModel:
+    return model.with_core(lambda core: core.resolved().replace(speaker_vector=found["vector"]))
+
+
+METHODS = {
+    "cmllr": Method(_find_cmllr, _apply_cmllr, "a model of Gaussians", True),
+    "sva": Method(_find_sva, _apply_sva, "a full or compact model with state vectors", False),
+    "map": Method(_find_means, _apply_means, "a gmm model", False),
+    "speaker_vector": Method(
+        _find_vector, _apply_vector, "a full model trained with speaker_dim above 0", True
+    ),
+}

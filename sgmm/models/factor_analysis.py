@@ -1,0 +1,153 @@
+"""Factor analysis of a UBM's means: the subspace of states, or of i-vectors."""
+
+from collections.abc import Iterable
+from typing import Any, Protocol, Self
+
+import torch
+from einops import einsum
+from torch import Tensor, nn
+from torch.distributions import MultivariateNormal
+
+from sgmm.errors import TensorError
+from sgmm.models.derived import scoring
+from sgmm.models.factors import (
+    FactorPosterior,
+    Subspace,
+    normal_equations,
+    solve_rows,
+    state_factors,
+)
+from sgmm.models.inputs import check_sizes
+from sgmm.models.sharing import Sharing
+from sgmm.models.ubm import UBM, UBMStatistics
+from sgmm.ops.tables import is_traced, pieces
+from sgmm.ops.triangles import log_normalisers
+
+START = 0.1  # of the random U, in standard deviations
+
+
+class Sums(Protocol):
+    counts: Tensor  # [..., G]
+    first: Tensor  # [..., G, D]
+
+
+class FactorAnalysis(Sharing):
+    """A row's frames come from the UBM with the means m + U x, for x ~ N(0, I) (eq. 1).
+
+    It owns `matrix`, U [G, D, R], and shares the UBM, which `fit` never changes.
+    """
+
+    shared = "ubm"
+
+    def __init__(self, ubm: UBM, rank: int, freeze: bool = False, seed: int = 0) -> None:
+        super().__init__()
+        if not isinstance(ubm, UBM):
+            raise TensorError(f"factor analysis needs a UBM, not {type(ubm).__name__}")
+        check_sizes(0, rank=rank)
+        self.ubm, self.freeze, self.seed = ubm, freeze, seed
+        with torch.no_grad():
+            start = torch.linalg.solve_triangular(ubm.whitening(), self._start(rank), upper=True)
+        self.matrix = nn.Parameter(start.to(ubm.means.dtype).contiguous())
+
+    @property
+    def rank(self) -> int:
+        return self.matrix.shape[2]
+
+    def extra_repr(self) -> str:
+        return f"rank={self.rank}, freeze={self.freeze}"
+
+    def forward(self, stats: Sums) -> MultivariateNormal:
+        """The posterior of each row's factors [..., R]. An utterance's mean is its i-vector."""
+        posterior, shape = self._posterior(stats), stats.counts.shape[:-1]
+        root = torch.linalg.cholesky(posterior.covariances).to(self.matrix.dtype)
+        means = posterior.means.to(self.matrix.dtype).reshape(*shape, self.rank)
+        root = root.reshape(*shape, self.rank, self.rank)
+        return MultivariateNormal(means, scale_tril=root, validate_args=False)
+
+    def log_likelihood(self, stats: UBMStatistics) -> Tensor:
+        """log ∫ N(x; 0, I) Π_t Π_g N(o_t; m_g + U_g x, Σ_g) ** γ_tg dx, for each row [...]."""
+        evidence, ubm = self._posterior(stats).log_evidence, self.borrowed()
+        whiten, means = ubm.whitening(), ubm.means.double()
+        precisions = whiten.mT @ whiten
+        linear = einsum(precisions, means, "g d e, g e -> g d")
+        constants = log_normalisers(whiten) - 0.5 * (means * linear).sum(1)
+        if ubm.covariance == "diagonal":
+            precisions = precisions.diagonal(dim1=1, dim2=2)
+        if stats.second.shape != (*stats.counts.shape[:-1], *precisions.shape):
+            raise TensorError(f"these are not the statistics of a {ubm.covariance} UBM")
+        squares = (stats.second * precisions).flatten(-precisions.ndim).sum(-1)
+        at_zero = (
+            stats.counts.double() @ constants + (stats.first * linear).sum((-2, -1)) - squares / 2
+        )
+        return (at_zero + evidence.view_as(at_zero)).to(self.matrix.dtype)
+
+    @torch.no_grad()
+    def fit(
+        self, stats: Sums | Iterable[Sums], *, iterations: int = 10, rescale: bool = True
+    ) -> Self:
+        """Algorithm 1, from the random start, on statistics or on batches of them.
+
+        `rescale` adds the step that gives the factors unit covariance, without which U takes
+        hundreds of iterations to find its size. The paper does without.
+        """
+        check_sizes(0, iterations=iterations)
+        # A generator can be read only once, so its batches are held.
+        batches: Any = [stats] if hasattr(stats, "counts") else stats
+        batches = list(batches) if iter(batches) is batches else batches
+        whiten = self.ubm.whitening()
+        subspace = self._subspace(whiten, self.ubm.means, self._start(self.rank))
+        for _ in range(iterations):
+            left, right, spread, rows = self._expected(subspace, whiten, batches)
+            # Without rescaling, an axis that no row spans just shrinks to nothing.
+            if rows < max(1, self.rank * rescale):
+                cause = f"{rows} rows with frames cannot span a subspace of rank {self.rank}"
+                raise TensorError(f"too little data: {cause}")
+            matrix = solve_rows(left, right, subspace.matrix)
+            if rescale:
+                matrix = matrix @ torch.linalg.cholesky(spread / rows)
+            subspace = subspace._replace(matrix=matrix)
+        self.matrix.copy_(torch.linalg.solve_triangular(whiten, subspace.matrix, upper=True))
+        return self
+
+    def _expected(self, subspace: Subspace, whiten: Tensor, batches: Iterable[Sums]) -> list[Any]:
+        """Both sides of eq. 10; and over the rows with frames, Σ E[x xᵀ] and their number."""
+        totals: list[Any] = [0, 0, 0, 0]
+        for batch in batches:
+            for counts, first in pieces(self.rank**2, *self._rows(batch, whiten)):
+                factors, seen = state_factors(subspace, counts, first), counts.any(1)
+                centred = first - counts[..., None] * subspace.means  # eq. 6
+                spread = factors.second_moments[seen].sum(0)
+                found = *normal_equations(counts, centred, factors), spread, int(seen.sum())
+                totals = [total + part for total, part in zip(totals, found, strict=True)]
+        return totals
+
+    def _start(self, rank: int) -> Tensor:
+        """U in the whitened space."""
+        generator, means = torch.Generator().manual_seed(self.seed), self.ubm.means
+        noise = torch.randn(*means.shape, rank, generator=generator, device="cpu")
+        return START * noise.to(means.device, torch.float64)
+
+    def _subspace(self, whiten: Tensor, means: Tensor, matrix: Tensor) -> Subspace:
+        """The equations are for diagonal covariances, and whitening makes any covariance so."""
+        means = einsum(whiten, means.double(), "g d e, g e -> g d")
+        return Subspace(means, torch.ones_like(means), matrix)
+
+    def _rows(self, stats: Sums, whiten: Tensor) -> tuple[Tensor, Tensor]:
+        """Counts [B, G] and whitened sums [B, G, D]."""
+        if not hasattr(stats, "counts"):
+            raise TensorError(f"expected ubm.statistics(frames), got {type(stats).__name__}")
+        counts, first, sizes = stats.counts, stats.first, self.matrix.shape[:2]
+        if first.shape[-2:] != sizes or counts.shape != first.shape[:-1]:
+            wanted = f"[..., {sizes[0]}, {sizes[1]}]"
+            raise TensorError(f"expected statistics {wanted}, got {list(first.shape)}")
+        if not is_traced() and not (counts.detach().sum() + first.detach().sum()).isfinite():
+            raise TensorError("the statistics hold NaN or infinity")
+        first = einsum(whiten, first.double().reshape(-1, *sizes), "g d e, s g e -> s g d")
+        return counts.double().reshape(-1, sizes[0]), first
+
+    def _posterior(self, stats: Sums) -> FactorPosterior:
+        ubm = self.borrowed()
+        with scoring(self.matrix.device):
+            whiten = ubm.whitening()
+            subspace = self._subspace(whiten, ubm.means, whiten @ self.matrix.double())
+            return state_factors(subspace, *self._rows(stats, whiten))

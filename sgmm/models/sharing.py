@@ -1,0 +1,62 @@
+"""Modules that are made of other modules' tensors."""
+
+import copy
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import torch
+from torch import nn
+
+from sgmm.models.derived import SLOT, Module
+
+
+def with_parts(module: Module, **parts: Any) -> Module:
+    """A twin that holds the very same tensors and modules, but for `parts`, graphs and all."""
+    twin = copy.copy(module)
+    twin.__dict__.pop(SLOT, None)
+    for kind in ("_parameters", "_buffers", "_modules"):
+        twin.__dict__[kind] = {name: parts.get(name, x) for name, x in vars(module)[kind].items()}
+    return twin
+
+
+def detached(module: Module) -> Module:
+    """A twin through which no gradient reaches the parameters."""
+    parts: dict[str, Any] = {name: detached(each) for name, each in module.named_children()}
+    parts |= {name: x.detach() for name, x in module._parameters.items() if x is not None}
+    return with_parts(module, **parts)
+
+
+@torch.no_grad()
+def adopt(module: nn.Module, fitted: nn.Module) -> None:
+    """Take another module's values. Each parameter stays the object that an optimiser holds."""
+    own = module.state_dict(keep_vars=True)
+    for name, value in fitted.state_dict().items():
+        tensor = own[name]
+        if tensor.shape == value.shape:
+            tensor.copy_(value)
+        else:
+            tensor.data = value.to(tensor, copy=True)
+        tensor.grad = None
+
+
+class Sharing(nn.Module):
+    """Holds another module, not a copy of it, under the name `shared`.
+
+    With `freeze`, no gradient reaches that module through this one, and `parameters()` leaves
+    its parameters out. Its own `requires_grad` is not touched, so it can still learn elsewhere.
+    """
+
+    shared: ClassVar[str]
+    freeze: bool
+
+    def borrowed(self) -> Any:
+        """The shared module, as this one should compute with it."""
+        module = getattr(self, self.shared)
+        return detached(module) if self.freeze and torch.is_grad_enabled() else module
+
+    def named_parameters(self, *arguments: Any, **named: Any) -> Iterator[tuple[str, nn.Parameter]]:
+        # Tracers must find every parameter, to put their stand-ins in place.
+        hides = self.freeze and not torch.compiler.is_compiling()
+        hidden = {id(each) for each in getattr(self, self.shared).parameters()} if hides else set()
+        listed = super().named_parameters(*arguments, **named)
+        return ((name, each) for name, each in listed if id(each) not in hidden)

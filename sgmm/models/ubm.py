@@ -1,0 +1,205 @@
+"""The universal background model: one mixture of Gaussians for all frames."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from sgmm.errors import TensorError
+from sgmm.models.derived import derived, scoring
+from sgmm.models.inputs import Data, Lengths, check_sizes, checked_frames, unpadded
+from sgmm.models.sharing import adopt
+from sgmm.ops.mixtures import MixtureTable, expand_frames, gaussian_coefficients, score_mixtures
+from sgmm.ops.ragged import tiled
+from sgmm.ops.ranking import best_of
+from sgmm.ops.tables import pieces
+from sgmm.ops.triangles import (
+    log_normalisers,
+    pack,
+    packed_products,
+    unpack_lower,
+    unpack_symmetric,
+)
+from sgmm.parallel import Statistics
+
+TILE_FRAMES = 64
+
+
+@dataclass
+class UBMStatistics(Statistics):
+    """Sums over each row's frames, weighted by each Gaussian's posterior. Rows can be indexed."""
+
+    counts: Tensor  # [..., G]
+    first: Tensor  # [..., G, D], of x
+    second: Tensor  # [..., G, D], of x²; for full covariances [..., G, D, D], of x xᵀ
+
+    def __len__(self) -> int:
+        return len(self.counts[..., 0])
+
+    def __getitem__(self, rows: Any) -> "UBMStatistics":
+        return UBMStatistics(*(tensor[rows] for tensor in self.tensors()))
+
+
+class UBM(nn.Module):
+    """Frames [..., D] to log-likelihoods [...].
+
+    Beside `log_weights` [G] and `means` [G, D] it has `log_variances` [G, D], or for full
+    covariances `precision_factors` [G, D (D + 1) / 2]: the packed L with L Lᵀ = Σ⁻¹.
+    """
+
+    log_weights: Tensor
+    means: Tensor
+    log_variances: Tensor
+    precision_factors: Tensor
+
+    def __init__(self, gaussians: int, dim: int, covariance: str = "diagonal") -> None:
+        super().__init__()
+        check_sizes(gaussians=gaussians, dim=dim)
+        if covariance not in ("diagonal", "full"):
+            raise TensorError(f"covariance must be diagonal or full, not {covariance!r}")
+        self.covariance = covariance
+        self.log_weights = nn.Parameter(torch.full((gaussians,), -math.log(gaussians)))
+        self.means = nn.Parameter(torch.randn(gaussians, dim))
+        if covariance == "full":
+            self.precision_factors = nn.Parameter(pack(torch.eye(dim)).repeat(gaussians, 1))
+        else:
+            self.log_variances = nn.Parameter(torch.zeros(gaussians, dim))
+
+    @staticmethod
+    def of(log_weights: Tensor, means: Tensor, log_variances: Tensor) -> "UBM":
+        """A diagonal UBM around these tensors."""
+        with torch.device("meta"):  # Its random start would move the user's generator on.
+            ubm = UBM(len(means), means.shape[1])
+        values = {"log_weights": log_weights, "means": means, "log_variances": log_variances}
+        ubm.load_state_dict({name: x.detach() for name, x in values.items()}, assign=True)
+        return ubm
+
+    @property
+    def dim(self) -> int:
+        return self.means.shape[1]
+
+    @property
+    def num_gaussians(self) -> int:
+        return len(self.means)
+
+    def extra_repr(self) -> str:
+        return f"gaussians={self.num_gaussians}, dim={self.dim}, covariance={self.covariance}"
+
+    def fit(
+        self, frames: Data, lengths: Lengths = None, *, iterations: int = 20, seed: int = 0
+    ) -> Self:
+        """EM from a k-means++ start. The values that the module had play no part."""
+        from sgmm.training.fitting import fit_ubm
+
+        adopt(self, fit_ubm(self, frames, lengths, iterations, seed))
+        return self
+
+    def forward(self, frames: Tensor) -> Tensor:
+        frames = checked_frames(frames, self.dim, self.means.dtype)
+        flat = frames.reshape(-1, self.dim)
+        with scoring(frames.device):
+            if self.covariance == "diagonal":
+                scores = score_mixtures(flat, self._table())
+            else:
+                parts = pieces(self.num_gaussians, flat)
+                scores = torch.cat([self._joint(part).logsumexp(1) for (part,) in parts])
+        return scores.reshape(frames.shape[:-1])
+
+    def gaussian_scores(self, frames: Tensor) -> Tensor:
+        """log w_g + log N_g(x), as [..., G]."""
+        frames = checked_frames(frames, self.dim, self.means.dtype)
+        with scoring(frames.device):
+            scores = self._joint(frames.reshape(-1, self.dim))
+        return scores.reshape(*frames.shape[:-1], self.num_gaussians)
+
+    def posteriors(self, frames: Tensor) -> Tensor:
+        """Each Gaussian's share [..., G] of each frame (Bouallegue et al., eq. 4)."""
+        return self.gaussian_scores(frames).softmax(-1)
+
+    def statistics(
+        self,
+        frames: Tensor,
+        lengths: Lengths = None,
+        labels: Tensor | None = None,
+        rows: int | None = None,
+    ) -> UBMStatistics:
+        """Eq. 5 in float64: a row for each sequence of [..., T, D], or for each label.
+
+        With `labels` there are `rows` rows, by default one more than the largest label.
+        """
+        kept, owners = unpadded(frames, self.dim, self.means.dtype, labels, lengths)
+        shape = frames.shape[:-2]
+        if labels is not None:
+            needed = int(owners.max()) + 1 if len(owners) else 0
+            shape = torch.Size([needed if rows is None else rows])
+            check_sizes(needed, rows=shape[0])
+        elif rows is not None:
+            raise TensorError("rows goes with labels: without them each sequence is a row")
+        is_full, count = self.covariance == "full", self.num_gaussians
+        width = (self.dim + 1) * (self.dim + 2) // 2 if is_full else 2 * self.dim + 1
+        sums = kept.new_zeros(shape.numel(), count, width, dtype=torch.float64)
+        with scoring(frames.device):
+            for part, own in pieces(count + width + count * width // TILE_FRAMES, kept, owners):
+                values = part.double()
+                terms = (
+                    packed_products(pad(values, (0, 1), value=1.0))
+                    if is_full
+                    else expand_frames(values)
+                )
+                both = torch.cat([self._joint(part).softmax(1), terms], 1)
+                present, own = own.unique(return_inverse=True)
+                tiles, _, tile_rows = tiled(both, own, len(present), TILE_FRAMES)
+                sums.index_add_(0, present[tile_rows], tiles[..., :count].mT @ tiles[..., count:])
+        sums = sums.view(*shape, count, width)
+        if not is_full:
+            return UBMStatistics(sums[..., -1], sums[..., : self.dim], sums[..., self.dim : -1])
+        sums = unpack_symmetric(sums)
+        return UBMStatistics(sums[..., -1, -1], sums[..., -1, :-1], sums[..., :-1, :-1])
+
+    @torch.no_grad()
+    def best(self, frames: Tensor, top: int) -> tuple[Tensor, Tensor]:
+        """The scores and the indices [T, top] of each frame's best Gaussians, best first."""
+        values, indices = [], []
+        for (part,) in pieces(4 * self.num_gaussians, frames):
+            scores = self._joint(part)
+            indices.append(best_of(scores, top))
+            values.append(scores.gather(1, indices[-1]))
+        return torch.cat(values), torch.cat(indices)
+
+    def whitening(self) -> Tensor:
+        """Lᵀ [G, D, D] in float64, which gives each Gaussian unit covariance."""
+        if self.covariance == "full":
+            return unpack_lower(self.precision_factors.double()).mT
+        return (-0.5 * self.log_variances.double()).exp().diag_embed()
+
+    def covariances(self) -> Tensor:
+        """[G, D, D], in float64."""
+        return torch.cholesky_inverse(self.whitening().mT)
+
+    def _joint(self, frames: Tensor) -> Tensor:
+        """`gaussian_scores` of frames [T, D] that have been checked."""
+        if self.covariance == "diagonal":
+            return expand_frames(frames) @ self._table().coefficients.T
+        centre, coefficients = self._expansion()
+        parts = pieces(8 * len(coefficients), pad(frames - centre, (0, 1), value=1.0))
+        return torch.cat([packed_products(part) @ coefficients for (part,) in parts])
+
+    @derived
+    def _table(self) -> MixtureTable:
+        values = self.log_weights.log_softmax(0), self.means, self.log_variances.exp()
+        offsets = self.num_gaussians * torch.arange(2, device=self.means.device)
+        return MixtureTable(gaussian_coefficients(*values), offsets)
+
+    @derived
+    def _expansion(self) -> tuple[Tensor, Tensor]:
+        """A centre [D], and what multiplies the packed products of (x - centre, 1)."""
+        factors, log_weights = unpack_lower(self.precision_factors.double()), self.log_weights
+        centre = log_weights.softmax(0) @ self.means
+        whiten = torch.cat([factors, (centre - self.means).double()[:, None] @ factors], 1)
+        forms = -whiten @ whiten.mT
+        forms.diagonal(dim1=1, dim2=2).mul_(0.5)
+        forms[:, -1, -1] += log_weights.log_softmax(0) + log_normalisers(factors)
+        return centre, pack(forms).T.contiguous().to(self.means.dtype)

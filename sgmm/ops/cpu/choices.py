@@ -1,0 +1,48 @@
+"""Back-off scores, and the sampling of a gradient."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sgmm.ops.choices import Choice
+from sgmm.ops.cpu.compiling import kernel
+from sgmm.ops.cpu.simd import LANES, load_one, store
+from sgmm.ops.cpu.tiles import as_array
+
+
+def backed_off(choice: Choice, num_states: int) -> Tensor:
+    """[T, S] in which every state has its group's back-off, for a kernel to write over."""
+    flat = choice.back_off.new_empty(len(choice.back_off) * num_states + LANES)
+    _spread(as_array(choice.back_off), as_array(choice.groups), flat.numpy())
+    return flat[:-LANES].view(len(choice.back_off), num_states)
+
+
+def sample_places(gradient: Tensor, least: float, phases: Tensor) -> Tensor:
+    return torch.from_numpy(_sample_places(as_array(gradient), least, as_array(phases)))
+
+
+@kernel
+def _spread(scores: np.ndarray, groups: np.ndarray, out: np.ndarray) -> None:
+    """Give each state its group's score [T, M]. `out` is flat, with a vector to spare."""
+    for frame in range(len(scores)):
+        row = frame * groups[-1]
+        for group in range(scores.shape[1]):
+            value = load_one(scores, frame * scores.shape[1] + group)
+            # A store may run past its group, into states that the next stores overwrite.
+            state = groups[group]
+            while state < groups[group + 1]:
+                store(out, row + state, value)
+                state += LANES
+
+
+@kernel
+def _sample_places(gradient: np.ndarray, least: float, phases: np.ndarray) -> np.ndarray:
+    places, count = np.empty(gradient.size, np.int64), 0
+    for frame in range(len(gradient)):
+        row, left = gradient[frame], (1.0 - phases[frame]) * least
+        for state in range(len(row)):
+            left -= min(np.float64(abs(row[state])), least)
+            if left <= 0:
+                places[count] = frame * len(row) + state
+                count, left = count + 1, left + least
+    return places[:count].copy()

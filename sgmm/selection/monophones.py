@@ -1,0 +1,49 @@
+"""Choosing groups of states by their monophone states (Lee et al., section 3)."""
+
+import torch
+from torch import Tensor, nn
+
+from sgmm.errors import TensorError
+from sgmm.hmm.topology import POSITIONS
+from sgmm.models.base import AcousticModel
+from sgmm.ops.choices import Choice
+from sgmm.ops.phone_loop import loop_posteriors
+from sgmm.ops.ragged import offsets_of
+from sgmm.ops.ranking import best_of
+
+SCALE = 0.25  # of log-likelihoods, since neighbouring frames repeat much of each other's evidence
+
+
+class Monophones(nn.Module):
+    """A frame chooses its best `states` monophone states. Their scores are the back-offs."""
+
+    def __init__(self, model: AcousticModel, states: int, context: bool, penalty: float) -> None:
+        super().__init__()
+        if context and model.num_states % POSITIONS:
+            raise TensorError(
+                f"selection.context needs {POSITIONS} monophone states for each phone"
+            )
+        self.model, self.states, self.context, self.penalty = model, states, context, penalty
+
+    def extra_repr(self) -> str:
+        return f"states={self.states}, context={self.context}, penalty={self.penalty}"
+
+    def forward(self, frames: Tensor, lengths: list[int], groups: Tensor) -> Choice:
+        ranked = scores = self.model.score(frames)
+        if self.context:
+            ranked = loop_posteriors((SCALE * scores.detach()).softmax(1), lengths, POSITIONS)
+        chosen = torch.zeros_like(scores, dtype=torch.bool)
+        return Choice(
+            groups, chosen.scatter(1, best_of(ranked, self.states), True), scores - self.penalty
+        )
+
+
+def groups_of(model: AcousticModel, monophones: AcousticModel, owners: Tensor) -> Tensor:
+    """The first state [M + 1] of each monophone state, given each state's [S]."""
+    if not isinstance(monophones, AcousticModel) or monophones.dim != model.dim:
+        raise TensorError(f"selection=gms needs a monophone model of {model.dim} dimensions")
+    owners = torch.as_tensor(owners, device=model.device).long()
+    used, sizes = owners.unique_consecutive(return_counts=True)
+    if len(owners) != model.num_states or used.tolist() != list(range(monophones.num_states)):
+        raise TensorError("the model, its tree and the monophones do not have matching states")
+    return offsets_of(sizes)

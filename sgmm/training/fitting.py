@@ -1,0 +1,159 @@
+"""Each module's `fit`: from a user's tensors or batches to the training that the recipes use."""
+
+import tempfile
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sgmm.errors import TensorError, check_choice
+from sgmm.features.feature_set import read_feature_set, write_features
+from sgmm.models.base import AcousticModel
+from sgmm.models.compact import CompactSGMM
+from sgmm.models.derived import scoring
+from sgmm.models.full import FullSGMM
+from sgmm.models.full_ubm import FullUBM
+from sgmm.models.gmm import GMM
+from sgmm.models.inputs import Data, Lengths, batches_of, check_amount, check_sizes
+from sgmm.models.ubm import UBM
+from sgmm.parallel import alone
+from sgmm.training.clustering import k_means, nearest, spread_out
+from sgmm.training.compact import CompactSettings, initial_model, train_compact, ubm_statistics
+from sgmm.training.data import Aligned
+from sgmm.training.full.em import FullSettings, train_full
+from sgmm.training.full.ubm import improve_full_ubm
+from sgmm.training.gmm import LEAST_FRAMES, Schedule, single_gaussians, train_gmm
+
+PIECE_FRAMES = 4096
+SEEDING_FRAMES = 20_000
+FARTHEST_MEAN = 50  # standard deviations from zero; beyond, float32 scores lose their digits
+LEAST_DEVIATION = 3e-3  # Below it, the floor on variances takes over.
+
+
+def fit_ubm(ubm: UBM, frames: Data, lengths: Lengths, iterations: int, seed: int) -> UBM:
+    check_sizes(iterations=iterations)
+    count, dim, is_full = ubm.num_gaussians, ubm.dim, ubm.covariance == "full"
+    with _stored(batches_of(frames, None, lengths, dim, None), ubm.means.device) as data:
+        least = count * max(int(LEAST_FRAMES), dim * is_full)
+        check_amount(data.num_frames, least, f"{count} {ubm.covariance} Gaussians")
+        gmm = train_gmm(_clustered(data, count, seed), data, Schedule(count, iterations)).model
+        fitted = UBM.of(*gmm.parameters())
+        if is_full:
+            fitted = improve_full_ubm(FullUBM.copy_of(fitted), data, iterations)
+    if fitted.num_gaussians < count:
+        raise TensorError(
+            f"too little data: it supports {fitted.num_gaussians} of {count} Gaussians"
+        )
+    return fitted
+
+
+def fit_compact(
+    model: CompactSGMM,
+    frames: Data,
+    labels: Tensor | None,
+    lengths: Lengths,
+    seed: int,
+    changes: dict[str, Any],
+) -> AcousticModel:
+    known = "best", "mass", "pooled", "procedure", "subspace_iterations", "iterations"
+    settings = _changed(CompactSettings(model.num_shared, model.rank), changes, known)
+    check_choice("procedure", settings.procedure, ("refined", "paper"))
+    check_sizes(best=settings.best)
+    shared = model.ubm_log_weights, model.means, model.log_variances
+    ubm, states = UBM.of(*(each.float() for each in shared)), model.num_states
+    with _labelled(model, frames, labels, lengths, int(LEAST_FRAMES) * model.num_shared) as data:
+        start = initial_model(ubm, ubm_statistics(ubm, data, states), settings, seed)
+        return train_compact(start, data, settings).model
+
+
+def fit_full(
+    model: FullSGMM,
+    frames: Data,
+    labels: Tensor | None,
+    lengths: Lengths,
+    seed: int,
+    changes: dict[str, Any],
+) -> AcousticModel:
+    if model.speaker_dim or model.ties is not None:
+        raise TensorError("fit cannot train a speaker subspace, or states that share vectors")
+    settings = FullSettings(model.num_shared, model.rank, 2 * model.num_states, model.top)
+    settings = _changed(settings, changes, ("substates", "iterations", "init", "prior_weight"))
+    with _labelled(model, frames, labels, lengths, model.dim * model.num_shared) as data:
+        return train_full(model.ubm, data, model.num_states, settings, seed=seed).model
+
+
+def _changed(settings: Any, changes: dict[str, Any], known: tuple[str, ...]) -> Any:
+    for name in changes:
+        check_choice("a setting of fit", name, (*known, "seed"))
+    return replace(settings, **changes)
+
+
+@contextmanager
+def _labelled(
+    model: AcousticModel, frames: Data, labels: Tensor | None, lengths: Lengths, least: int
+) -> Iterator[Aligned]:
+    states = model.num_states
+    with _stored(batches_of(frames, labels, lengths, model.dim, states), model.device) as data:
+        check_amount(data.num_frames, max(least, states), "this model's states and Gaussians")
+        if empty := np.count_nonzero(data.state_counts(states) == 0):
+            warnings.warn(f"{empty} of {states} states have no frames to fit", stacklevel=5)
+        yield data
+
+
+@contextmanager
+def _stored(batches: Iterator[tuple[Tensor, Tensor]], device: torch.device) -> Iterator[Aligned]:
+    """The batches, read once into a temporary file, for the many passes of EM."""
+    states: list[np.ndarray] = []
+
+    def pieces() -> Iterator[tuple[str, str, Tensor]]:
+        for frames, labels in batches:
+            for part, own in zip(
+                frames.split(PIECE_FRAMES), labels.split(PIECE_FRAMES), strict=True
+            ):
+                states.append(own.int().cpu().numpy())
+                yield "", "", part
+
+    with tempfile.TemporaryDirectory() as folder:
+        write_features(Path(folder), pieces())
+        data = Aligned(read_feature_set(Path(folder), device), states)
+        check_amount(data.num_frames, 1, "statistics")
+        with torch.inference_mode(False), torch.no_grad(), alone(), scoring(device):
+            _check_scale(data)
+            yield data
+
+
+def _check_scale(data: Aligned) -> None:
+    frames = _sample(data, SEEDING_FRAMES, torch.Generator().manual_seed(0))
+    deviations, means = frames.std(0, correction=0), frames.mean(0)
+    least = (means.abs() / FARTHEST_MEAN).clamp(min=LEAST_DEVIATION)
+    if axes := ((deviations > 0) & (deviations < least)).nonzero()[:, 0].tolist():
+        cause = f"features {axes} vary too little, beside their means or beside 1, for float32"
+        warnings.warn(f"{cause}: standardise them, or the fit will be poor", stacklevel=6)
+
+
+def _sample(data: Aligned, count: int, generator: torch.Generator) -> Tensor:
+    """About `count` frames [N, D] in float64, or all."""
+    share, parts = count / data.num_frames, []
+    for group in data.groups():
+        frames = data.features.joined(group)
+        kept = torch.rand(len(frames), generator=generator, device="cpu") < share
+        parts.append(frames[kept.to(frames.device)])
+    return torch.cat(parts).double()
+
+
+def _clustered(data: Aligned, count: int, seed: int) -> GMM:
+    """Gaussians at the centres of k-means, each with the average variance about them."""
+    generator = torch.Generator().manual_seed(seed)
+    points = _sample(data, max(SEEDING_FRAMES, 20 * count), generator)
+    even = torch.ones_like(points[0])
+    means = k_means(points, spread_out(points, count, generator), even)
+    within = (points - means[nearest(points, means, even)]).square().mean(0)
+    variances = torch.maximum(within, 0.01 * single_gaussians(data, 1).log_variances.exp())
+    log_variances = variances.log().float().repeat(count, 1)
+    return GMM.of_one_state(log_variances.new_zeros(count), means.float(), log_variances)
