@@ -57,7 +57,7 @@ def _adapted(is_fitted, name):
 
 
 def _by_monophones(is_fitted, name):
-    monophones, owners = random_gmm((2, 1, 3), DIM, seed=is_fitted), torch.arange(STATES) // 2
+    monophones, owners = random_gmm((2, 1, 3), DIM, seed=int(is_fitted)), torch.arange(STATES) // 2
     return GaussianSelection.from_monophones(example(name), monophones, owners, 2)
 
 
@@ -66,7 +66,7 @@ BUILDERS = {
     "full_ubm": lambda fit: _ubm(fit, "full"),
     "analysis": lambda fit: _analysis(fit, "diagonal"),
     "full_analysis": lambda fit: _analysis(fit, "full"),
-    "gmm": lambda fit: random_gmm((3, 1, 5, 2), DIM, seed=fit),
+    "gmm": lambda fit: random_gmm((3, 1, 5, 2), DIM, seed=int(fit)),
     "compact": lambda fit: _model(fit, CompactSGMM),
     "full": lambda fit: _model(fit, FullSGMM),
     "compact_sva": lambda fit: _adapted(fit, "compact"),

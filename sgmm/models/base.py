@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol, Self
 import torch
 from torch import Tensor, nn
 
-from sgmm.models.derived import scoring
+from sgmm.models.derived import held, scoring
 from sgmm.models.inputs import checked_frames
 from sgmm.models.sharing import with_parts
 from sgmm.ops.choices import Pairs
@@ -110,8 +110,9 @@ class AcousticModel(nn.Module):
     def _shaped(
         self, frames: Tensor, score: Callable[[Tensor, list[int] | None], Tensor]
     ) -> Tensor:
-        first = next(nn.Module.named_parameters(self), None)
-        frames, lengths = checked_frames(frames, self.dim, first and first[1].dtype), None
+        parameters = held(self, "_parameters")
+        dtype = parameters[0].dtype if parameters else None
+        frames, lengths = checked_frames(frames, self.dim, dtype), None
         if self.reads_neighbours and frames.ndim > 2:
             lengths = [frames.shape[-2]] * frames.shape[:-2].numel()
         with scoring(frames.device):

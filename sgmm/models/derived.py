@@ -26,16 +26,22 @@ def derived(compute: Callable[[Module], Value]) -> Callable[[Module], Value]:
     def cached(module: Module) -> Value:
         if is_traced():
             return compute(module)
-        tensors = [*nn.Module.named_parameters(module), *module.named_buffers()]
-        if torch.is_grad_enabled() and any(tensor.requires_grad for _, tensor in tensors):
+        tensors = [*held(module, "_parameters"), *held(module, "_buffers")]
+        if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
             return compute(module)
-        values = _snapshot(module, [tensor for _, tensor in tensors]).values
+        values = _snapshot(module, tensors).values
         if compute not in values:
-            with lasting(), full_precision(tensors[0][1].device):
+            with lasting(), full_precision(tensors[0].device):
                 values[compute] = compute(module)
         return values[compute]
 
     return cached
+
+
+def held(module: nn.Module, kind: str) -> list[Tensor]:
+    """All `_parameters` or `_buffers` below a module, with those that a frozen wrapper hides."""
+    found = [tensor for tensor in getattr(module, kind).values() if tensor is not None]
+    return found + [tensor for child in module.children() for tensor in held(child, kind)]
 
 
 @contextmanager

@@ -26,6 +26,7 @@ def detached(module: Module) -> Module:
     return with_parts(module, **parts)
 
 
+@torch.inference_mode(False)
 @torch.no_grad()
 def adopt(module: nn.Module, fitted: nn.Module) -> None:
     """Take another module's values. Each parameter stays the object that an optimiser holds."""
@@ -54,9 +55,10 @@ class Sharing(nn.Module):
         module = getattr(self, self.shared)
         return detached(module) if self.freeze and torch.is_grad_enabled() else module
 
-    def named_parameters(self, *arguments: Any, **named: Any) -> Iterator[tuple[str, nn.Parameter]]:
-        # Tracers must find every parameter, to put their stand-ins in place.
+    def named_modules(self, *arguments: Any, **named: Any) -> Iterator[tuple[str, nn.Module]]:
+        """Every listing of parameters goes through here, a parent module's too."""
+        # A tracer must find every parameter, to put its stand-in in place.
         hides = self.freeze and not torch.compiler.is_compiling()
-        hidden = {id(each) for each in getattr(self, self.shared).parameters()} if hides else set()
-        listed = super().named_parameters(*arguments, **named)
-        return ((name, each) for name, each in listed if id(each) not in hidden)
+        hidden = {*getattr(self, self.shared).modules()} if hides else set()
+        listed = super().named_modules(*arguments, **named)
+        return ((name, each) for name, each in listed if each not in hidden)

@@ -10,6 +10,7 @@ from torch.func import functional_call
 from torch.testing import assert_close
 
 from sgmm import InputError
+from sgmm.models.derived import held
 from sgmm.models.serialization import read_model, write_model
 
 FRAMES = labelled(24, seed=9)[0].view(2, 3, 4, DIM)
@@ -84,8 +85,8 @@ def test_a_frozen_module_passes_gradients_after_inference_mode(module, kernels):
     frames = FRAMES.clone().requires_grad_()
     expected = module(frames)
     slope = torch.autograd.grad(expected.sum(), frames)
-    for each in torch.nn.Module.named_parameters(module):
-        each[1].requires_grad_(False)
+    for each in held(module, "_parameters"):
+        each.requires_grad_(False)
     with torch.inference_mode():
         assert_close(module(FRAMES), expected, **CLOSE)
         assert_close(copy.deepcopy(module)(FRAMES), expected, **CLOSE)
@@ -123,7 +124,7 @@ CHANGES = {
 @torch.no_grad()
 def test_scores_follow_every_way_of_changing_a_parameter(module, change):
     first = module(FRAMES)
-    for _, parameter in torch.nn.Module.named_parameters(module):
+    for parameter in held(module, "_parameters"):
         CHANGES[change](parameter)
         assert torch.equal(module(FRAMES), copy.deepcopy(module)(FRAMES))
     assert not torch.allclose(module(FRAMES), first, **CLOSE)
