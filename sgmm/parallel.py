@@ -6,6 +6,7 @@ and give every rank the whole answer, so the code above them never asks how many
 
 import os
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -13,15 +14,20 @@ from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass, fields
 from functools import cache
+from pathlib import Path
 from typing import Any, Self, TypeVar
 
 import torch
 import torch.distributed as distributed
 from tqdm import tqdm
 
+from sgmm.errors import InputError
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 Summed = TypeVar("Summed", bound="Statistics")
+
+SHARED_FILE_SECONDS = 120.0  # that a file may take to reach another node
 
 _thread = threading.local()
 _is_alone = ContextVar("is_alone", default=False)
@@ -63,6 +69,24 @@ def from_first_rank(value: Result) -> Result:
     if world_size() > 1:
         distributed.broadcast_object_list(box)
     return box[0]
+
+
+def share_cores() -> None:
+    """torchrun gives each rank one thread, whatever the machine has. Take a fair share instead."""
+    if "TORCHELASTIC_RUN_ID" in os.environ and os.environ.get("OMP_NUM_THREADS") == "1":
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        torch.set_num_threads(max(1, (cores or 1) // int(os.environ.get("LOCAL_WORLD_SIZE", 1))))
+
+
+def first_rank_finds(path: Path) -> bool:
+    """Only one rank looks, since NFS would remember a miss for up to a minute."""
+    is_there = from_first_rank(rank() == 0 and path.exists())
+    deadline = time.monotonic() + SHARED_FILE_SECONDS
+    while is_there and not path.exists():
+        if time.monotonic() > deadline:
+            raise InputError(f"rank {rank()} cannot see this: all ranks need one cache_dir", path)
+        time.sleep(0.1)
+    return is_there
 
 
 def thread_count() -> int:

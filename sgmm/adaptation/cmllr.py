@@ -1,5 +1,6 @@
 """Constrained MLLR: one affine map of a speaker's frames, for diagonal or full covariances."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import torch
@@ -9,8 +10,9 @@ from torch.nn.functional import pad
 from sgmm.adaptation.chunks import chunks, summed
 from sgmm.features.front_end import affine
 from sgmm.models.gaussian import FrameStatistics, GaussianModel
+from sgmm.training.covariances import inverse
 from sgmm.training.data import Batch
-from sgmm.training.linear_maps import best_map
+from sgmm.training.linear_maps import best_maps
 
 
 def accumulate_cmllr(model: GaussianModel, transform: Tensor, batch: Batch) -> FrameStatistics:
@@ -19,26 +21,44 @@ def accumulate_cmllr(model: GaussianModel, transform: Tensor, batch: Batch) -> F
 
 
 @torch.no_grad()
-def estimate_cmllr(model: GaussianModel, batch: Batch, passes: int, prior_frames: float) -> Tensor:
-    """[A b] as [D, D + 1]. It is held toward the identity as if by `prior_frames` more frames."""
-    precisions, count, dim = model.precisions(), len(batch.frames), model.dim
+def estimate_cmllr(
+    models: Sequence[GaussianModel], batches: Sequence[Batch], passes: int, prior_frames: float
+) -> Tensor:
+    """[A b] of each speaker, as [B, D, D + 1]. Their models have the same covariances.
+
+    Each is held toward the identity as if by `prior_frames` more frames.
+    """
+    precisions, dim, dtype = models[0].precisions(), models[0].dim, batches[0].frames.dtype
     square = torch.eye(dim + 1, dtype=precisions.dtype, device=precisions.device)
-    identity = transform = square[:dim]
-    if count == 0:
-        return identity.to(batch.frames.dtype)
-    extended = (pad(part.frames.double(), (0, 1), value=1.0) for part in chunks(batch))
-    spread = sum(part.T @ part for part in extended) / count
+    identity, found = square[:dim], square[:dim].repeat(len(batches), 1, 1)
+    heard = [place for place, batch in enumerate(batches) if len(batch.frames)]
+    if not heard:
+        return found.to(dtype)
+    transforms, squares = found[: len(heard)], torch.stack([_squares(batches[i]) for i in heard])
+    counts = squares[:, -1, -1]
     for _ in range(passes):
-        stats = summed(partial(accumulate_cmllr, model, transform.to(batch.frames.dtype)), batch)
-        back = torch.linalg.inv(torch.cat([transform, square[dim:]]))
-        precision = torch.tensordot(stats.scatters[:, -1, -1], precisions, 1) / count
+        stats = [
+            summed(partial(accumulate_cmllr, models[place], transform), batches[place])
+            for place, transform in zip(heard, transforms.to(dtype), strict=True)
+        ]
+        linear, scatters = map(torch.stack, zip(*(each.tensors() for each in stats), strict=True))
+        back = inverse(torch.cat([transforms, square[dim:].expand(len(heard), 1, -1)], 1))
+        precision = torch.tensordot(scatters[..., -1, -1] / counts[:, None], precisions, 1)
         # The model's own spread bounds the map along axes that the speech does not span.
-        scatter = max(prior_frames, 1.0) * (spread + pad(torch.linalg.inv(precision), (0, 1, 0, 1)))
-        transform = best_map(
-            transform,
-            count,
-            stats.linear @ back.T + precision @ identity @ scatter,
-            torch.cat([precisions, precision[None]]),
-            torch.cat([back @ stats.scatters @ back.T, scatter[None]]),
+        spread = squares / counts[:, None, None] + pad(inverse(precision), (0, 1, 0, 1))
+        scatter = max(prior_frames, 1.0) * spread
+        transforms = best_maps(
+            transforms,
+            counts,
+            linear @ back.mT + precision @ identity @ scatter,
+            torch.cat([precisions.expand(len(heard), -1, -1, -1), precision[:, None]], 1),
+            torch.cat([back[:, None] @ scatters @ back[:, None].mT, scatter[:, None]], 1),
         )
-    return transform.to(batch.frames.dtype)
+    by_place = dict(zip(heard, transforms, strict=True))
+    return torch.stack([by_place.get(place, identity) for place in range(len(batches))]).to(dtype)
+
+
+def _squares(batch: Batch) -> Tensor:
+    """Σ (x, 1) (x, 1)ᵀ."""
+    extended = (pad(part.frames.double(), (0, 1), value=1.0) for part in chunks(batch))
+    return torch.stack([part.T @ part for part in extended]).sum(0)

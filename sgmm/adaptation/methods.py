@@ -1,8 +1,9 @@
 """The methods of adaptation: what each finds for a speaker, and how that changes a model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import torch
@@ -12,13 +13,14 @@ from sgmm.adaptation.chunks import summed
 from sgmm.adaptation.cmllr import estimate_cmllr
 from sgmm.adaptation.map import map_update
 from sgmm.adaptation.solvers import SOLVERS
-from sgmm.adaptation.sva import SVA
+from sgmm.adaptation.sva import SVA, fit_speakers
 from sgmm.errors import InputError
 from sgmm.models.base import AcousticModel
 from sgmm.models.full import FullSGMM
 from sgmm.models.full_statistics import FullStatistics
 from sgmm.models.gaussian import GaussianModel
 from sgmm.models.gmm import GMM
+from sgmm.models.sharing import with_parts
 from sgmm.models.transformed import Transformed
 from sgmm.training.data import Batch
 from sgmm.training.full.update import best_speaker_vector
@@ -49,8 +51,12 @@ class AdaptationSettings:
                 raise InputError(f"the adaptation's {key} must be at least {least}, not {value}")
 
 
+# Each speaker's model, without its wrappers, and frames; the settings; a seed.
+Find = Callable[[Sequence[Any], Sequence[Batch], AdaptationSettings, int], list[Found]]
+
+
 class Method(NamedTuple):
-    find: Callable[[Any, Batch, AdaptationSettings, int], Found]  # given a model's core
+    find: Find
     apply: Callable[[AcousticModel, Found], AcousticModel]  # given the whole model
     needs: str
     skips_silence: bool  # A change that all states share learns from speech alone.
@@ -64,31 +70,52 @@ def offering(model: AcousticModel, method: str) -> Any:
     return model
 
 
-def _find_cmllr(model: GaussianModel, batch: Batch, settings: AdaptationSettings, _: int) -> Found:
-    return {"transform": estimate_cmllr(model, batch, settings.passes, settings.cmllr_prior)}
+def _each(find: Callable[[Any, Batch, AdaptationSettings], Found]) -> Find:
+    """For a method whose work is all in its statistics."""
+    return lambda models, batches, settings, _: list(map(find, models, batches, repeat(settings)))
+
+
+def _find_cmllr(
+    models: Sequence[GaussianModel], batches: Sequence[Batch], settings: AdaptationSettings, _: int
+) -> list[Found]:
+    found = estimate_cmllr(models, batches, settings.passes, settings.cmllr_prior)
+    return [{"transform": transform} for transform in found.cpu()]
 
 
 def _apply_cmllr(model: AcousticModel, found: Found) -> AcousticModel:
     """A network beside the model shares the new map."""
-    return model.behind_maps(lambda inner: Transformed(inner, found["transform"].clone()))
+    return model.behind_maps(
+        lambda inner: Transformed(inner, found["transform"].to(inner.device, copy=True))
+    )
 
 
-def _find_sva(model: AcousticModel, batch: Batch, settings: AdaptationSettings, seed: int) -> Found:
-    adapted = SVA(model, settings.clusters, seed=seed)
-    adapted.estimate(batch, settings.passes, settings.solver, settings.sva_prior)
-    return {"maps": adapted.maps.detach(), "clusters": adapted.clusters.int()}
+def _find_sva(
+    models: Sequence[AcousticModel],
+    batches: Sequence[Batch],
+    settings: AdaptationSettings,
+    seed: int,
+) -> list[Found]:
+    # Speakers who share a model share its clusters.
+    starts = {model: SVA(model, settings.clusters, seed=seed) for model in dict.fromkeys(models)}
+    modules = [
+        with_parts(starts[model], maps=starts[model].maps.detach().clone()) for model in models
+    ]
+    fit_speakers(modules, batches, settings.passes, settings.solver, settings.sva_prior)
+    maps = torch.stack([module.maps for module in modules]).cpu()
+    clusters = torch.stack([module.clusters for module in modules]).int().cpu()
+    return [{"maps": own, "clusters": labels} for own, labels in zip(maps, clusters, strict=True)]
 
 
 def _apply_sva(model: AcousticModel, found: Found) -> AcousticModel:
     def moved(core: AcousticModel) -> AcousticModel:
         adapted = SVA(core, found["clusters"])
-        adapted.maps = torch.nn.Parameter(found["maps"])
+        adapted.maps = torch.nn.Parameter(found["maps"].to(core.device))
         return adapted.merged()
 
     return model.with_core(moved)
 
 
-def _find_means(model: GMM, batch: Batch, settings: AdaptationSettings, _: int) -> Found:
+def _find_means(model: GMM, batch: Batch, settings: AdaptationSettings) -> Found:
     stats = summed(lambda part: model.mixtures().statistics(*part), batch)
     moved = (stats.counts > 1e-3 * settings.map_prior).nonzero()[:, 0]
     means = map_update(model, stats, settings.map_prior).means[moved]
@@ -98,12 +125,13 @@ def _find_means(model: GMM, batch: Batch, settings: AdaptationSettings, _: int) 
 def _apply_means(model: AcousticModel, found: Found) -> AcousticModel:
     def moved(core: Any) -> AcousticModel:
         gmm = core.resolved()
-        return gmm.replace(means=gmm.means.index_copy(0, found["gaussians"].long(), found["means"]))
+        gaussians, means = (found[name].to(gmm.device) for name in ("gaussians", "means"))
+        return gmm.replace(means=gmm.means.index_copy(0, gaussians.long(), means))
 
     return model.with_core(moved)
 
 
-def _find_vector(model: FullSGMM, batch: Batch, settings: AdaptationSettings, _: int) -> Found:
+def _find_vector(model: FullSGMM, batch: Batch, settings: AdaptationSettings) -> Found:
     def accumulate_at(vector: Tensor, part: Batch) -> FullStatistics:
         speakers = vector.expand(len(part.frames), -1)
         return model.statistics(*part, model.select(part.frames), speakers)
@@ -115,14 +143,15 @@ def _find_vector(model: FullSGMM, batch: Batch, settings: AdaptationSettings, _:
 
 
 def _apply_vector(model: AcousticModel, found: Found) -> AcousticModel:
-    return model.with_core(lambda core: core.resolved().replace(speaker_vector=found["vector"]))
+    vector = found["vector"].to(model.device)
+    return model.with_core(lambda core: core.resolved().replace(speaker_vector=vector))
 
 
 METHODS = {
     "cmllr": Method(_find_cmllr, _apply_cmllr, "a model of Gaussians", True),
     "sva": Method(_find_sva, _apply_sva, "a full or compact model with state vectors", False),
-    "map": Method(_find_means, _apply_means, "a gmm model", False),
+    "map": Method(_each(_find_means), _apply_means, "a gmm model", False),
     "speaker_vector": Method(
-        _find_vector, _apply_vector, "a full model trained with speaker_dim above 0", True
+        _each(_find_vector), _apply_vector, "a full model trained with speaker_dim above 0", True
     ),
 }

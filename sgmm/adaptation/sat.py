@@ -1,13 +1,15 @@
 """Speaker adaptive training: a CMLLR transform for each training speaker."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
+from sgmm.adaptation.chunks import over_speakers
 from sgmm.adaptation.cmllr import estimate_cmllr
 from sgmm.adaptation.speaker import FRAMES_A_SECOND, AdaptationSettings, offering, without_silence
 from sgmm.models.base import AcousticModel
-from sgmm.parallel import map_over
-from sgmm.training.data import Aligned, thinned
+from sgmm.training.data import Aligned, Batch, thinned
 
 
 def speaker_transforms(
@@ -22,16 +24,17 @@ def speaker_transforms(
     """
     settings, core = settings or AdaptationSettings(), offering(model.resolved(), "cmllr")
 
-    def estimate(utterances: list[int]) -> Tensor:
+    def speech_of(utterances: list[int]) -> Batch:
         own = data.subset(utterances)
-        if not any(map(len, own.states)):
-            return torch.eye(model.dim, model.dim + 1, device="cpu")
-        if settings.max_seconds:
+        if settings.max_seconds and own.num_frames:
             own = thinned(own, round(settings.max_seconds * FRAMES_A_SECOND))
-        batch = own.batch([index for group in own.groups() for index in group])
-        speech = without_silence(batch, silence_states)
-        return estimate_cmllr(core, speech, settings.passes, settings.cmllr_prior).cpu()
+        return without_silence(own.whole(), silence_states)
+
+    def estimate(speakers: Sequence[list[int]]) -> list[Tensor]:
+        batches, cores = list(map(speech_of, speakers)), [core] * len(speakers)
+        found = estimate_cmllr(cores, batches, settings.passes, settings.cmllr_prior)
+        return list(found.cpu())
 
     speakers = data.features.by_speaker()
-    transforms = map_over(estimate, list(speakers.values()), "speaker transforms")
-    return {name: value.to(model.device) for name, value in zip(speakers, transforms, strict=True)}
+    found = over_speakers(estimate, list(speakers.values()), model.device, "speaker transforms")
+    return dict(zip(speakers, torch.stack(found).to(model.device), strict=True))

@@ -1,21 +1,29 @@
-"""Estimating SVA's maps. Equation numbers are those of Ghalehjegh and Rose."""
+"""Estimating SVA's maps. Equation numbers are those of Ghalehjegh and Rose.
 
+Each cluster of each speaker is one of P problems, and they all take each step together.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from sgmm.adaptation.spaces import Space
-from sgmm.training.covariances import ridged, solve_definite
+from sgmm.ops.ragged import row_sums, tiled
+from sgmm.training.covariances import inverse, ridged, solve_definite
 from sgmm.training.full.update import HALVINGS, average_gram
 from sgmm.training.full.vectors import VectorObjective, times
+from sgmm.training.linear_maps import inner
 
 SOLVERS = ("gradient", "preconditioned", "autograd")
 LEAST_FRAMES = 0.01  # A vector with fewer says nothing of the speaker.
 TOLERANCE = 1e-4  # Q has stopped rising when a step gains less than this a frame.
 MOST_STEPS = 200
 AUTOGRAD_STEPS = 5  # for each pass
+TILE_VECTORS = 16
 
 
 def map_vectors(vectors: Tensor, maps: Tensor, clusters: Tensor) -> Tensor:
@@ -24,11 +32,49 @@ def map_vectors(vectors: Tensor, maps: Tensor, clusters: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
+class Members:
+    """The N vectors of all problems, in tiles that each hold one problem's, padded with zeros."""
+
+    extended: Tensor  # [N / TILE_VECTORS, TILE_VECTORS, R + 1], u
+    owners: Tensor  # [N / TILE_VECTORS]
+    count: int  # P
+
+    @classmethod
+    def of(
+        cls, vectors: Tensor, problems: Tensor, count: int, objective: VectorObjective
+    ) -> tuple["Members", VectorObjective]:
+        """Those of vectors [V, R] that have frames, and their objective in the same order."""
+        seen = (objective.counts.sum(1) > LEAST_FRAMES).nonzero()[:, 0]
+        parts = pad(vectors.double(), (0, 1), value=1.0), objective.counts, objective.linear
+        tiles, _, owners = tiled(torch.cat(parts, 1)[seen], problems[seen], count, TILE_VECTORS)
+        extended, counts, linear = (
+            x.contiguous() for x in tiles.split([x.shape[1] for x in parts], 2)
+        )
+        forms = objective.grams, objective.weight_subspace
+        return cls(extended, owners, count), VectorObjective(
+            counts.flatten(0, 1), linear.flatten(0, 1), *forms
+        )
+
+    def mapped(self, maps: Tensor) -> Tensor:
+        """W u [N, R], for maps [P, R, R + 1]."""
+        return (self.extended @ maps[self.owners].mT).flatten(0, 1)
+
+    def outer(self, values: Tensor) -> Tensor:
+        """Σ value uᵀ [P, C, R + 1], for values [N, C]."""
+        products = values.unflatten(0, (-1, TILE_VECTORS)).mT @ self.extended
+        return row_sums(products, self.owners, self.count)
+
+    def sums(self, values: Tensor) -> Tensor:
+        """[N, ...] to [P, ...]."""
+        return row_sums(values.unflatten(0, (-1, TILE_VECTORS)).sum(1), self.owners, self.count)
+
+
+@dataclass(frozen=True)
 class Prior:
     """-½ tr(Δᵀ H Δ U) for Δ = W - [I 0]: the cost of moving a typical vector, over some frames."""
 
-    gram: Tensor  # [R, R], H
-    scatter: Tensor  # [R + 1, R + 1], U
+    gram: Tensor  # [P, R, R], H
+    scatter: Tensor  # [P, R + 1, R + 1], U
 
     def curvature(self, change: Tensor) -> Tensor:
         return self.gram @ change @ self.scatter
@@ -37,7 +83,7 @@ class Prior:
         return maps - torch.eye(*maps.shape[-2:], dtype=maps.dtype, device=maps.device)
 
     def value(self, maps: Tensor) -> Tensor:
-        return -0.5 * (self.change(maps) * self.curvature(self.change(maps))).sum()
+        return -0.5 * inner(self.change(maps), self.curvature(self.change(maps)))
 
     def gradient(self, maps: Tensor) -> Tensor:
         return -self.curvature(self.change(maps))
@@ -45,122 +91,121 @@ class Prior:
 
 @dataclass(frozen=True)
 class Auxiliary:
-    """Q(W) = Σ fᵀ W u - ½ Σ uᵀ Wᵀ C W u (eq. 4) for one cluster, and the prior."""
+    """Q(W) = Σ fᵀ W u - ½ Σ uᵀ Wᵀ C W u (eq. 4) for each problem, and the prior."""
 
-    extended: Tensor  # [N, R + 1], u
+    members: Members
     linear: Tensor  # [N, R], f
     quadratic: Tensor  # [N, R, R], C
     prior: Prior
 
     @classmethod
     def at(
-        cls, matrix: Tensor, extended: Tensor, objective: VectorObjective, prior: Prior
+        cls, maps: Tensor, members: Members, objective: VectorObjective, prior: Prior
     ) -> "Auxiliary":
-        """Eq. 5 and 6 about the current map, with max(γ_jm w_jmi, γ_jmi) in the quadratic part."""
-        current = extended @ matrix.T
+        """Eq. 5 and 6 about the current maps, with max(γ_jm w_jmi, γ_jmi) in the quadratic part."""
+        current = members.mapped(maps)
         slope, bound = objective.weight_model(current)
         linear = objective.linear + slope + times(bound, current)
-        return cls(extended, linear, bound.add_(objective.mean_curvature()), prior)
+        return cls(members, linear, bound.add_(objective.mean_curvature()), prior)
 
     def curvature(self, direction: Tensor) -> Tensor:
-        moved = times(self.quadratic, self.extended @ direction.T)
-        return moved.T @ self.extended + self.prior.curvature(direction)
+        moved = times(self.quadratic, self.members.mapped(direction))
+        return self.members.outer(moved) + self.prior.curvature(direction)
 
-    def gradient(self, matrix: Tensor) -> Tensor:
+    def gradient(self, maps: Tensor) -> Tensor:
         """Eq. 9, with the derivative by b as its last column."""
-        residuals = self.linear - times(self.quadratic, self.extended @ matrix.T)
-        return residuals.T @ self.extended + self.prior.gradient(matrix)
+        residuals = self.linear - times(self.quadratic, self.members.mapped(maps))
+        return self.members.outer(residuals) + self.prior.gradient(maps)
 
-    def with_best_bias(self, matrix: Tensor) -> Tensor:
+    def with_best_bias(self, maps: Tensor) -> Tensor:
         """Eq. 7."""
-        total = self.quadratic.sum(0) + self.prior.gram * self.prior.scatter[-1, -1]
-        bias = matrix[:, -1] + solve_definite(ridged(total, 1e-9), self.gradient(matrix)[:, -1])
-        return torch.cat([matrix[:, :-1], bias[:, None]], 1)
+        total = (
+            self.members.sums(self.quadratic) + self.prior.gram * self.prior.scatter[:, -1:, -1:]
+        )
+        bias = maps[..., -1] + solve_definite(ridged(total, 1e-9), self.gradient(maps)[..., -1])
+        return torch.cat([maps[..., :-1], bias[..., None]], 2)
 
-    def ascend(self, matrix: Tensor, least_gain: float) -> Tensor:
-        """Eq. 8 for A, with the exact step along each gradient, until Q stops rising."""
-        gradient = self.gradient(matrix)
-        for _ in range(MOST_STEPS):
-            direction = pad(gradient[:, :-1], (0, 1))
-            bent, slope = self.curvature(direction), direction.square().sum()
-            size = slope / (direction * bent).sum()
-            if not size * slope / 2 > least_gain:
-                break
-            matrix, gradient = matrix + size * direction, gradient - size * bent
-        return matrix
+    def ascend(self, maps: Tensor, least_gains: Tensor) -> Tensor:
+        """Eq. 8 for A, along the gradient."""
+        return self._climb(maps, least_gains, lambda slope: pad(slope[..., :-1], (0, 1)), False)
+
+    def solve(self, maps: Tensor, least_gains: Tensor) -> Tensor:
+        """A and b together, by conjugate gradients with a Kronecker preconditioner."""
+        left, right = map(inverse, self.factors())
+        return self._climb(maps, least_gains, lambda slope: left @ slope @ right, True)
 
     def factors(self) -> tuple[Tensor, Tensor]:
-        """L [R, R] and U [R + 1, R + 1] such that `curvature(W)` is near L W U."""
-        left = ridged(self.quadratic.sum(0) + self.prior.gram)
-        inverse = torch.linalg.inv(left) / len(left)
-        shares = self.quadratic.flatten(1) @ inverse.flatten()
-        right = self.extended.T * shares @ self.extended
-        return left, ridged(right + (self.prior.gram * inverse).sum() * self.prior.scatter)
+        """L [P, R, R] and U [P, R + 1, R + 1] such that `curvature(W)` is near L W U."""
+        members = self.members
+        left = ridged(members.sums(self.quadratic) + self.prior.gram)
+        undone = inverse(left) / left.shape[1]
+        tiles = self.quadratic.flatten(1).unflatten(0, (-1, TILE_VECTORS))
+        shares = tiles @ undone.flatten(1)[members.owners, :, None]
+        right = members.outer((shares * members.extended).flatten(0, 1))
+        return left, ridged(right + inner(self.prior.gram, undone) * self.prior.scatter)
 
-    def solve(self, matrix: Tensor, least_gain: float) -> Tensor:
-        """A and b together, by conjugate gradients with a Kronecker preconditioner."""
-        left, right = map(torch.linalg.inv, self.factors())
-        gradient, direction, last = self.gradient(matrix), torch.zeros_like(matrix), 1.0
+    def _climb(
+        self, maps: Tensor, least_gains: Tensor, turn: Callable[[Tensor], Tensor], conjugate: bool
+    ) -> Tensor:
+        """The exact step along each direction, until Q stops rising."""
+        gradient, direction = self.gradient(maps), torch.zeros_like(maps)
+        last, is_rising = torch.ones_like(least_gains), least_gains > 0
         for _ in range(MOST_STEPS):
-            steepest = left @ gradient @ right
-            slope = (gradient * steepest).sum()
-            direction = steepest + slope / last * direction
+            steepest = turn(gradient)
+            slope = inner(gradient, steepest)
+            direction = steepest + slope / last * direction if conjugate else steepest
             bent = self.curvature(direction)
-            size, last = slope / (direction * bent).sum(), slope
-            if not size * slope / 2 > least_gain:
+            size, last = slope / inner(direction, bent), slope
+            is_rising = is_rising & (size * slope / 2 > least_gains)
+            if not is_rising.any():
                 break
-            matrix, gradient = matrix + size * direction, gradient - size * bent
-        return matrix
+            maps = torch.where(is_rising, maps + size * direction, maps)
+            gradient = torch.where(is_rising, gradient - size * bent, gradient)
+        return maps
 
 
-def improve_map(
-    matrix: Tensor, extended: Tensor, objective: VectorObjective, prior: Prior, solver: str
+def improve_maps(
+    maps: Tensor, members: Members, objective: VectorObjective, prior: Prior, solver: str
 ) -> Tensor:
-    """One cluster's next map. The step is halved if the weights' approximation misled it."""
+    """The next maps. A step is halved if the weights' approximation misled it."""
 
     def exact(tried: Tensor) -> Tensor:
-        vectors = extended @ tried.T
-        means = (vectors * (objective.linear - 0.5 * times(curvature, vectors))).sum()
-        return means + objective.weight_term(vectors).sum() + prior.value(tried)
+        vectors = members.mapped(tried)
+        means = (vectors * (objective.linear - 0.5 * times(curvature, vectors))).sum(1)
+        return members.sums(means + objective.weight_term(vectors))[:, None, None] + prior.value(
+            tried
+        )
 
-    least_gain, curvature = TOLERANCE * float(objective.counts.sum()), objective.mean_curvature()
-    auxiliary = Auxiliary.at(matrix, extended, objective, prior)
+    least_gains = TOLERANCE * members.sums(objective.counts.sum(1))[:, None, None]
+    auxiliary, curvature = Auxiliary.at(maps, members, objective, prior), objective.mean_curvature()
     if solver == "gradient":
-        biased = auxiliary.with_best_bias(matrix)
-        tried = Auxiliary.at(biased, extended, objective, prior).ascend(biased, least_gain)
+        biased = auxiliary.with_best_bias(maps)
+        tried = Auxiliary.at(biased, members, objective, prior).ascend(biased, least_gains)
     else:
-        tried = auxiliary.solve(matrix, least_gain)
-    before = exact(matrix)
+        tried = auxiliary.solve(maps, least_gains)
+    before = exact(maps)
     for _ in range(HALVINGS):
-        if exact(tried) >= before:
-            return tried
-        tried = (matrix + tried) / 2
-    return matrix
+        is_better = exact(tried) >= before
+        if is_better.all():
+            break
+        tried = torch.where(is_better, tried, (maps + tried) / 2)
+    return torch.where(is_better, tried, maps)
 
 
 def _by_autograd(
-    space: Space,
-    clusters: Tensor,
-    identity: Tensor,
-    factors: list[tuple[Tensor, Tensor]],
-    prior: Prior,
-    steps: int,
+    identity: Tensor, steps: int, space: Space, clusters: Tensor, prior: Prior, *factors: Tensor
 ) -> Tensor:
-    """L-BFGS on the exact likelihood, in coordinates that make its curvature near one."""
-    left, right = (
-        torch.linalg.inv(torch.linalg.cholesky(torch.stack(side)))
-        for side in zip(*factors, strict=True)
-    )
+    """One speaker's L-BFGS on the exact likelihood, in coordinates with a curvature near one."""
+    left, right = (inverse(torch.linalg.cholesky(side)) for side in factors)
     change = torch.zeros_like(identity, requires_grad=True)
 
     def loss() -> Tensor:
         maps = identity + left.mT @ change @ right
         vectors = map_vectors(space.vectors, maps, clusters)
         value, slopes = space.likelihood(vectors)
-        penalty = -prior.value(maps)
-        change.grad = torch.autograd.grad(penalty - (slopes * vectors).sum(), change)[
-            0
-        ].contiguous()
+        penalty = -prior.value(maps).sum()
+        (slope,) = torch.autograd.grad(penalty - (slopes * vectors).sum(), change)
+        change.grad = slope.contiguous()
         return penalty.detach() - value
 
     torch.optim.LBFGS([change], max_iter=steps, line_search_fn="strong_wolfe").step(loss)
@@ -169,28 +214,42 @@ def _by_autograd(
 
 @torch.no_grad()
 def estimate_sva(
-    space: Space, clusters: Tensor, count: int, solver: str, passes: int, prior_frames: float
+    spaces: Sequence[Space],
+    clusters: Sequence[Tensor],
+    count: int,
+    solver: str,
+    passes: int,
+    prior_frames: float,
 ) -> Tensor:
-    """[A b] of each cluster, as [N, R, R + 1], held toward the identity by `prior_frames`."""
-    extended = pad(space.vectors.double(), (0, 1), value=1.0)
-    rank = space.vectors.shape[1]
-    maps = torch.eye(rank, rank + 1, dtype=extended.dtype, device=extended.device)
-    maps = maps.repeat(count, 1, 1)
-    objective = space.objective(space.vectors)
-    scatter = ridged(extended.T @ extended / len(extended), 1e-3)
-    prior = Prior(max(prior_frames, 1e-3) * average_gram(objective), scatter)
+    """[A b] of each speaker's `count` clusters, as [B, count, R, R + 1].
+
+    The speakers' models differ at most in their vectors. `prior_frames` hold each map toward I.
+    """
+    vectors = torch.stack([space.vectors for space in spaces]).double()
+    problems = torch.cat([labels + place * count for place, labels in enumerate(clusters)])
+    identity = torch.eye(
+        vectors.shape[2], vectors.shape[2] + 1, dtype=vectors.dtype, device=vectors.device
+    )
+    maps = identity.repeat(len(spaces) * count, 1, 1)
+    objectives = [space.objective(space.vectors) for space in spaces]
+    extended = pad(vectors, (0, 1), value=1.0)
+    scatters = ridged(extended.mT @ extended / extended.shape[1], 1e-3)
+    grams = max(prior_frames, 1e-3) * torch.stack(list(map(average_gram, objectives)))
+    prior = Prior(grams.repeat_interleave(count, 0), scatters.repeat_interleave(count, 0))
     for done in range(passes):
         if done:
-            objective = space.objective(map_vectors(space.vectors, maps, clusters))
-        seen = objective.counts.sum(1) > LEAST_FRAMES
-        members = [seen & (clusters == cluster) for cluster in range(count)]
-        problems = [
-            (matrix, extended[rows], objective.subset(rows), prior)
-            for matrix, rows in zip(maps, members, strict=True)
-        ]
+            speakers = zip(spaces, maps.split(count), clusters, strict=True)
+            objectives = [
+                each.objective(map_vectors(each.vectors, *own)) for each, *own in speakers
+            ]
+        members = Members.of(
+            vectors.flatten(0, 1), problems, len(maps), VectorObjective.joined(objectives)
+        )
         if solver == "autograd":
-            factors = [Auxiliary.at(*problem).factors() for problem in problems]
-            steps = AUTOGRAD_STEPS * passes
-            return _by_autograd(space, clusters, maps, factors, prior, steps).float()
-        maps = torch.stack([improve_map(*problem, solver) for problem in problems])
-    return maps.float()
+            sides = (side.split(count) for side in Auxiliary.at(maps, *members, prior).factors())
+            solve = partial(_by_autograd, maps[:count], AUTOGRAD_STEPS * passes)
+            return torch.stack(
+                list(map(solve, spaces, clusters, map(Prior, grams, scatters), *sides))
+            )
+        maps = improve_maps(maps, *members, prior, solver)
+    return maps.unflatten(0, (-1, count))

@@ -2,6 +2,7 @@
 
 import copy
 import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from sgmm.adaptation.methods import METHODS, AdaptationSettings, offering
 from sgmm.corpus.types import SHIFT_SECONDS
 from sgmm.errors import InputError
 from sgmm.models.base import AcousticModel
+from sgmm.models.derived import derived, scoring
 from sgmm.storage import read_tensors, write_tensors
 from sgmm.training.data import Batch
 
@@ -26,8 +28,7 @@ class Change(NamedTuple):
     tensors: dict[str, Tensor]
 
     def apply(self, model: AcousticModel) -> AcousticModel:
-        found = {name: tensor.to(model.device) for name, tensor in self.tensors.items()}
-        return METHODS[self.method].apply(model, found)
+        return METHODS[self.method].apply(model, self.tensors)
 
 
 @dataclass(frozen=True)
@@ -82,10 +83,12 @@ def _own_copy(model: AcousticModel) -> AcousticModel:
 def without_silence(batch: Batch, silence_states: Tensor | None) -> Batch:
     if silence_states is None:
         return batch
-    speech = ~torch.isin(batch.states, silence_states.to(batch.states.device))
+    silence = silence_states.to(batch.states.device, non_blocking=True)
+    speech = (batch.states[:, None] != silence).all(1).nonzero()[:, 0]
     return Batch(batch.frames[speech], batch.states[speech])
 
 
+@derived
 def fingerprint(model: AcousticModel) -> str:
     digest = hashlib.sha256()
     for _, tensor in sorted(model.state_dict().items()):
@@ -93,7 +96,6 @@ def fingerprint(model: AcousticModel) -> str:
     return digest.hexdigest()[:16]
 
 
-@torch.no_grad()
 def estimate(
     model: AcousticModel,
     batch: Batch,
@@ -102,15 +104,32 @@ def estimate(
     silence_states: Tensor | None = None,
 ) -> SpeakerTransform:
     """The transform for one speaker's aligned frames. With no frames it changes nothing."""
+    return estimate_all(model, [batch], settings, seed, silence_states)[0]
+
+
+@torch.no_grad()
+def estimate_all(
+    model: AcousticModel,
+    batches: Sequence[Batch],
+    settings: AdaptationSettings,
+    seed: int,
+    silence_states: Tensor | None,
+) -> list[SpeakerTransform]:
+    """`estimate` for several speakers at once, with a batch for each."""
     if settings.max_seconds:
         most = round(settings.max_seconds * FRAMES_A_SECOND)
-        batch = Batch(batch.frames[:most], batch.states[:most])
-    adapted, changes = model.resolved(), []
-    for method in settings.methods:
-        core, frames = adapted.core(batch.frames)
-        own = Batch(frames, batch.states)
-        own = without_silence(own, silence_states) if METHODS[method].skips_silence else own
-        found = METHODS[method].find(offering(core, method), own, settings, seed)
-        changes.append(Change(method, {name: tensor.cpu() for name, tensor in found.items()}))
-        adapted = changes[-1].apply(adapted)
-    return SpeakerTransform(changes, fingerprint(model))
+        batches = [Batch(frames[:most], states[:most]) for frames, states in batches]
+    models, changes = [model.resolved()] * len(batches), [list[Change]() for _ in batches]
+    with scoring(model.device):
+        for done, name in enumerate(settings.methods):
+            if done:
+                models = [own[-1].apply(each) for own, each in zip(changes, models, strict=True)]
+            method, cores, seen = METHODS[name], [], []
+            for each, batch in zip(models, batches, strict=True):
+                core, frames = each.core(batch.frames)
+                ignored = silence_states if method.skips_silence else None
+                cores.append(offering(core, name))
+                seen.append(without_silence(Batch(frames, batch.states), ignored))
+            for own, found in zip(changes, method.find(cores, seen, settings, seed), strict=True):
+                own.append(Change(name, {key: tensor.cpu() for key, tensor in found.items()}))
+        return [SpeakerTransform(own, fingerprint(model)) for own in changes]

@@ -1,6 +1,7 @@
 """Subspace vector adaptation (Ghalehjegh and Rose): v ← A v + b, with one map for each cluster."""
 
 import copy
+from collections.abc import Sequence
 from typing import Self
 
 import torch
@@ -57,15 +58,11 @@ class SVA(Sharing, Wrapper):
         super().__init__(model)
         self.freeze, vectors = freeze, plain.state_vectors.detach()
         if isinstance(clusters, Tensor):
-            if (
-                clusters.shape != vectors.shape[:1]
-                or clusters.is_floating_point()
-                or clusters.min() < 0
-            ):
-                raise TensorError(
-                    f"expected a cluster from 0 up for each of {len(vectors)} vectors"
-                )
-            count, labels = int(clusters.max()) + 1, clusters.to(vectors.device, torch.int64)
+            is_shaped = clusters.shape == vectors.shape[:1] and not clusters.is_floating_point()
+            if not is_shaped or clusters.min() < 0:
+                raise TensorError(f"expected a cluster, from 0 up, for {len(vectors)} vectors")
+            count = int(clusters.max()) + 1
+            labels = clusters.to(vectors.device, torch.int64, non_blocking=True)
         else:
             check_sizes(clusters=clusters)
             generator = torch.Generator().manual_seed(seed)
@@ -97,15 +94,7 @@ class SVA(Sharing, Wrapper):
         parts = list(batches_of(frames, labels, lengths, self.dim, self.num_states))
         check_amount(sum(len(part) for part, _ in parts), 1, "the maps")
         values, states = (torch.cat(each).to(self.device) for each in zip(*parts, strict=True))
-        return self.estimate(Batch(values.to(self.maps.dtype), states), passes, solver, prior)
-
-    def estimate(self, batch: Batch, passes: int, solver: str, prior: float) -> Self:
-        """`fit`, for frames that have been checked. With none, the maps stay as they are."""
-        if len(batch.frames):
-            with torch.inference_mode(False), torch.no_grad(), scoring(self.device):
-                space = Space(self.borrowed().resolved(), batch)
-                maps = estimate_sva(space, self.clusters, len(self.maps), solver, passes, prior)
-            self.maps.detach().copy_(maps)
+        fit_speakers([self], [Batch(values.to(self.maps.dtype), states)], passes, solver, prior)
         return self
 
     @derived
@@ -136,3 +125,20 @@ class SVA(Sharing, Wrapper):
 
     def work(self, frames: Tensor) -> Work:
         return self.model.work(frames)
+
+
+def fit_speakers(
+    modules: Sequence[SVA], batches: Sequence[Batch], passes: int, solver: str, prior: float
+) -> None:
+    """Fit each module to its speaker's frames, all at once. One with no frames stays as it is."""
+    heard = {
+        module: batch for module, batch in zip(modules, batches, strict=True) if len(batch.frames)
+    }
+    if not heard:
+        return
+    with torch.inference_mode(False), torch.no_grad(), scoring(modules[0].device):
+        spaces = [Space(module.borrowed().resolved(), batch) for module, batch in heard.items()]
+        clusters = [module.clusters for module in heard]
+        found = estimate_sva(spaces, clusters, len(modules[0].maps), solver, passes, prior)
+    for module, maps in zip(heard, found, strict=True):
+        module.maps.detach().copy_(maps)

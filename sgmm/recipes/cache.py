@@ -17,7 +17,7 @@ from torch import Tensor
 from sgmm.errors import InputError
 from sgmm.models.base import AcousticModel
 from sgmm.models.serialization import describe
-from sgmm.parallel import from_first_rank, rank
+from sgmm.parallel import first_rank_finds, rank
 from sgmm.sources import package_digest
 from sgmm.storage import read_json, remove, tensor_bytes, write_json
 
@@ -84,8 +84,9 @@ def run_stage(
     stage = Stage(name, key, folder.with_suffix(".partial"), Record())
     try:
         with _claim(folder, stage.folder) if rank() == 0 else nullcontext():
-            is_reused = from_first_rank(folder.exists())
+            is_reused = first_rank_finds(folder)
             if not is_reused:
+                first_rank_finds(stage.folder)
                 started = time.perf_counter()
                 if rank() == 0 or not alone:
                     build(stage)
@@ -94,7 +95,7 @@ def run_stage(
                     write_json(stage.folder / "stage.json", asdict(stage.record))
                     stage.folder.rename(folder)
                     remove(folder / "scratch")
-                from_first_rank(None)
+                first_rank_finds(folder)
     except OSError as error:
         cause = f"{error.strerror or error}, in the stage {name} (see cache_dir)"
         raise InputError(cause, error.filename or root) from error

@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 from sgmm.hmm.serialization import read_states, write_states
 from sgmm.models.serialization import read_model, write_model
-from sgmm.parallel import from_first_rank, rank
+from sgmm.parallel import first_rank_finds, rank
 from sgmm.recipes.cache import Stage
 from sgmm.training.data import Aligned, Step
 
@@ -28,7 +28,7 @@ class Checkpoints:
 
     def resume(self, start: Step) -> Step:
         step, path = start, self.folder / "model.safetensors"
-        if from_first_rank(path.exists()):
+        if first_rank_finds(path):
             model, extras = read_model(path)
             self.curve[:], self.aligned_at = extras["curve"].tolist(), int(extras["aligned_at"])
             data = start.data

@@ -34,6 +34,9 @@ class CommonConfig:
     adaptation: AdaptationConfig = field(default_factory=AdaptationConfig)
     selection: SelectionSettings = field(default_factory=SelectionSettings)
     device: str = "auto"
+    threads: int = (
+        0  # of each process; 0: torch's own choice, or under torchrun a share of the cores
+    )
     seed: int = 0
     cache_dir: str | None = None
     decode_test: bool = True  # False while settings are being chosen

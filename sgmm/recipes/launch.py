@@ -19,10 +19,11 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from sgmm.corpus.settings import default_cache_dir
-from sgmm.devices import choose_device
+from sgmm.devices import choose_device, prepare
 from sgmm.errors import InputError
 from sgmm.models.derived import steady
-from sgmm.parallel import from_first_rank, rank
+from sgmm.parallel import from_first_rank, rank, share_cores
+from sgmm.precision import full_precision
 from sgmm.recipes.config import MODELS, SCHEMAS, check_values, leaves, make_quick, register
 from sgmm.recipes.run import Run
 from sgmm.recipes.stored import evaluate_stored, integrate_stored, quantize_stored
@@ -97,8 +98,14 @@ def run_recipe(command: str, composed: DictConfig, folder: Path) -> None:
         make_quick(config)
     cache_dir = Path(config.cache_dir or default_cache_dir()).expanduser()
     folder.mkdir(parents=True, exist_ok=True)
-    with torch.no_grad(), steady():
-        RECIPES[command](Run(folder, cache_dir, choose_device(config.device), config.seed), config)
+    device = choose_device(config.device)
+    prepare(device)
+    if config.threads:
+        torch.set_num_threads(config.threads)
+    else:
+        share_cores()
+    with torch.no_grad(), steady(), full_precision(device):
+        RECIPES[command](Run(folder, cache_dir, device, config.seed), config)
 
 
 def _join_ranks(device: torch.device) -> None:

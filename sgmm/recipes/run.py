@@ -1,5 +1,6 @@
 """One run: its folder, its stages, and what it tells the terminal and TensorBoard."""
 
+import os
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -32,7 +33,9 @@ class Run:
         self, name: str, inputs: Sequence[Any], build: Callable[[Stage], None], alone: bool = False
     ) -> Stage:
         """`inputs` must hold everything that the result depends on."""
-        stage = run_stage(self.cache_dir, name, content_key(name, *inputs), build, alone)
+        # Another device or form of the ops takes other seconds, and rounds otherwise.
+        key = content_key(name, self.device.type, os.environ.get("SGMM_KERNELS") or "auto", *inputs)
+        stage = run_stage(self.cache_dir, name, key, build, alone)
         if stage.key not in self.stages:
             self.stages[stage.key] = stage
             if not stage.is_reused:

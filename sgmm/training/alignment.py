@@ -1,28 +1,84 @@
 """Aligning a whole training set."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import chain
 
 import numpy as np
+import torch
 
+from sgmm.devices import in_halves, utterance_batches
 from sgmm.errors import InputError
 from sgmm.features.feature_set import FeatureSet
-from sgmm.hmm.alignment import HMM, align, align_evenly
+from sgmm.hmm.alignment import HMM, NARROW, align, align_evenly
 from sgmm.hmm.topology import Vocabulary
+from sgmm.hmm.transcripts import Chain, batched_chains
 from sgmm.models.base import AcousticModel
+from sgmm.ops.paths import IMPOSSIBLE, best_paths
 from sgmm.parallel import map_over
 from sgmm.training.data import Aligned
 
 Transcripts = Sequence[Sequence[str]]
 
+USUAL_NODES = 1000  # of an utterance's graph
+MOST_CELLS = 1 << 25  # frames times nodes, or some 70 s; a longer utterance takes the beam search
 
-def align_all(
-    hmm: HMM, model: AcousticModel, features: FeatureSet, transcripts: Transcripts
-) -> Aligned:
-    def states_of(index: int) -> np.ndarray:
-        path = align(hmm, model.score_states, features[index], transcripts[index])
+
+class Aligner:
+    """Aligns the same utterances with one model after another, and keeps their graphs."""
+
+    def __init__(self, hmm: HMM, features: FeatureSet, transcripts: Transcripts) -> None:
+        self.hmm, self.features, self.transcripts = hmm, features, transcripts
+        self.lengths, self._chains = features.lengths, dict[int, Chain]()
+
+    def __call__(self, model: AcousticModel) -> Aligned:
+        return _checked(self.attempt(model))
+
+    def attempt(self, model: AcousticModel) -> Aligned:
+        """Even if no utterance can be aligned."""
+
+        def states_of(batch: list[int]) -> list[np.ndarray]:
+            return list(chain(*in_halves(partial(self._align, model), batch)))
+
+        floats = max(model.num_states, USUAL_NODES)
+        batches = utterance_batches(self.lengths, floats, self.features.device)
+        found = chain(*map_over(states_of, batches, "aligning"))
+        by_index = dict(zip(chain(*batches), found, strict=True))
+        return Aligned(self.features, [by_index[index] for index in range(len(self.features))])
+
+    def _align(self, model: AcousticModel, batch: Sequence[int]) -> list[np.ndarray]:
+        for index in {*batch} - self._chains.keys():
+            self._chains[index] = Chain.of(self.hmm, self.transcripts[index])
+        cells = {index: self.lengths[index] * len(self._chains[index].states) for index in batch}
+        usual = [index for index in batch if 0 < cells[index] <= MOST_CELLS]
+        found = dict(zip(usual, self._exactly(model, usual), strict=True)) if usual else {}
+        return [found[index] if index in found else self._by_beam(model, index) for index in batch]
+
+    def _exactly(self, model: AcousticModel, batch: list[int]) -> list[np.ndarray]:
+        """One call scores the states that any of the graphs has, and one finds every path."""
+        chains, lengths = [self._chains[i] for i in batch], [self.lengths[i] for i in batch]
+        frames, is_used = self.features.joined(batch), np.zeros(model.num_states, bool)
+        is_used[np.concatenate([each.states for each in chains])] = True
+        used, columns = (
+            torch.from_numpy(each).to(frames.device, non_blocking=True)
+            for each in (np.flatnonzero(is_used), np.maximum(is_used.cumsum() - 1, 0))
+        )
+        graphs = batched_chains(chains, self.hmm, NARROW.lm_weight, frames.device)
+        graphs = replace(graphs, columns=columns[graphs.columns])
+        nodes, totals = best_paths(model.score(frames, used, lengths), lengths, graphs)
+        paths, ends = np.split(nodes.cpu().numpy(), np.cumsum(lengths)[:-1]), totals.tolist()
+        if not all(total < math.inf for total in ends):
+            raise FloatingPointError("the model gave a score that is not finite")
+        return [
+            each.states[path if total > IMPOSSIBLE / 2 else path[:0]]
+            for each, path, total in zip(chains, paths, ends, strict=True)
+        ]
+
+    def _by_beam(self, model: AcousticModel, index: int) -> np.ndarray:
+        path = align(self.hmm, model.score_states, self.features[index], self.transcripts[index])
         return path.states if path.is_complete else path.states[:0]
-
-    return _checked(Aligned(features, map_over(states_of, range(len(features)), "aligning")))
 
 
 def flat_start(vocabulary: Vocabulary, features: FeatureSet, transcripts: Transcripts) -> Aligned:

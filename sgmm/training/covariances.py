@@ -40,3 +40,8 @@ def ridged(matrices: Tensor, share: float = 1e-6) -> Tensor:
 def solve_definite(matrices: Tensor, vectors: Tensor) -> Tensor:
     """matrices⁻¹ vectors, for [..., R, R] and [..., R]."""
     return torch.cholesky_solve(vectors[..., None], torch.linalg.cholesky(matrices))[..., 0]
+
+
+def inverse(matrices: Tensor) -> Tensor:
+    """Of matrices [..., R, R] that are known to have one, so that a GPU need not be asked."""
+    return torch.linalg.inv_ex(matrices).inverse

@@ -2,12 +2,15 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import reduce
+from operator import add
 from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from sgmm.devices import in_halves
 from sgmm.errors import InputError
 from sgmm.features.feature_set import FeatureSet
 from sgmm.models.base import AcousticModel
@@ -54,9 +57,24 @@ class Aligned:
         states = np.concatenate([self.states[index] for index in indices], dtype=np.int64)
         return Batch(frames, torch.from_numpy(states).to(frames.device, non_blocking=True))
 
+    def whole(self) -> Batch:
+        """Every aligned frame, of which there may be none."""
+        if indices := [index for index, states in enumerate(self.states) if len(states)]:
+            return self.batch(indices)
+        frames = self.features[0][:0]
+        return Batch(frames, frames.new_zeros(0, dtype=torch.long))
+
     def sum(self, accumulate: Callable[[Batch], Summed], frames: int = BATCH_FRAMES) -> Summed:
         """One pass over the data, shared among threads and ranks."""
-        return sum_over(lambda group: accumulate(self.batch(group)), self.groups(frames))
+        return self.sum_by_index(lambda group: accumulate(self.batch(group)), frames)
+
+    def sum_by_index(
+        self, accumulate: Callable[[Sequence[int]], Summed], frames: int = BATCH_FRAMES
+    ) -> Summed:
+        """The same, for a function of the places of a batch's utterances."""
+        return sum_over(
+            lambda group: reduce(add, in_halves(accumulate, group)), self.groups(frames)
+        )
 
     def state_counts(self, num_states: int) -> np.ndarray:
         counts = np.zeros(num_states)

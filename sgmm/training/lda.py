@@ -14,7 +14,7 @@ from sgmm.parallel import Statistics
 from sgmm.training.covariances import discriminant_axes, least_variances
 from sgmm.training.data import Aligned, Batch, thinned
 from sgmm.training.gmm import Schedule, grow, single_gaussians
-from sgmm.training.linear_maps import best_map
+from sgmm.training.linear_maps import best_maps
 
 BATCH_FRAMES = 1 << 15
 MLLT_FRAMES = 300_000
@@ -76,8 +76,8 @@ def estimate_mllt(gmm: GMM, data: Aligned) -> Tensor:
     typical = einsum(counts[:, 0], precisions, "g, g d -> d") / frames
     noise = PRIOR_FRAMES * (typical[:, None] / typical).diag_embed()
     scatters = stats.scatters[:, :dim, :dim] - shift - shift.mT + noise
-    problem = torch.zeros_like(identity), gmm.precisions(), scatters
-    return best_map(identity, frames + PRIOR_FRAMES, *problem, tolerance=1e-5).float()
+    problem = identity, counts.sum() + PRIOR_FRAMES, 0 * identity, gmm.precisions(), scatters
+    return best_maps(*(part[None] for part in problem), tolerance=1e-5)[0].float()
 
 
 @torch.no_grad()

@@ -5,60 +5,69 @@ from einops import einsum
 from torch import Tensor
 from torch.nn.functional import pad
 
-from sgmm.training.covariances import ridged
+from sgmm.training.covariances import inverse, ridged
 
 MOST_STEPS = 300
+HALVINGS = 20
 
 
-def best_map(
-    start: Tensor,  # [D, C]
-    frames: float,
-    linear: Tensor,  # [D, C], K
-    precisions: Tensor,  # [N, D, D], P
-    scatters: Tensor,  # [N, C, C], S
+def inner(left: Tensor, right: Tensor) -> Tensor:
+    """tr(Aᵀ B) of each pair of matrices [B, R, C], as [B, 1, 1]."""
+    return (left * right).sum((-2, -1), keepdim=True)
+
+
+def best_maps(
+    start: Tensor,  # [B, D, C]
+    frames: Tensor,  # [B]
+    linear: Tensor,  # [B, D, C], K
+    precisions: Tensor,  # [B, N, D, D], P
+    scatters: Tensor,  # [B, N, C, C], S
     tolerance: float = 1e-4,
 ) -> Tensor:
-    """Raise frames × log |det A| + tr(W Kᵀ) - ½ Σ_n tr(Wᵀ P_n W S_n), for W = [A ...].
+    """Raise frames × log |det A| + tr(W Kᵀ) - ½ Σ_n tr(Wᵀ P_n W S_n), for B maps W = [A ...].
 
-    Conjugate gradients, preconditioned by the Kronecker product of the average P and S. They
-    stop when a step gains less than `tolerance` a frame.
+    Conjugate gradients, preconditioned by the Kronecker product of the average P and S. A map
+    stops when a step gains less than `tolerance` a frame.
     """
-    dim, columns = start.shape
-    beside = precisions.transpose(0, 1).flatten(1)
+    (dim, columns), frames = start.shape[1:], frames[:, None, None]
+    beside = precisions.transpose(1, 2).flatten(2)
 
     def curvature(matrix: Tensor) -> Tensor:
-        return beside @ (matrix @ scatters).flatten(0, 1)
+        return beside @ (matrix[:, None] @ scatters).flatten(1, 2)
 
     def objective(matrix: Tensor, curved: Tensor) -> Tensor:
-        determinant = torch.linalg.slogdet(matrix[:, :dim]).logabsdet
-        return frames * determinant + (matrix * (linear - 0.5 * curved)).sum()
+        determinant = torch.linalg.slogdet(matrix[..., :dim]).logabsdet
+        return frames * determinant[:, None, None] + inner(matrix, linear - 0.5 * curved)
 
-    left = torch.linalg.inv(ridged(torch.tensordot(scatters[:, -1, -1], precisions, 1), 1e-9))
-    right = torch.linalg.inv(ridged(einsum(precisions, left, scatters, "n a b, a b, n c d -> c d")))
+    left = inverse(ridged(einsum(scatters[..., -1, -1], precisions, "b n, b n d e -> b d e"), 1e-9))
+    shares = einsum(precisions, left, "b n d e, b d e -> b n")
+    right = inverse(ridged(einsum(shares, scatters, "b n, b n c k -> b c k")))
     matrix, curved = start, curvature(start)
     value, direction = objective(matrix, curved), torch.zeros_like(start)
-    last_gradient, last_norm = torch.zeros_like(start), start.new_ones(())
+    last_gradient, last_norm = torch.zeros_like(start), torch.ones_like(value)
+    is_moving = frames > 0
     for _ in range(MOST_STEPS):
-        inverse = torch.linalg.inv(matrix[:, :dim])
-        gradient = frames * pad(inverse.T, (0, columns - dim)) + linear - curved
+        undone = inverse(matrix[..., :dim])
+        gradient = frames * pad(undone.mT, (0, columns - dim)) + linear - curved
         steepest = left @ gradient @ right
-        memory = ((gradient - last_gradient) * steepest).sum() / last_norm
+        memory = inner(gradient - last_gradient, steepest) / last_norm
         direction = steepest + memory.clamp(min=0) * direction
-        last_gradient, last_norm = gradient, (gradient * steepest).sum()
-        bent, relative = curvature(direction), inverse @ direction[:, :dim]
-        quadratic = (direction * bent).sum()
-        second = torch.maximum(quadratic + frames * (relative * relative.T).sum(), quadratic / 50)
-        size = (gradient * direction).sum() / second
-        for _ in range(20):
+        last_gradient, last_norm = gradient, inner(gradient, steepest)
+        bent, relative = curvature(direction), undone @ direction[..., :dim]
+        quadratic = inner(direction, bent)
+        second = torch.maximum(quadratic + frames * inner(relative, relative.mT), quadratic / 50)
+        size = inner(gradient, direction) / second
+        for _ in range(HALVINGS):
             gain = objective(matrix + size * direction, curved + size * bent) - value
-            if gain > 0:
-                matrix, curved, value = (
-                    matrix + size * direction,
-                    curved + size * bent,
-                    value + gain,
-                )
+            is_worse, rises = is_moving & ~(gain > 0), is_moving & (gain > tolerance * frames)
+            any_worse, any_rises = torch.stack([is_worse.any(), rises.any()]).tolist()
+            if not any_worse:
                 break
-            size = size / 2
-        if not gain > tolerance * frames:
+            size = torch.where(is_worse, size / 2, size)
+        is_taken, is_moving = is_moving & ~is_worse, rises
+        matrix = torch.where(is_taken, matrix + size * direction, matrix)
+        curved = torch.where(is_taken, curved + size * bent, curved)
+        value = torch.where(is_taken, value + gain, value)
+        if not any_rises:
             break
     return matrix

@@ -1,6 +1,7 @@
 """Growing the state-tying trees, with questions found by clustering the phones."""
 
 import heapq
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +12,6 @@ from sgmm.hmm.tree import LEAF, LEFT, RIGHT, Tree
 from sgmm.models.mixtures import GaussianStatistics
 from sgmm.ops.mixtures import expand_frames
 from sgmm.ops.ragged import row_sums
-from sgmm.parallel import sum_over
 from sgmm.training.data import Aligned
 
 LEAST_FRAMES = 40  # in a tied state
@@ -37,7 +37,7 @@ def context_statistics(data: Aligned, tree: Tree) -> ContextStatistics:
     """The statistics of every context seen in alignments made with `tree`."""
     shape = (POSITIONS * tree.num_phones, tree.num_phones, tree.num_phones)
 
-    def keys_of(group: list[int]) -> np.ndarray:
+    def keys_of(group: Sequence[int]) -> np.ndarray:
         contexts = np.concatenate([tree.contexts(data.states[index]) for index in group])
         return np.ravel_multi_index(tuple(contexts.T), shape)
 
@@ -45,13 +45,13 @@ def context_statistics(data: Aligned, tree: Tree) -> ContextStatistics:
     for group in data.groups():
         seen = np.union1d(seen, keys_of(group))
 
-    def accumulate(group: list[int]) -> GaussianStatistics:
+    def accumulate(group: Sequence[int]) -> GaussianStatistics:
         frames = data.features.joined(group)
         rows = torch.from_numpy(np.searchsorted(seen, keys_of(group))).to(frames.device)
         sums = row_sums(expand_frames(frames).double(), rows, len(seen))
         return GaussianStatistics(sums, sums.new_zeros(()))
 
-    stats = sum_over(accumulate, data.groups())
+    stats = data.sum_by_index(accumulate)
     floor = 0.01 * stats.pooled_variance().cpu().numpy()
     contexts = np.stack(np.unravel_index(seen, shape), 1)
     return ContextStatistics(contexts, stats.sums.cpu().numpy(), floor, tree.num_phones)

@@ -9,9 +9,9 @@ from torch.testing import assert_close
 from sgmm.adaptation.chunks import CHUNK_FRAMES
 from sgmm.adaptation.map import map_update
 from sgmm.adaptation.sat import speaker_transforms
-from sgmm.adaptation.solvers import SOLVERS, Auxiliary, Prior, map_vectors
+from sgmm.adaptation.solvers import SOLVERS, Auxiliary, Members, Prior, map_vectors
 from sgmm.adaptation.spaces import Space
-from sgmm.adaptation.speaker import AdaptationSettings, SpeakerTransform, estimate
+from sgmm.adaptation.speaker import AdaptationSettings, SpeakerTransform, estimate, estimate_all
 from sgmm.adaptation.sva import cosine_clusters
 from sgmm.errors import InputError
 from sgmm.features.front_end import affine
@@ -62,28 +62,28 @@ def adapt(model, batch, *methods, silence=None, **settings):
 @pytest.mark.parametrize("kind", ["full", "compact"])
 @torch.no_grad()
 def test_equation_9_is_the_gradient_of_the_exact_likelihood(kind):
-    model, matrix = build(kind), near_identity(4).double()
+    model, maps = build(kind), near_identity(4).double()[None]
     batch = draw(model, 400)
     space = Space(model, batch)
     extended = pad(space.vectors.double(), (0, 1), value=1.0)
-    nothing = Prior(matrix.new_zeros(4, 4), matrix.new_zeros(5, 5))
-    auxiliary = Auxiliary.at(matrix, extended, space.objective(extended @ matrix.T), nothing)
+    vectors, alone = extended @ maps[0].T, torch.zeros(len(extended), dtype=torch.long)
+    members, objective = Members.of(space.vectors, alone, 1, space.objective(vectors))
+    nothing = Prior(maps.new_zeros(1, 4, 4), maps.new_zeros(1, 5, 5))
+    auxiliary = Auxiliary.at(maps, members, objective, nothing)
     with torch.enable_grad():
-        moved = model.with_vectors((extended @ matrix.T).requires_grad_())
+        moved = model.with_vectors(vectors.float().requires_grad_())
         exact = moved(batch.frames).gather(1, batch.states[:, None]).sum()
         slopes = torch.autograd.grad(exact, moved.state_vectors)[0]
-        vectors = extended @ matrix.requires_grad_().T
-        quadratic = torch.einsum("nr,nrq,nq->", vectors, auxiliary.quadratic, vectors)
-        of_equation_4 = torch.autograd.grad(
-            (auxiliary.linear * vectors).sum() - quadratic / 2, matrix
-        )
-    gradient = auxiliary.gradient(matrix)
+        rows = members.extended.flatten(0, 1) @ maps.requires_grad_()[0].T
+        quadratic = torch.einsum("nr,nrq,nq->", rows, auxiliary.quadratic, rows)
+        of_equation_4 = torch.autograd.grad((auxiliary.linear * rows).sum() - quadratic / 2, maps)
+    gradient = auxiliary.gradient(maps)
     assert_close(gradient, of_equation_4[0])
     # Pruned posteriors are all that parts the two.
     assert (gradient - slopes.T.double() @ extended).norm() < 0.02 * gradient.norm()
     value, by_autograd = space.likelihood(vectors)
     assert_close((value.float(), by_autograd), (exact, slopes), rtol=1e-3, atol=1e-3)
-    assert auxiliary.gradient(auxiliary.with_best_bias(matrix))[:, -1].abs().max() < 1e-4
+    assert auxiliary.gradient(auxiliary.with_best_bias(maps))[..., -1].abs().max() < 1e-4
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
@@ -227,3 +227,19 @@ def test_training_an_adapted_model_leaves_its_base_alone(kind, methods):
         adapted(draw(model, 20).frames).sum().backward()
         torch.optim.SGD(adapted.parameters(), 0.1).step()
         assert_close(model.state_dict(), build(kind).state_dict(), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize(("kind", "methods"), CHAINS)
+@pytest.mark.parametrize("solver", SOLVERS[:2])
+@torch.no_grad()
+def test_speakers_adapted_together_get_what_each_gets_alone(kind, methods, solver):
+    model, settings = build(kind), AdaptationSettings(methods, solver=solver)
+    batches = [
+        distorted(draw(model, count, count), near_identity(5, distance))
+        for count, distance in ((900, 0.1), (5, 0.0), (300, -0.2))
+    ]
+    batches.insert(1, Batch(*(part[:0] for part in batches[0])))
+    frames = draw(model, 40).frames
+    for batch, found in zip(batches, estimate_all(model, batches, settings, 0, None), strict=True):
+        expected = estimate(model, batch, settings).apply(model)(frames)
+        assert_close(found.apply(model)(frames), expected, rtol=0.02, atol=0.05)

@@ -1,19 +1,19 @@
 """The stage that estimates a transform for each speaker of a set."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
 import torch
 
-from sgmm.adaptation.speaker import AdaptationSettings, estimate
-from sgmm.hmm.alignment import align
-from sgmm.parallel import map_over
+from sgmm.adaptation.chunks import over_speakers
+from sgmm.adaptation.speaker import AdaptationSettings, SpeakerTransform, estimate_all
 from sgmm.recipes.cache import Stage
 from sgmm.recipes.run import Run, listed
 from sgmm.recipes.stages.decoding import Outcome
 from sgmm.recipes.stages.features import Speech
 from sgmm.recognizer import Recognizer
+from sgmm.training.alignment import Aligner
 from sgmm.training.data import Aligned, Batch
 
 
@@ -52,28 +52,28 @@ def adapted(
                 used |= dict.fromkeys(group[half::2], len(groups))
                 groups.append(group[1 - half :: 2])
 
-    def states_of(index: int) -> np.ndarray:
-        if first_pass:
-            return first_pass.hypotheses[index].states
-        path = align(hmm, model.score_states, features[index], speech.transcripts[index])
-        return path.states if path.is_complete else path.states[:0]
-
     def build(stage: Stage) -> None:
-        data = Aligned(features, map_over(states_of, range(len(features))))
+        if first_pass:
+            data = Aligned(features, [each.states for each in first_pass.hypotheses])
+        else:
+            data = Aligner(hmm, features, speech.transcripts).attempt(model)
         failed = [
             name for name, states in zip(features.ids, data.states, strict=True) if not len(states)
         ]
         stage.record.notes += listed(f"{speech.name}: not aligned, so not adapted to", failed)
         silence = torch.from_numpy(hmm.tree.silence_states)
 
-        def save_transform(place: int) -> None:
-            aligned = [index for index in groups[place] if len(data.states[index])]
-            nothing = Batch(features[0][:0], silence[:0].to(run.device))
-            batch = data.batch(aligned) if aligned else nothing
-            transform = estimate(model, batch, settings, run.seed, silence)
-            transform.save(stage.folder / f"{place}.safetensors")
+        def speech_of(place: int) -> Batch:
+            # A speaker with one utterance has an empty half.
+            return data.subset(groups[place]).whole() if groups[place] else nothing
 
-        map_over(save_transform, range(len(groups)), "adapting")
+        def save_transforms(places: Sequence[int]) -> list[None]:
+            found = estimate_all(model, list(map(speech_of, places)), settings, run.seed, silence)
+            paths = (stage.folder / f"{place}.safetensors" for place in places)
+            return list(map(SpeakerTransform.save, found, paths))
+
+        nothing = Batch(features[0][:0], silence[:0].to(run.device))
+        over_speakers(save_transforms, range(len(groups)), run.device, "adapting")
 
     source = first_pass.key if first_pass else [hmm.tree, hmm.stay_probabilities]
     stage = run.stage("adaptation", [model, speech.key, source, settings, run.seed], build)

@@ -10,14 +10,14 @@ from sgmm.errors import InputError
 from sgmm.features.feature_set import FeatureSet
 from sgmm.models.hybrid import Hybrid
 from sgmm.models.serialization import read_model, write_model
-from sgmm.parallel import from_first_rank, rank
+from sgmm.parallel import first_rank_finds, rank
 from sgmm.recipes.cache import Stage
 from sgmm.recipes.run import Run
 from sgmm.recipes.stages.features import Speech
 from sgmm.recipes.stages.systems import System
 from sgmm.recognizer import Recognizer
 from sgmm.storage import read_tensors, write_tensors
-from sgmm.training.alignment import align_all
+from sgmm.training.alignment import Aligner
 from sgmm.training.data import Aligned
 from sgmm.training.gradient.augmentation import MOST_WARP, Warping
 from sgmm.training.gradient.criteria import CRITERIA, Criteria
@@ -81,7 +81,7 @@ def fine_tune(
         held_out = None
         if dev is not None:
             frames = (dev.through(front_end) if static_train else dev).features
-            aligned = align_all(source.hmm, model, frames, dev.transcripts)
+            aligned = Aligner(source.hmm, frames, dev.transcripts)(model)
             held_out = examples(aligned, dev.features if static_train else None)
         criteria = Criteria.of(settings, train, source.hmm.tree)
         learner = Learner(model, criteria, transform, teacher.model if teacher else None, rounding)
@@ -134,7 +134,7 @@ def _check(
 def optimise(run: Run, stage: Stage, trainer: Trainer) -> None:
     """Run a trainer within a stage: from its last check, saving and logging each one."""
     path = stage.scratch / "progress.safetensors"
-    now = _read_progress(path, run.device) if from_first_rank(path.exists()) else None
+    now = _read_progress(path, run.device) if first_rank_finds(path) else None
     for now in trainer.run(now):  # noqa: B020
         if rank() == 0:
             tensors = {

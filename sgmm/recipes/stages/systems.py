@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from sgmm.models.serialization import read_model, write_model
 from sgmm.recipes.cache import Stage
 from sgmm.recipes.run import Run, listed
 from sgmm.recipes.stages.features import Speech
-from sgmm.training.alignment import align_all
+from sgmm.training.alignment import Aligner
 from sgmm.training.data import Aligned, Realign, Step
 from sgmm.training.tying import context_statistics, grow_tree
 
@@ -39,12 +39,9 @@ class Alignment:
     def num_frames(self) -> int:
         return sum(map(len, self.states))
 
-    @property
+    @cached_property
     def realign(self) -> Realign:
-        speech = self.speech
-        return partial(
-            align_all, self.hmm, features=speech.features, transcripts=speech.transcripts
-        )
+        return Aligner(self.hmm, self.speech.features, self.speech.transcripts)
 
     def in_states_of(self, tree: Tree) -> Aligned:
         converted = [tree.convert(states, self.hmm.tree) for states in self.states]

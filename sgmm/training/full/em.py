@@ -14,7 +14,7 @@ from sgmm.models.full import FullSGMM
 from sgmm.models.full_statistics import FullStatistics
 from sgmm.models.full_ubm import FullUBM
 from sgmm.models.ubm import UBM
-from sgmm.parallel import map_over, sum_over
+from sgmm.parallel import map_over
 from sgmm.training.covariances import discriminant_axes
 from sgmm.training.data import Aligned, Observer, Realign, Step, iterate
 from sgmm.training.full.update import (
@@ -72,12 +72,15 @@ class Selections:
     def of(self, utterances: Sequence[int], frames: Tensor) -> Tensor:
         """[T, top] for the joined `frames` of these utterances."""
         spans = [self.stored[self.starts[index] : self.starts[index + 1]] for index in utterances]
-        pieces = frames.split([len(span) for span in spans])
-        for index, span, piece in zip(utterances, spans, pieces, strict=True):
-            if not self.known[index]:
-                span[:] = self.select(piece).cpu().numpy()
-                self.known[index] = True
-        return torch.from_numpy(np.concatenate(spans, dtype=np.int64)).to(frames.device)
+        if self.known[utterances].all():
+            stored = torch.from_numpy(np.concatenate(spans, dtype=np.int32))
+            return stored.to(frames.device, non_blocking=True).long()
+        selected = self.select(frames)
+        pieces = selected.cpu().split([len(span) for span in spans])
+        for span, piece in zip(spans, pieces, strict=True):
+            span[:] = piece.numpy()
+        self.known[utterances] = True
+        return selected
 
 
 @torch.no_grad()
@@ -143,14 +146,14 @@ def collect(
     vectors = speaker_vectors(model, data, selections) if with_speakers else {}
     model.substates()  # Once, rather than in each thread.
 
-    def accumulate(group: list[int]) -> FullStatistics:
+    def accumulate(group: Sequence[int]) -> FullStatistics:
         batch, speakers = data.batch(group), None
         if vectors:
             names = data.features.speakers
             speakers = torch.cat([vectors[names[i]].expand(len(data.states[i]), -1) for i in group])
         return model.statistics(*batch, selections.of(group, batch.frames), speakers)
 
-    return sum_over(accumulate, data.groups())
+    return data.sum_by_index(accumulate)
 
 
 def improve(

@@ -1,5 +1,6 @@
 """The auxiliary function of substate vectors, which training and SVA both raise."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -21,6 +22,12 @@ class VectorObjective:
     linear: Tensor  # [N, R], y
     grams: Tensor  # [I, R, R], H_i = M_iᵀ Σ_i⁻¹ M_i
     weight_subspace: Tensor  # [I, R]
+
+    @classmethod
+    def joined(cls, parts: Sequence["VectorObjective"]) -> "VectorObjective":
+        """Of the vectors of several speakers, whose Gaussians are the same."""
+        counts, linear = torch.cat([x.counts for x in parts]), torch.cat([x.linear for x in parts])
+        return cls(counts, linear, parts[0].grams, parts[0].weight_subspace)
 
     def subset(self, rows: Tensor | slice) -> "VectorObjective":
         counts, linear = self.counts[rows], self.linear[rows]

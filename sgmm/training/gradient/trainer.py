@@ -4,13 +4,16 @@ import copy
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import reduce
 from itertools import islice
+from operator import add
 from typing import NamedTuple
 
 import torch
 import torch.distributed as distributed
 from torch import Tensor, nn
 
+from sgmm.devices import Result, in_halves
 from sgmm.errors import InputError
 from sgmm.features.front_end import affine
 from sgmm.models.base import AcousticModel
@@ -195,12 +198,17 @@ class Trainer:
 
     def _step(self, done: int, chunks: Chunks, moved: Tensor, moments: Tensor) -> Tensor:
         """One update of `moved` and `moments` in place; the losses before it."""
-        with torch.enable_grad():
+
+        @torch.enable_grad()
+        def descend(part: Chunks) -> tuple[Tensor, Tensor]:
             leaf = moved.detach().requires_grad_()
             changes = self._place(leaf)
-            losses = self.learner.losses(self._share(chunks))
+            losses = self.learner.losses(part)
             slopes = [torch.zeros_like(p) if p.grad is None else p.grad for p in self.parameters]
-            (gradient,) = torch.autograd.grad(changes, leaf, slopes)
+            return losses, torch.autograd.grad(changes, leaf, slopes)[0]
+
+        found = self._over_share(descend, chunks)
+        losses, gradient = (reduce(add, each) for each in zip(*found, strict=True))
         gradient = _over_ranks(gradient) / chunks.states.numel()
         moments[0].lerp_(gradient, 1 - DECAYS[0])
         moments[1].lerp_(gradient.square(), 1 - DECAYS[1])
@@ -211,8 +219,11 @@ class Trainer:
         moved.addcdiv_(mean, square.sqrt_().add_(EPSILON), value=-rate)
         return losses
 
-    def _share(self, chunks: Chunks) -> Chunks:
-        return chunks.part(slice(rank(), None, world_size()))
+    def _over_share(self, work: Callable[[Chunks], Result], chunks: Chunks) -> list[Result]:
+        """Of this rank's chunks: all at once, or as many as the memory allows."""
+        own = chunks.part(slice(rank(), None, world_size()))
+        places = range(len(own.states))
+        return in_halves(lambda rows: work(own.part(slice(rows[0], rows[-1] + 1))), places)
 
     def _on_dev(self, moved: Tensor) -> dict[str, float]:
         """The losses of the same sample at every check."""
@@ -221,7 +232,8 @@ class Trainer:
         self._place(moved)
         frames = min(self.settings.dev_frames, self.dev.num_frames)
         batches = islice(self._batches(self.dev, 0), max(1, frames // self.covered))
-        return self._means("dev", [self.learner.losses(self._share(each)) for each in batches])
+        losses = [reduce(add, self._over_share(self.learner.losses, each)) for each in batches]
+        return self._means("dev", losses)
 
     def _means(self, name: str, batches: list[Tensor]) -> dict[str, float]:
         means = _over_ranks(torch.stack(batches).mean(0)) / (self.size * self.length)
