@@ -149,7 +149,7 @@ def test_a_wrapper_trains_its_model_only_if_not_frozen(wrap, freeze):
     wrapper = wrap(model, freeze=freeze)
     assert any(each is model.means for each in wrapper.parameters()) != freeze
     wrapper(frames).sum().backward()
-    torch.optim.AdamW(torch.nn.Sequential(wrapper).parameters(), 0.1).step()
+    torch.optim.AdamW(torch.nn.Sequential(torch.nn.Linear(1, 1), wrapper).parameters(), 0.1).step()
     assert torch.equal(model.subspace, example("compact").subspace) == freeze
     assert model.subspace.requires_grad and frames.grad.any()
 
