@@ -56,13 +56,10 @@ def _given_lexicon(
     if path:
         lexicon = read_lexicon(path, settings.encoding, request.findings, settings.keep_stress)
         return replace(lexicon, language=language or layout.language)
-    if (
-        settings.pronunciations in SOURCE_NAMES
-        or source != "none"
-        and base_language(language) != "en"
-    ):
+    is_english = base_language(language) == "en" or not language and settings.name != "kaldi"
+    if source in SOURCE_NAMES or source == "auto" and not is_english:
         return None
-    if settings.name == "kaldi" and not language or base_language(language) not in ("", "en"):
+    if not is_english:
         cause = "needs data.lexicon, a file of words and phones, or data.language"
         raise InputError(f"data={settings.name} {cause} with a source of pronunciations")
     request.findings.notes.append("no data.lexicon: using CMUdict, which is for English")

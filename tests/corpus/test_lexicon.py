@@ -111,6 +111,7 @@ def test_transcripts_take_the_lexicons_spelling(entries, written, spelled):
         "My lexicon, second draft\n\nWord\tPhones\nYES\tY EH S\nNO\tN OW\n",
         "My lexicon, second draft\nYES Y EH S\nNO N OW\n",
         "Word list with pronunciations\nYES,Y EH S\nNO,N OW\n",
+        "Our lex v2\nYES;Y EH S\nNO;N OW\n",
         "Lexicon\n\nYES Y EH S\nNO N OW\n",
         "WORD PHONES\nYES Y EH S\nNO N OW\n",
         "YES Y EH1 S\nYES Y EH2 S\nNO N OW0\n",

@@ -62,7 +62,7 @@ def lexicon_rows(lines: Sequence[Line], path: Path, findings: Findings) -> list[
         if delimiter:
             table = _by_header(table, names, path, findings)
     rows = [Row(number, cells[0], fields(" ".join(cells[1:]))) for number, cells in table]
-    titles = header if header >= 0 else _title_lines(rows, bool(delimiter))
+    titles = header if header >= 0 else _title_lines(rows, lines, delimiter)
     findings.note_all(f"{path}: lines left out as a title", [repr(s) for _, s in lines[:titles]])
     rows = rows[0 if header >= 0 else titles :]
     problems = _problems(rows, dict(table))
@@ -146,7 +146,7 @@ def _by_header(table: Table, names: list[str], path: Path, findings: Findings) -
     return [(number, chosen(cells)) for number, cells in table]
 
 
-def _title_lines(rows: list[Row], is_table: bool) -> int:
+def _title_lines(rows: list[Row], lines: Sequence[Line], delimiter: str) -> int:
     """How many of the first lines hold words, not the phones that the later lines use."""
     count = 0
     for place, (line, word, rest) in enumerate(rows[:-1][:TITLE_LINES]):
@@ -159,11 +159,10 @@ def _title_lines(rows: list[Row], is_table: bool) -> int:
         has_phones = 2 * sum(map(_has_phones, later)) > len(later) > 50 * sum(map(is_prose, later))
         if is_tag(word) or not later or 2 * len(strange) < len(rest):
             break
-        is_weighted = DECIMAL.fullmatch("".join(rest[:1]))
-        is_evident = (
-            is_prose(rows[place]) and has_phones and not is_weighted or is_apart and len(later) > 20
-        )
-        if not (is_evident or not rest and (is_apart or is_table)):
+        has_words = is_prose(rows[place]) and has_phones and not DECIMAL.fullmatch(rest[0])
+        # People mix tabs and spaces, but not commas and spaces.
+        is_no_row = delimiter not in lines[place][1] and (not rest or delimiter != "\t")
+        if not (has_words or is_no_row or is_apart and (not rest or len(later) > 20)):
             break
         count += 1
     return count
@@ -201,6 +200,6 @@ def _problems(rows: list[Row], table: dict[int, list[str]]) -> dict[int, str]:
         elif len(cells) > 1 and any(" " in cell for cell in cells) and cells[0][0] not in "/[":
             cause = f"{word!r} has several columns, and one must be its phones"
             problems[line] = f"{cause}: name them in a first line, such as word,phones,notes"
-        elif marks := [p for p in rest[:-1] if p in listing and uses[p] < uses[p[:-1]] + 1]:
+        elif marks := [p for p in rest[:-1] if p in listing and uses[p] <= uses[p[:-1]]]:
             problems[line] = f"{word!r} has {marks[0]!r}: give each pronunciation its own line"
     return problems
