@@ -5,6 +5,8 @@ frames, so each Gaussian's covariance becomes Σ + N. Behind a map that whitens 
 sum, the Gaussians are nearly diagonal again, and are scored as fast as before.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -15,6 +17,10 @@ from sgmm.features.front_end import cepstra_of
 from sgmm.models.base import AcousticModel, DiagonalModel
 from sgmm.models.gmm import GMM
 from sgmm.models.transformed import Transformed
+
+FEWEST_CEPSTRA = 8  # Fewer cannot tell the top of the spectrum from the rest.
+RANK_CUTOFF = 1e-3
+TOP_BINS, LEAST_SPREAD = 2, 0.45
 
 
 def narrowed(model: AcousticModel, front_end: FrontEnd, band: Band | None) -> AcousticModel:
@@ -49,3 +55,26 @@ def _with_noise(model: AcousticModel, noise: np.ndarray) -> AcousticModel:
     log_weights, means, log_variances = (part.to(mixtures.means) for part in parts)
     inner = GMM(log_weights, means, log_variances, mixtures.offsets)
     return Transformed(inner, tensor(np.pad(whitening, ((0, 0), (0, 1)))).to(means))
+
+
+def as_trained(front_end: FrontEnd, monophones: AcousticModel) -> FrontEnd:
+    """For a recognizer from before bands were estimated: one trained on narrow audio needs none.
+
+    Such a model shows itself by Gaussians that all agree about the top of the spectrum.
+    """
+    settings = front_end.settings
+    is_readable = front_end.reads_audio and settings.cepstra >= FEWEST_CEPSTRA
+    if not is_readable or settings.normalize_variance or not isinstance(monophones, DiagonalModel):
+        return front_end
+    with torch.no_grad():
+        # A steady spectrum's frame is linear in its decibels, so least squares can undo that.
+        steps = 1 + torch.eye(settings.mel_bins + 1, settings.mel_bins, device="cpu")
+        steady = cepstra_of(steps, settings).repeat_interleave(2 * front_end.reach + 1, 0)
+        frames = front_end.finish(steady)[front_end.reach :: 2 * front_end.reach + 1].numpy()
+        mixtures = monophones.mixtures()
+        means, deviations = mixtures.means.cpu().numpy(), mixtures.variances.mean(0).sqrt()
+    weights = 1 / deviations.cpu().numpy()
+    spectra = means * weights @ np.linalg.pinv((frames[:-1] - frames[-1]) * weights, RANK_CUTOFF)
+    spreads = spectra.std(0)
+    is_wide = spreads[-TOP_BINS:].mean() > LEAST_SPREAD * np.median(spreads)
+    return replace(front_end, settings=replace(settings, extend_band=bool(is_wide)))

@@ -5,23 +5,23 @@ states. Words that are spoken score above that, and other words well below it.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from sgmm.features.windows import covered
 from sgmm.hmm.alignment import (
-    FIRST_WORD,
     HMM,
     NARROW,
     PAUSE,
     Row,
     StateScorer,
     graph_of,
-    labelled_phones,
     path_through,
     spans_by_place,
     transcript_rows,
@@ -32,7 +32,7 @@ from sgmm.hmm.topology import NOISE, SILENCE, SILENCE_COST, Vocabulary
 
 ANY_SOUND_PENALTY = 1.5  # a frame, which puts it midway between right words and wrong ones
 ANY_SOUND_STAY = 0.75
-LEAVING_COST, SKIPPING_COST = 5.0, 4.0  # in the graph's units: to leave the text; to jump in it
+LEAVING_COST, SKIPPING_COST = 5.0, 9.0  # in the graph's units: to leave the text; to jump in it
 # A path that waits for its words lags far behind one that finds their like, so none is pruned.
 TOLERANT = replace(NARROW, beam=1e4, max_active=1 << 16)
 MOST_WORDS = 300  # in one graph
@@ -82,15 +82,14 @@ class Matcher:
         return path_through(self.hmm, score, both, graph, [settings])
 
     @torch.no_grad()
-    def shortfalls(self, states: np.ndarray) -> np.ndarray:
-        """By how much any sound beats the aligned `states` [T], at each frame."""
-        found = self.any_sound.cpu().numpy().astype(np.float64)
+    def shortfalls(self, states: np.ndarray, first: int = 0) -> np.ndarray:
+        """By how much any sound beats `states` [T], at each frame from `first` on."""
+        frames = self.frames[first:][: len(states)]
+        found = self.any_sound[first:][: len(states)].cpu().numpy().astype(np.float64)
         for start in range(0, len(states), FRAMES_AT_ONCE):
             block = slice(start, start + FRAMES_AT_ONCE)
             used, columns = np.unique(states[block], return_inverse=True)
-            scores = self.score(
-                self.frames[block], torch.from_numpy(used).long().to(self.frames.device)
-            )
+            scores = self.score(frames[block], torch.from_numpy(used).long().to(frames.device))
             found[block] -= scores.cpu().numpy()[np.arange(len(columns)), columns]
         return found
 
@@ -104,15 +103,35 @@ class Matcher:
         spans = spans_by_place(path, tree)
         if spans and not path.is_complete:
             spans.popitem()  # It may have been cut short.
-        found = {kept[at]: (first + start, first + end) for at, (start, end) in spans.items()}
-        noise, unmatched, is_open = set(tree.states_of(NOISE).tolist()), [], False
-        for label, start, end in labelled_phones(path, tree):
-            if label >= FIRST_WORD:
-                is_open = False
-            elif path.states[start] in noise:
-                unmatched.append((unmatched.pop()[0] if is_open else first + start, first + end))
-                is_open = True
-        return Match(found, unmatched)
+        is_noise = np.isin(path.states, tree.states_of(NOISE))
+        is_stray = is_noise & ~_within(spans.values(), len(is_noise))
+        if is_stray.any() or len(spans) < len(kept):
+            shortfalls = self.shortfalls(path.states, first) * ~is_noise
+            for island in _islands(spans, is_stray):
+                # Forcing a word or two onto other sounds can be cheaper than a jump past them.
+                if sum(shortfalls[slice(*spans[at])].sum() for at in island) > 0:
+                    is_stray |= _within([spans.pop(at) for at in island], len(is_stray))
+        edges = [0, *(edge for each in spans.values() for edge in each), len(is_stray)]
+        gaps = zip(edges[::2], edges[1::2], strict=True)
+        strays = [first + start + np.flatnonzero(is_stray[start:end]) for start, end in gaps]
+        return Match(
+            {kept[at]: (first + start, first + end) for at, (start, end) in spans.items()},
+            [(int(frames[0]), int(frames[-1]) + 1) for frames in strays if len(frames)],
+        )
+
+
+def _within(spans: Iterable[Span], length: int) -> np.ndarray:
+    return covered(np.array([*spans], np.int64).reshape(-1, 2), length)
+
+
+def _islands(spans: dict[int, Span], is_stray: np.ndarray) -> list[list[int]]:
+    """The places of words that follow each other, in the text and in the audio."""
+    islands = [[place] for place in [*spans][:1]]
+    for before, place in pairwise(spans):
+        if place > before + 1 or is_stray[spans[before][1] : spans[place][0]].any():
+            islands.append([])
+        islands[-1].append(place)
+    return islands
 
 
 def _tolerant_graph(words: Sequence[str], vocabulary: Vocabulary) -> PhoneGraph:
