@@ -14,8 +14,9 @@ from torch import Tensor
 from sgmm.features.bandwidth import Band, estimation_errors
 from sgmm.features.extraction import FrontEnd
 from sgmm.features.front_end import cepstra_of
-from sgmm.models.base import AcousticModel, DiagonalModel
+from sgmm.models.base import AcousticModel
 from sgmm.models.gmm import GMM
+from sgmm.models.mixtures import DiagonalModel
 from sgmm.models.transformed import Transformed
 
 FEWEST_CEPSTRA = 8  # Fewer cannot tell the top of the spectrum from the rest.

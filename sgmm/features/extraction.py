@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
-from functools import reduce
+from functools import partial, reduce
 from itertools import chain, groupby
 from operator import add
 from typing import Any, NamedTuple
@@ -14,6 +14,7 @@ from torch import Tensor
 from sgmm.corpus.formats.audio import read_features, read_utterance
 from sgmm.corpus.noise import add_noise, degrade
 from sgmm.corpus.types import Utterance
+from sgmm.devices import in_halves
 from sgmm.errors import InputError
 from sgmm.features.conditioning import Conditioned
 from sgmm.features.energies import Waveform, batch_energies
@@ -118,7 +119,8 @@ def extracted(
 
     def extract(batch: Sequence[Utterance]) -> list[Extracted]:
         versions = [[] if each.has_features else waveforms_of(each) for each in batch]
-        energies, rows = iter(batch_energies([*chain(*versions)], settings, device)), []
+        on_device = partial(batch_energies, settings=settings, device=device)
+        energies, rows = chain(*in_halves(on_device, [*chain(*versions)])), []
         for utterance, waveforms in zip(batch, versions, strict=True):
             if utterance.has_features:
                 if noise.snr or copy_seed is not None:

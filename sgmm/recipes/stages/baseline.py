@@ -1,9 +1,13 @@
 """The GMM-HMM baseline: flat start, monophones, then tied triphones."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import chain
 
 import numpy as np
 
+from sgmm.devices import in_halves
 from sgmm.features.extraction import FrontEnd
 from sgmm.hmm.alignment import HMM
 from sgmm.hmm.topology import NOISE, POSITIONS, SPECIAL_PHONES, Vocabulary
@@ -47,11 +51,11 @@ def pronunciations_key(vocabulary: Vocabulary, speech: Speech) -> str:
 def grown(run: Run, name: str, source: Alignment, schedule: Schedule) -> System:
     """A GMM, grown from one Gaussian a state."""
 
+    aligner, versions = _originals(source).realign, 1 + source.speech.has_copies
+
     def realign(model: AcousticModel) -> Aligned:
-        if not source.speech.has_copies:
-            return source.realign(model)
-        states = _originals(source).realign(model).states  # Clean speech aligns best.
-        return Aligned(source.speech.features, [*states, *states])
+        """A degraded copy takes the alignment of its original."""
+        return Aligned(source.speech.features, versions * [*aligner(model).states])
 
     def train(stage: Stage) -> Step:
         data, observer = source.data, run.observer(stage, schedule.iterations)
@@ -141,7 +145,7 @@ def _selector_stage(run: Run, source: Alignment, settings: BaselineSettings) -> 
 def _misfits(monophones: AcousticModel, data: Aligned) -> list[str]:
     """Utterances whose aligned states score much further below the best states than is usual."""
 
-    def gaps_of(group: list[int]) -> np.ndarray:
+    def gaps_of(group: Sequence[int]) -> np.ndarray:
         frames, states = data.batch(group)
         scores = monophones(frames)
         gaps = (scores.amax(1) - scores.gather(1, states[:, None])[:, 0]).cpu().numpy()
@@ -150,7 +154,7 @@ def _misfits(monophones: AcousticModel, data: Aligned) -> list[str]:
 
     groups = data.groups(SCORED_FRAMES)
     indices = [index for group in groups for index in group]
-    gaps = np.concatenate(map_over(gaps_of, groups))
+    gaps = np.concatenate([*chain(*map_over(partial(in_halves, gaps_of), groups))])
     middle = np.median(gaps)
     limit = middle + max(8 * np.median(np.abs(gaps - middle)), middle)
     return [
