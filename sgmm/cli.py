@@ -1,12 +1,15 @@
 """The `sgmm` command. Everything heavy is imported late, so that help is instant."""
 
 import argparse
+import atexit
 import codecs
+import gc
 import io
 import json
 import os
 import sys
 from collections.abc import Sequence
+from importlib import import_module
 from pathlib import Path
 
 import sgmm
@@ -20,6 +23,7 @@ HYDRA_COMMANDS = {
     "quantize": "shrink a recognizer: recognizer=DIR scheme=multi [data=an4]",
     "integrate": "make one GMM from several: recognizers=[DIR,DIR] mixtures=8 [data=an4]",
 }
+BRIEF_COMMANDS = ("transcribe", "align", "customize", "info")
 FORMATS = ("ctm", "textgrid", "json")
 
 
@@ -45,7 +49,7 @@ def make_parser() -> argparse.ArgumentParser:
         help="recognizer=DIR [lm=FILE | text=FILE | phrases=FILE] [lexicon=FILE] [max_bytes=N] "
         "[encoding=NAME] [output=DIR]",
     )
-    transcribe = add("transcribe", "print the words in audio files")
+    transcribe = add("transcribe", "print the words in audio files, or with - in a pipe")
     align = add("align", "print the times of known words in an audio file")
     for command in (transcribe, align):
         command.add_argument("recognizer", type=Path)
@@ -54,8 +58,14 @@ def make_parser() -> argparse.ArgumentParser:
     text.add_argument("text", nargs="?")
     text.add_argument("--text-file", type=Path, help="read the words from this file")
     align.add_argument("--encoding", help="of a text file that is not Unicode")
-    transcribe.add_argument("--format", choices=("text", *FORMATS), default="text")
-    transcribe.set_defaults(text=None, text_file=None)
+    align.add_argument("--language", metavar="CODE", help="for the text's numbers and letter case")
+    align.set_defaults(nbest=None, confidence=False, rate=None)
+    transcribe.add_argument("--format", choices=("text", *FORMATS, "lattice"))
+    more = transcribe.add_mutually_exclusive_group()
+    more.add_argument("--nbest", type=int, metavar="N", help="the best sentences, with scores")
+    more.add_argument("--confidence", action="store_true", help="of each word, in ctm or json")
+    transcribe.add_argument("--rate", type=int, metavar="HZ", help="of bare 16-bit samples from -")
+    transcribe.set_defaults(text=None, text_file=None, language=None)
     align.add_argument("--format", choices=FORMATS, default="ctm")
     for command in (transcribe, align):
         command.add_argument("--output", type=Path, metavar="DIR", help="a file for each recording")
@@ -86,6 +96,24 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 1
 
 
+def program() -> None:
+    """`main` as a whole process. A short command spends a third less time and a sixth less memory.
+
+    Importing torch makes many objects and no garbage, and taking it apart again at exit reads in
+    libraries that were never used.
+    """
+    if sys.argv[1:2] not in ([command] for command in BRIEF_COMMANDS):
+        sys.exit(main())
+    gc.set_threshold(1_000_000)
+    status = main()
+    atexit._run_exitfuncs()
+    try:
+        sys.stdout.flush()
+    except OSError:
+        status = 1
+    os._exit(status)
+
+
 def _run(arguments: list[str]) -> int:
     if arguments and arguments[0] in HYDRA_COMMANDS:
         from sgmm.recipes.launch import launch
@@ -93,9 +121,8 @@ def _run(arguments: list[str]) -> int:
         launch(arguments[0], arguments[1:])
         return 0
     options = make_parser().parse_args(arguments)
-    from sgmm import commands
-
-    return int(getattr(commands, options.command)(options))
+    module = "transcribing" if options.command in ("transcribe", "align") else "commands"
+    return int(getattr(import_module(f"sgmm.{module}"), options.command)(options))
 
 
 def _never_fail_to_print() -> None:

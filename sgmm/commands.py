@@ -1,10 +1,8 @@
 """The commands that need no Hydra. Each imports only what it uses, and returns an exit status."""
 
 import re
-import sys
 import time
 from argparse import Namespace
-from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -85,51 +83,6 @@ def _customize_keys(arguments: list[str]) -> dict[str, Any]:
         else:
             raise InputError(f"max_bytes must be a number of bytes such as 2500000, not {value}")
     return keys
-
-
-def transcribe(options: Namespace) -> int:
-    """A file that cannot be read is named, and the others are still done."""
-    from sgmm.corpus.findings import Findings
-    from sgmm.corpus.formats.audio import audio_seconds
-    from sgmm.corpus.formats.transcripts import read_transcript
-    from sgmm.recognizer import Recognizer
-    from sgmm.reporting.word_times import FORMATS
-    from sgmm.storage import write_text
-
-    stems = Counter(Path(path).stem for path in options.audio)
-    if options.output and max(stems.values()) > 1:
-        raise InputError(f"two recordings would be written as {stems.most_common(1)[0][0]}")
-    if options.format == "textgrid" and len(options.audio) > 1 and not options.output:
-        raise InputError("a TextGrid holds one recording: give --output DIR for several")
-    text = options.text
-    if options.text_file:
-        findings = Findings(encoding_key="--encoding")
-        text = " ".join(read_transcript(options.text_file, options.encoding, findings))
-        for each in findings.notes:
-            note(each)
-    recognizer = Recognizer.load(options.recognizer, options.device)
-    if options.speaker:
-        recognizer = recognizer.with_speaker(options.speaker)
-    failures = 0
-    for path in options.audio:
-        try:
-            if options.format == "text":
-                suffix, content = ".hyp", f"{path}\t{recognizer.transcribe(path)}\n"
-            else:
-                suffix, render = FORMATS[options.format]
-                content = render(path, audio_seconds(Path(path)), recognizer.align(path, text))
-        except InputError as error:
-            print(f"sgmm: {error}", file=sys.stderr)
-            failures += 1
-            continue
-        if options.output:
-            write_text(options.output / (Path(path).stem + suffix), content)
-        else:
-            print(content, end="", flush=True)
-    return bool(failures)
-
-
-align = transcribe
 
 
 def info(options: Namespace) -> int:

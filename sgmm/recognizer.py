@@ -1,5 +1,6 @@
 """A trained recogniser: front end, acoustic model and words, in one movable folder."""
 
+import math
 import tempfile
 from dataclasses import asdict, dataclass, replace
 from os import PathLike
@@ -8,17 +9,20 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from torch import Tensor
 
+from sgmm.adaptation.narrowband import as_trained, narrowed
 from sgmm.corpus.findings import Findings
+from sgmm.decoding.answers import Alternative, Answers
+from sgmm.decoding.confidence import Calibration
 from sgmm.decoding.decoder import Decoder
 from sgmm.decoding.graphs import NgramGraph, read_graph, write_graph
 from sgmm.decoding.monophones import read_monophones, rounded_monophones, write_monophones
 from sgmm.devices import choose_device
 from sgmm.errors import InputError
 from sgmm.features.extraction import FrontEnd
-from sgmm.features.recordings import Audio, recording_frames
+from sgmm.features.recordings import Audio, Recording, read_recording
 from sgmm.hmm import serialization
 from sgmm.hmm.beam_search import SearchSettings
-from sgmm.hmm.text_alignment import text_times, word_times
+from sgmm.hmm.text_alignment import spoken_times, word_times
 from sgmm.models.base import AcousticModel
 from sgmm.models.serialization import read_model, write_model
 from sgmm.notes import note
@@ -26,18 +30,27 @@ from sgmm.storage import atomic, bytes_by_file, read_json, write_json
 
 if TYPE_CHECKING:
     from sgmm.decoding.customizing import File, Sentences
+    from sgmm.decoding.streaming import Stream
 
 Seconds = float
 
 MANIFEST = "recognizer.json"
 ACOUSTIC_FILE = "acoustic.safetensors"
 GRAPH_FILE = "graph.safetensors"
+ANSWERS_BEAM = 8.0
 
 
 class TimedWord(NamedTuple):
     word: str
     start: Seconds
     end: Seconds
+
+
+class ScoredWord(NamedTuple):
+    word: str
+    start: Seconds
+    end: Seconds
+    confidence: float  # the probability that it is right
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +76,8 @@ class Recognizer:
             hmm = serialization.read_hmm(path / "hmm.safetensors", vocabulary)
         try:
             front_end = FrontEnd.from_manifest(manifest, extras.get("transform"))
-            decoder = Decoder(hmm, graph, SearchSettings(**manifest["search"]))
+            calibration = Calibration(**manifest.get("confidence", {}))
+            decoder = Decoder(hmm, graph, SearchSettings(**manifest["search"]), calibration)
             is_whole = manifest["graph"] == graph.identity
         except (KeyError, TypeError) as error:
             raise InputError(
@@ -73,6 +87,8 @@ class Recognizer:
         if not is_whole or sizes != (hmm.tree.num_states, hmm.tree.num_phones):
             raise InputError("its files come from different recognizers", path)
         monophones = read_monophones(path / "monophones.safetensors")
+        if "extend_band" not in manifest["features"]:
+            front_end = as_trained(front_end, monophones)
         return cls(model.to(where), front_end, decoder, monophones.to(where))
 
     def save(self, folder: str | PathLike[str]) -> None:
@@ -82,6 +98,7 @@ class Recognizer:
         manifest = {
             **self.front_end.manifest(),
             "search": asdict(decoder.settings),
+            "confidence": asdict(decoder.calibration),
             "graph": decoder.graph.identity,
         }
         with atomic(folder) as scratch:
@@ -161,26 +178,68 @@ class Recognizer:
 
     def frames(self, audio: Audio, sample_rate: int | None = None) -> Tensor:
         """What `model` scores: [T, D], ten milliseconds apart."""
-        return recording_frames(self.front_end, audio, sample_rate, self.monophones.device)
+        return self._recording(audio, sample_rate).frames
+
+    def _recording(self, audio: Audio, sample_rate: int | None) -> Recording:
+        return read_recording(self.front_end, audio, sample_rate, self.monophones.device)
+
+    def _listen(self, audio: Audio, sample_rate: int | None) -> tuple[AcousticModel, Recording]:
+        """The model that suits a recording's bandwidth, and the recording."""
+        recording = self._recording(audio, sample_rate)
+        return narrowed(self.model, self.front_end, recording.band), recording
 
     def transcribe(self, audio: Audio, sample_rate: int | None = None) -> str:
-        return " ".join(self.decoder.decode(self.model, self.frames(audio, sample_rate)).words)
+        model, recording = self._listen(audio, sample_rate)
+        return " ".join(self.decoder.decode(model, recording.spoken).words)
 
     def align(
         self, audio: Audio, text: str | None = None, sample_rate: int | None = None
     ) -> list[TimedWord]:
         """The times of the words of `text`, or with no text, of the words recognised."""
-        frames, hmm = self.frames(audio, sample_rate), self.decoder.hmm
-        score, source = (
-            self.model.score_states,
-            audio if isinstance(audio, str | PathLike) else None,
-        )
+        model, recording = self._listen(audio, sample_rate)
+        scored = self.decoder.hmm, model.score_states, recording.frames
         if text is None:
-            words = self.decoder.decode(self.model, frames).words
-            times = word_times(hmm, score, frames, words, source)
+            words = self.decoder.decode(model, recording.spoken).words
+            times = word_times(*scored, words, _named(audio))
         else:
-            times = text_times(hmm, score, self.monophones, frames, text, source)
+            times = spoken_times(*scored, text, _named(audio))
         return [TimedWord(*each) for each in times]
+
+    def confidences(self, audio: Audio, sample_rate: int | None = None) -> list[ScoredWord]:
+        """The words recognised, with their times and how likely each is to be right."""
+        decoder, (model, recording) = self.decoder, self._listen(audio, sample_rate)
+        words, chances = decoder.confident(decoder.lattice(model, recording.spoken))
+        times = word_times(decoder.hmm, model.score_states, recording.frames, words, _named(audio))
+        pairs = zip(times, chances.round(4).tolist(), strict=True)
+        return [ScoredWord(*each, chance) for each, chance in pairs]
+
+    def nbest(
+        self, audio: Audio, count: int = 10, sample_rate: int | None = None
+    ) -> list[Alternative]:
+        """Up to `count` different sentences with their scores, best first."""
+        return self.lattice(audio, sample_rate).nbest(count)
+
+    def lattice(
+        self, audio: Audio, sample_rate: int | None = None, beam: float = ANSWERS_BEAM
+    ) -> Answers:
+        """The sentences that cost at most `beam` more than the best."""
+        if not 0 <= beam < math.inf:
+            raise InputError(f"a lattice's beam must be 0 or more, not {beam}")
+        model, recording = self._listen(audio, sample_rate)
+        return Answers(self.decoder, self.decoder.lattice(model, recording.spoken, float(beam)))
+
+    def stream(self, sample_rate: int | None = None) -> "Stream":
+        """For audio that comes in pieces: `feed(samples)` each of them, then `finish()`."""
+        from sgmm.decoding.streaming import Stream
+        from sgmm.features.streaming import FrameStream
+
+        rate = self.front_end.settings.sample_rate if sample_rate is None else sample_rate
+        source = FrameStream(self.front_end, rate, self.monophones.device)
+        return Stream(self.decoder, self.model, source)
+
+
+def _named(audio: Audio) -> str | PathLike[str] | None:
+    return audio if isinstance(audio, str | PathLike) else None
 
 
 def recognizer_folder(folder: str | PathLike[str]) -> Path:

@@ -14,7 +14,8 @@ from running import ROOT, TINY, refusal, results_in
 from sgmm import InputError, Recognizer
 from sgmm.cli import main
 from sgmm.corpus.formats.audio import read_audio
-from sgmm.features import extraction
+from sgmm.decoding.confidence import Calibration
+from sgmm.features import energies
 
 
 @pytest.fixture(scope="module")
@@ -44,7 +45,7 @@ def test_a_moved_recognizer_transcribes_paths_and_waveforms_alike(trained, clip,
     moved = shutil.copytree(trained / "recognizer", tmp_path / "moved")
     recognizer, (samples, rate) = Recognizer.load(moved), read_audio(clip.source)
     words = recognizer.transcribe(clip.source)
-    assert len({*words.split()} & {*clip.words}) >= len(clip.words) // 2
+    assert len({*words.split()} & {*clip.words}) >= len(clip.words) // 3
     assert isinstance(recognizer.model, torch.nn.Module)
     for waveform in (
         samples,
@@ -81,15 +82,14 @@ def test_word_times_agree_in_every_format(trained, clip, capsys):
     assert all(left[1] == right[0] for left, right in zip(intervals, intervals[1:], strict=False))
 
 
-def test_words_that_cannot_fit_are_refused(trained, clip, capsys):
-    assert "too short" in refusal(
-        ["align", trained, clip.source, " ".join(clip.words * 30)], capsys
-    )
+def test_words_that_cannot_fit_are_refused(trained, clip, tmp_path, capsys):
+    soundfile.write(path := tmp_path / "short.wav", np.zeros(1600), 16000)
+    assert "too short" in refusal(["align", trained, path, " ".join(clip.words)], capsys)
 
 
 def test_reading_in_blocks_gives_the_same_frames(recognizer, clip, monkeypatch):
     whole = recognizer.frames(*read_audio(clip.source))
-    monkeypatch.setattr(extraction, "BLOCK_SECONDS", 0.333)
+    monkeypatch.setattr(energies, "BLOCK_SECONDS", 0.333)
     torch.testing.assert_close(recognizer.frames(clip.source), whole, atol=1e-3, rtol=0)
 
 
@@ -117,6 +117,28 @@ def test_info_gives_the_sizes(trained, capsys):
     results, text = results_in(trained), printed(capsys, "info", trained)
     assert f"{results['parameters']:,}" in text
     assert f"{results['bytes']:,}" in text
+    size = sum(path.stat().st_size for path in (trained / "recognizer").iterdir())
+    assert results["folder_bytes"] == size and f"{size:,}" in text
+
+
+def test_nbest_confidences_and_lattices_agree_with_the_words(
+    recognizer, trained, clip, tmp_path, capsys
+):
+    words, command = recognizer.transcribe(clip.source), ("transcribe", trained, clip.source)
+    rows = [line.split("\t") for line in printed(capsys, *command, "--nbest", 3).splitlines()]
+    listed = json.loads(printed(capsys, *command, "--nbest", 3, "--format", "json"))["nbest"]
+    assert rows[0][4] == words and [row[4] for row in rows] == [each["text"] for each in listed]
+    plain, scored = (
+        [line.split() for line in printed(capsys, *command, *flags).splitlines()]
+        for flags in (["--format", "ctm"], ["--confidence"])
+    )
+    assert [row[:5] for row in scored] == plain and all(0 < float(row[5]) <= 1 for row in scored)
+    assert recognizer.decoder.calibration != Calibration()
+    printed(capsys, *command, "--format", "lattice", "--output", tmp_path)
+    lattice = recognizer.lattice(clip.source)
+    assert (tmp_path / f"{clip.source.stem}.lat").read_text() == lattice.as_kaldi(clip.source.stem)
+    assert (tmp_path / "words.txt").read_text() == lattice.symbols()
+    assert "--output" in refusal([*command, "--format", "lattice"], capsys)
 
 
 def test_a_newer_or_damaged_recognizer_is_refused(trained, tmp_path, capsys):

@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 
+from sgmm.models.gmm import GMM
 from sgmm.recipes.stages.systems import System
 from sgmm.training.data import Aligned
 from sgmm.training.gmm import Schedule, grow, train_ubm
@@ -52,7 +53,7 @@ def scoring(system: System, sample: Aligned) -> dict[str, float]:
 
 def ubm_iteration(sample: Aligned) -> dict[str, float]:
     """Seconds for an iteration on the same frames, from each library that is installed."""
-    ubm = train_ubm(sample, UBM_GAUSSIANS, 20, seed=0)
+    ubm = GMM.of_one_state(*train_ubm(sample, UBM_GAUSSIANS, 20, seed=0).parameters())
     pooled = Aligned(sample.features, [0 * states for states in sample.states])
     frames = sample.batch([index for group in sample.groups() for index in group]).frames
     means = ubm.means.detach()

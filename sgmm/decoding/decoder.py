@@ -1,26 +1,26 @@
 """Recognising a set of utterances, and choosing the search weights on one."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
-from sgmm.corpus.tags import without_tags
+from sgmm.corpus.tags import is_tag, without_tags
+from sgmm.decoding.batches import Result, Scorer, ScorerOf, Work, search_set
+from sgmm.decoding.confidence import Calibration, right_words
 from sgmm.decoding.error_rates import ErrorCounts
 from sgmm.decoding.graphs import Graph, NgramGraph
+from sgmm.decoding.word_lattice import WordLattice
 from sgmm.features.feature_set import FeatureSet
 from sgmm.hmm.alignment import HMM
-from sgmm.hmm.beam_search import BestPath, SearchSettings, search
-from sgmm.parallel import map_over
-
-Scorer = Callable[[Tensor], Tensor]
-ScorerOf = Callable[[int], Scorer]  # an utterance's, by its place in the set
+from sgmm.hmm.beam_search import BestPath, Lattice, SearchSettings, search
 
 LATTICE_BEAM = 5.0
 WEIGHT_STEPS = 2 ** (np.arange(-4, 5) / 6)  # around the weight that was searched with
 PENALTIES = (-1.0, 0.0, 1.0, 2.0)
+CALIBRATED_FRAMES = 100_000  # of dev at most, which is plenty for three numbers
 
 
 class Hypothesis(NamedTuple):
@@ -29,11 +29,17 @@ class Hypothesis(NamedTuple):
     is_complete: bool
 
 
+class Weighed(NamedTuple):
+    paths: list[BestPath]  # one for each setting
+    lattice: WordLattice | None
+
+
 @dataclass(frozen=True)
 class Decoder:
     hmm: HMM
     graph: Graph
     settings: SearchSettings
+    calibration: Calibration = Calibration()
 
     def with_graph(self, graph: NgramGraph) -> "Decoder":
         return replace(self, hmm=replace(self.hmm, vocabulary=graph.vocabulary), graph=graph)
@@ -47,30 +53,57 @@ class Decoder:
             return []
         return [*without_tags(self.graph.words[label - 1] for label in labels)]
 
+    def _search(self, score: Scorer, frames: Tensor, lattice_beam: float = 0.0) -> Lattice:
+        graph = self.graph.expanded(self.hmm.tree)
+        return search(graph, self.hmm.transitions, score, frames, self.settings, lattice_beam)
+
     def decode(self, score: Scorer, frames: Tensor) -> Hypothesis:
-        lattice = search(
-            self.graph.expanded(self.hmm.tree), self.hmm.transitions, score, frames, self.settings
-        )
-        return self._hypothesis(lattice.best_path(self.settings))
+        return self._hypothesis(self._search(score, frames).best_path(self.settings))
 
     def decode_all(self, scorer_of: ScorerOf, features: FeatureSet) -> list[Hypothesis]:
-        return map_over(
-            lambda index: self.decode(scorer_of(index), features[index]),
-            range(len(features)),
-            "decoding",
-        )
+        return self._over(lambda _, *job: self.decode(*job), scorer_of, features, "decoding")
+
+    def _over(
+        self, work: Work[Result], scorer_of: ScorerOf, features: FeatureSet, label: str
+    ) -> list[Result]:
+        self.graph.expanded(self.hmm.tree)  # once, and not by each thread
+        return search_set(work, scorer_of, features, self.hmm.tree.num_states, label)
+
+    def lattice(self, score: Scorer, frames: Tensor, beam: float = LATTICE_BEAM) -> WordLattice:
+        return WordLattice.of(self._search(score, frames, beam), self.settings, beam)
+
+    def confident(self, lattice: WordLattice) -> tuple[list[str], np.ndarray]:
+        """The best words, and the probability [N] that each is right."""
+        words, posteriors = self._posteriors(lattice)
+        return words, self.calibration(posteriors)
+
+    def _posteriors(self, lattice: WordLattice) -> tuple[list[str], np.ndarray]:
+        lattice = replace(lattice, settings=self.settings)
+        path = next(lattice.paths())
+        if not (words := self.spelled(labels := lattice.labels(path))):
+            return [], np.zeros(0)
+        is_word = [not is_tag(self.graph.words[label - 1]) for label in labels]
+        return words, lattice.posteriors(path)[is_word]
+
+    def calibrated(
+        self, lattices: Sequence[WordLattice], references: Sequence[Sequence[str]]
+    ) -> "Decoder":
+        words, posteriors = zip(*map(self._posteriors, lattices), strict=True)
+        right = [*map(right_words, map(without_tags, references), words)]
+        return replace(self, calibration=Calibration.fit(posteriors, right))
 
     def tune(
         self, scorer_of: ScorerOf, features: FeatureSet, references: Sequence[Sequence[str]]
     ) -> tuple["Decoder", list[Hypothesis]]:
-        """The decoder with the best weight and penalty for this set, and its hypotheses.
+        """The decoder with this set's best weight, penalty and calibration, and its hypotheses.
 
         One search makes lattices that are weighed many ways. A lattice says little about weights
         far from its own, so a best weight at the edge of those tried is searched around again.
         """
         decoder = self
         for _ in range(3):
-            grid, paths = decoder._weigh(scorer_of, features)
+            grid, weighed = decoder._weigh(scorer_of, features)
+            paths = [each.paths for each in weighed]
             found = [
                 [self._hypothesis(path) for path in column] for column in zip(*paths, strict=True)
             ]
@@ -86,11 +119,13 @@ class Decoder:
             decoder = replace(self, settings=grid[best])
             if 0 < best // len(PENALTIES) < len(WEIGHT_STEPS) - 1:
                 break
+        lattices = {place: each.lattice for place, each in enumerate(weighed) if each.lattice}
+        decoder = decoder.calibrated([*lattices.values()], [references[p] for p in lattices])
         return decoder, found[best]
 
     def _weigh(
         self, scorer_of: ScorerOf, features: FeatureSet
-    ) -> tuple[list[SearchSettings], list[list[BestPath]]]:
+    ) -> tuple[list[SearchSettings], list[Weighed]]:
         weights = (self.settings.lm_weight * WEIGHT_STEPS).round(1).tolist()
         grid = [
             replace(self.settings, lm_weight=weight, insertion_penalty=penalty)
@@ -98,16 +133,11 @@ class Decoder:
             for penalty in PENALTIES
         ]
 
-        def paths_of(index: int) -> list[BestPath]:
-            score, frames = scorer_of(index), features[index]
-            lattice = search(
-                self.graph.expanded(self.hmm.tree),
-                self.hmm.transitions,
-                score,
-                frames,
-                self.settings,
-                LATTICE_BEAM,
-            )
-            return [lattice.best_path(settings) for settings in grid]
+        every = 1 + sum(features.lengths) // CALIBRATED_FRAMES
 
-        return grid, map_over(paths_of, range(len(features)), "tuning")
+        def paths_of(index: int, score: Scorer, frames: Tensor) -> Weighed:
+            lattice = self._search(score, frames, LATTICE_BEAM)
+            words = None if index % every else WordLattice.of(lattice, self.settings, LATTICE_BEAM)
+            return Weighed([lattice.best_path(settings) for settings in grid], words)
+
+        return grid, self._over(paths_of, scorer_of, features, "tuning")

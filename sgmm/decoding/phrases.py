@@ -9,9 +9,9 @@ from sgmm.hmm.packed_lexicon import filler
 from sgmm.hmm.topology import SILENCE
 
 # Negative natural logarithms, chosen on dev speech: see docs/search.md.
-LEAVING_COST = 4.0
+LEAVING_COST = 6.0
 PHONE_COST = 3.0
-WORD_COST = 3.0  # besides that of choosing among the words
+WORD_COST = 2.0  # besides that of choosing among the words
 
 
 def phrase_model(phrases: Iterable[Sequence[str]], phones: Sequence[str]) -> NgramModel:

@@ -6,6 +6,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from sgmm.decoding.confidence import Calibration
 from sgmm.decoding.decoder import Decoder, Hypothesis
 from sgmm.decoding.error_rates import ErrorCounts
 from sgmm.hmm.beam_search import SearchSettings
@@ -25,6 +26,7 @@ class Outcome:
     speech: Speech
     hypotheses: list[Hypothesis]
     search: SearchSettings
+    calibration: Calibration
     measures: dict[str, float]
     speaker_files: dict[str, Path] = field(default_factory=dict)
 
@@ -51,14 +53,16 @@ def decoded(
         what = f"{speech.name}: the search reached no final state, so the best partial path counts"
         stage.record.notes += listed(what, [name for name, each in pairs if not each.is_complete])
         rows = [[each.words, each.is_complete] for each in found]
-        stage.write("words.json", write_json, {"search": asdict(tuned.settings), "rows": rows})
+        chosen = {"search": asdict(tuned.settings), "confidence": asdict(tuned.calibration)}
+        stage.write("words.json", write_json, {**chosen, "rows": rows})
         stage.write("states.safetensors", write_states, [each.states for each in found])
 
     hmm = decoder.hmm
     searched = [decoder.graph.identity, hmm.tree, hmm.stay_probabilities, decoder.settings]
-    stage = run.stage("decoding", [speech.key, *searched, *inputs], build)
+    stage = run.stage("decoding", [speech.key, *searched, decoder.calibration, *inputs], build)
     content = read_json(stage.folder / "words.json")
     pairs = zip(content["rows"], read_states(stage.folder / "states.safetensors"), strict=True)
     hypotheses = [Hypothesis(words, states, is_complete) for (words, is_complete), states in pairs]
     measures = {"decoding_seconds": stage.record.seconds}
-    return Outcome(stage.key, speech, hypotheses, SearchSettings(**content["search"]), measures)
+    chosen = SearchSettings(**content["search"]), Calibration(**content["confidence"])
+    return Outcome(stage.key, speech, hypotheses, *chosen, measures)

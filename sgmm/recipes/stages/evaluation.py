@@ -7,10 +7,12 @@ from typing import NamedTuple
 
 import torch
 
+from sgmm.adaptation.narrowband import narrowed
 from sgmm.adaptation.speaker import AdaptationSettings, SpeakerTransform
 from sgmm.compression.incremental import recognize_incrementally
 from sgmm.corpus.types import SHIFT_SECONDS
-from sgmm.decoding.decoder import Decoder, Hypothesis, ScorerOf
+from sgmm.decoding.batches import ScorerOf
+from sgmm.decoding.decoder import Decoder, Hypothesis
 from sgmm.errors import InputError
 from sgmm.models.base import AcousticModel
 from sgmm.parallel import map_over
@@ -45,7 +47,9 @@ def evaluate(
         _check_width(static, recognizer)
         speech = static.through(recognizer.front_end)
         outcome = evaluate_set(run, recognizer, speech, config, tune and speech.name == "dev")
-        decoder = replace(recognizer.decoder, settings=outcome.search)
+        decoder = replace(
+            recognizer.decoder, settings=outcome.search, calibration=outcome.calibration
+        )
         recognizer, outcomes[speech.name] = replace(recognizer, decoder=decoder), outcome
     return Scored(recognizer, outcomes)
 
@@ -75,6 +79,10 @@ def evaluate_set(
         return decoded(run, decoder, speech, [*scorer, tune, *inputs], recognise)
 
     unadapted = cache(lambda: selected(model))
+    bands = [speech.bands.get(name) for name in speech.features.ids]
+    for_band = lru_cache(SPEAKERS_HELD)(
+        lambda band: narrowed(unadapted(), recognizer.front_end, band)
+    )
     with_speaker = lru_cache(SPEAKERS_HELD)(
         lambda path: selected(SpeakerTransform.load(path).apply(model))
     )
@@ -91,7 +99,7 @@ def evaluate_set(
     if adaptation.methods and adaptation.supervised:
         outcome = second_pass(None)
     else:
-        outcome = one_pass(decoder, lambda _: unadapted(), [])
+        outcome = one_pass(decoder, lambda index: for_band(bands[index]), [])
         for _ in range(adaptation.rounds if adaptation.methods else 0):
             outcome = second_pass(outcome)
 
