@@ -1,0 +1,107 @@
+"""Streams, confidences and phrases: python -m scripts.benchmark.listening RECOGNIZER PART"""
+
+import argparse
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from sgmm import Recognizer
+from sgmm.corpus.formats.audio import read_utterance
+from sgmm.corpus.loading import load_corpus
+from sgmm.corpus.settings import DataSettings
+from sgmm.corpus.types import Utterance
+from sgmm.decoding.confidence import normalized_cross_entropy, right_words
+from sgmm.decoding.error_rates import ErrorCounts
+from sgmm.reporting.tables import with_interval
+
+Set = Sequence[Utterance]
+CUT_AGAIN = 10  # Every tenth utterance is streamed in other pieces too.
+PHRASE_WORDS = 3
+
+
+def references(recognizer: Recognizer, utterances: Set) -> list[tuple[str, ...]]:
+    return [recognizer.decoder.hmm.vocabulary.lexicon.spell_all(u.words) for u in utterances]
+
+
+def streams(recognizer: Recognizer, dev: Set, test: Set) -> str:
+    """Each utterance is a stream of its own, so its mean starts afresh."""
+
+    def streamed(utterance: Utterance, size: int) -> list[str]:
+        samples, rate = read_utterance(utterance)
+        stream = recognizer.stream(rate)
+        for start in range(0, len(samples), size):
+            stream.feed(samples[start : start + size])
+        return stream.finish().split()
+
+    spoken, found = references(recognizer, dev), [streamed(each, 1600) for each in dev]
+    whole = ErrorCounts.of(spoken, [recognizer.transcribe(*read_utterance(u)).split() for u in dev])
+    pieces = ErrorCounts.of(spoken, found)
+    same = [streamed(dev[n], 997 + 311 * n) == found[n] for n in range(0, len(dev), CUT_AGAIN)]
+    return (
+        f"dev WER: whole files {whole.wer:.1f}, streams {pieces.wer:.1f}, "
+        f"difference {with_interval(pieces.difference(whole), '+')}; "
+        f"cut otherwise, {sum(same)} of {len(same)} give the same words"
+    )
+
+
+def confidences(recognizer: Recognizer, dev: Set, test: Set) -> str:
+    def lattices(utterances: Set) -> list:
+        frames = (recognizer.frames(*read_utterance(each)) for each in utterances)
+        return [recognizer.decoder.lattice(recognizer.model, each) for each in frames]
+
+    fitted = recognizer.decoder.calibrated(lattices(dev), references(recognizer, dev))
+    lines, tested = [f"fitted on dev: {fitted.calibration}"], lattices(test)
+    for name, decoder in (("as stored", recognizer.decoder), ("fitted", fitted)):
+        words, chances = zip(*map(decoder.confident, tested), strict=True)
+        right = np.concatenate([*map(right_words, references(recognizer, test), words)])
+        given = np.concatenate(chances)
+        lines.append(
+            f"test, {name}: NCE {normalized_cross_entropy(given, right):.3f}, "
+            f"mean confidence {given.mean():.3f}, share right {right.mean():.3f}"
+        )
+    return "\n".join(lines)
+
+
+def short_phrases(recognizer: Recognizer, utterances: Set) -> list[tuple[str, torch.Tensor]]:
+    """Three words from the middle of each utterance, cut out by alignment, with their frames."""
+    known, found = recognizer.decoder.hmm.vocabulary.lexicon.pronunciations, []
+    for utterance, words in zip(utterances, references(recognizer, utterances), strict=True):
+        samples, rate = read_utterance(utterance)
+        first = len(words) // 2
+        timed = recognizer.align(samples, " ".join(words), rate)[first : first + PHRASE_WORDS]
+        if len(timed) == PHRASE_WORDS and all(each.word in known for each in timed):
+            span = slice(round(100 * timed[0].start), round(100 * timed[-1].end))
+            found.append((" ".join(e.word for e in timed), recognizer.frames(samples, rate)[span]))
+    return found
+
+
+def phrases(recognizer: Recognizer, dev: Set, test: Set) -> str:
+    """Every second phrase is listed."""
+    lines = []
+    for name, utterances in (("dev", dev), ("test", test)):
+        spoken = short_phrases(recognizer, utterances)
+        listed = {text for text, _ in spoken[::2]}
+        decoder = recognizer.customize(phrases=listed).decoder
+        heard = [(t, " ".join(decoder.decode(recognizer.model, x).words)) for t, x in spoken]
+        inside = [(found == text, not found) for text, found in heard if text in listed]
+        others = [not found for text, found in heard if text not in listed]
+        right, missed = np.mean(inside, 0)
+        lines.append(
+            f"{name}: of {len(inside)} listed, {right:.1%} right and {missed:.1%} no words; "
+            f"of {len(others)} others, {np.mean(others):.1%} no words"
+        )
+    return "\n".join(lines)
+
+
+PARTS = {part.__name__: part for part in (streams, confidences, phrases)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("recognizer")
+    parser.add_argument("part", choices=PARTS)
+    parser.add_argument("--every", type=int, default=1, help="use every Nth utterance (default 1)")
+    options = parser.parse_args()
+    corpus = load_corpus(DataSettings(name="librispeech"), test_only=True)
+    sets = corpus.dev[:: options.every], corpus.test[:: options.every]
+    print(PARTS[options.part](Recognizer.load(options.recognizer, "cpu"), *sets))
