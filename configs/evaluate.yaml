@@ -5,3 +5,12 @@ defaults:
   - data: demo
   - adaptation: none
   - selection: none
+
+recognizer: ???  # its folder, or its run's
+tune: false  # choose the search's weight and penalty on dev
+search:  # null is the recognizer's own
+  lm_weight: null  # acoustic scores are divided by it
+  insertion_penalty: null  # for each word
+  beam: null  # in the graph's costs
+  min_active: null  # states kept at each frame, whatever the beam
+  max_active: null  # and the most

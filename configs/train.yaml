@@ -7,3 +7,87 @@ defaults:
   - adaptation: none
   - selection: none
   - experiment: null
+
+quick: false  # cap every size and count, to try a recipe out
+variants: []  # one run for each line of overrides
+plots: []  # results to plot the variants' WER against
+
+features:
+  kind: mfcc  # or plp
+  sample_rate: 16000  # other audio is resampled
+  cepstra: 13  # in a frame
+  mel_bins: 23  # that they are made from
+  deltas: 2  # orders
+  normalize: speaker  # whose mean is removed; see docs/recordings.md
+  normalize_variance: false  # scale to unit variance too
+  extend_band: true  # estimate the mel bins that narrow audio leaves empty
+  denoise: false  # take steady noise out of the mel energies
+robust: false  # train on noisy, reverberant and telephone copies too
+
+baseline:
+  states: 0  # 0 is one for each 12 s of speech
+  gaussians: 0  # 0 is one for each 1.26 s
+  iterations: 35  # of the triphones' EM
+  realign_at: [10, 20, 30]  # iterations before which the speech is aligned again
+  monophone_gaussians: 1000  # in all
+  monophone_iterations: 40  # of their EM
+  monophone_utterances: 500  # the shortest, which a flat start fits best
+  selector_gaussians: 1000  # of the monophones that are kept for selection=gms
+  leave_out_misfits: false  # train again without transcripts that fit their audio badly
+lda:
+  dim: 0  # above 0, LDA+MLLT to this many dimensions replaces the deltas
+  context: 3  # frames on each side
+sat: false  # speaker adaptive training
+
+gradient:
+  epochs: 0.0  # 0 is no gradient training
+  learning_rate: 0.015  # of Adam, in each parameter's own unit
+  weight_decay: 0.0  # toward the model that training starts from
+  cross_entropy: 0.25  # its weight in the loss
+  distillation: 0.0  # likewise
+  mmi: 1.0  # likewise
+  frame_scale: 0.4  # multiplies scores in cross-entropy and distillation
+  acoustic_scale: 0.4  # multiplies them in MMI
+  stride: 3  # a pass scores one frame in so many
+  boost: 0.2  # the margin that MMI asks for at each frame
+  tolerance: 1  # scored frames by which MMI lets a boundary move
+  phone_history: false  # whether a node of MMI's graph knows the phone before its own
+  batch_frames: 3072  # scored in a step
+  chunk_frames: 24  # of MMI's sequences
+  learn_transform: false  # train the feature transform too
+  warp: 0.0  # the most, as a logarithm, by which a chunk's frequencies are scaled
+  checks: 10  # how often in all it is measured on dev and saved
+  patience: 3  # checks with no new best that end it; 0 is never
+  dev_frames: 100000  # that a check covers
+teacher: baseline  # for distillation; or full, or a recognizer's folder
+
+network:
+  epochs: 0.0  # of cross-entropy; 0 is no network
+  mmi_epochs: 3.0  # after those
+  layers: 4  # hidden
+  width: 384  # of each
+  rank: 96  # of the last layer
+  context: 4  # frames that it reads on each side
+  spacing: 3  # between those
+  jitter: 0.4  # noise on the training frames, in deviations
+  learning_rate: 0.002  # of Adam
+  weight: 1.0  # of its scores in the sum
+  model_weight: 0.5  # of the model's
+
+quantization:
+  scheme: none  # or 5m3v, 3m1v, multi or auto
+  bytes: 0  # auto: the most that the model's file may take
+  bits: 0.0  # auto, in place of bytes: the average for each parameter
+  scoring: matrix  # or table
+  feature_bits: 0  # 0 leaves the features as they are
+  high: null  # multi: dimensions at the high rate; null chooses them
+  dropped: null  # multi: dimensions with no bits; null chooses them
+aware_epochs: 0.0  # of quantization-aware training
+
+tune: true  # choose the search's weight and penalty on dev
+search:
+  lm_weight: 12.0  # acoustic scores are divided by it
+  insertion_penalty: 0.0  # for each word
+  beam: 13.0  # in the graph's costs
+  min_active: 200  # states kept at each frame, whatever the beam
+  max_active: 2500  # and the most

@@ -1,1 +1,6 @@
-methods: [cmllr]
+methods: [cmllr]  # an affine map of each speaker's frames
+supervised: false  # align to the transcripts, not to a first pass
+max_seconds: 0.0  # of each speaker; 0 is all
+rounds: 1  # of adapting and decoding again
+passes: 3  # over the speaker's frames
+cmllr_prior: 700.0  # frames that hold the map toward the identity

@@ -1,1 +1,9 @@
-methods: [cmllr, sva]
+methods: [cmllr, sva]  # a map of the frames, then maps of the state vectors
+supervised: false  # align to the transcripts, not to a first pass
+max_seconds: 0.0  # of each speaker; 0 is all
+rounds: 1  # of adapting and decoding again
+passes: 3  # over the speaker's frames
+cmllr_prior: 700.0  # frames that hold the map toward the identity
+clusters: 4  # of state vectors, with a map each
+solver: preconditioned  # or gradient, as in the paper, or autograd
+sva_prior: 1000.0  # frames that hold each map toward the identity

@@ -1,1 +1,5 @@
-methods: [map]
+methods: [map]  # a GMM's means, moved toward the speaker's frames
+supervised: false  # align to the transcripts, not to a first pass
+max_seconds: 0.0  # of each speaker; 0 is all
+rounds: 1  # of adapting and decoding again
+map_prior: 20.0  # frames that hold each mean where it was

@@ -1,1 +1,1 @@
-methods: []
+methods: []  # The model is used as it is.

@@ -1,1 +1,8 @@
-methods: [sva]
+methods: [sva]  # affine maps of the state vectors
+supervised: false  # align to the transcripts, not to a first pass
+max_seconds: 0.0  # of each speaker; 0 is all
+rounds: 1  # of adapting and decoding again
+passes: 3  # over the speaker's frames
+clusters: 4  # of state vectors, with a map each
+solver: preconditioned  # or gradient, as in the paper, or autograd
+sva_prior: 1000.0  # frames that hold each map toward the identity

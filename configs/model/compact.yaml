@@ -1,2 +1,16 @@
+# The simplified SGMM: shared diagonal Gaussians, moved by a vector for each state.
 defaults:
   - compact_schema
+  - _self_
+
+states: 0  # above 0, a new tree of this size; 0 keeps the baseline's
+gaussians: 0  # shared; 0 is 64, or 32 with under a million frames
+rank: 16  # of the subspace
+best: 12  # weights that a state keeps
+mass: null  # keep this share of each state's weight, in place of `best`
+pooled: true  # `best` is an average, and states with more frames keep more
+procedure: refined  # or paper: Algorithm 1 and one step for the weights
+ubm_iterations: 20  # of the UBM's EM
+subspace_iterations: 10  # of Algorithm 1
+iterations: 20  # of the refined procedure's EM
+realign_at: []  # iterations before which the speech is aligned again

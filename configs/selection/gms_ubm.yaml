@@ -1,1 +1,8 @@
-method: gms_ubm
+method: gms_ubm  # chosen states, over each frame's best shared Gaussians
+states: 11  # monophone states that a frame selects
+context: true  # rank them in a phone loop; the paper ranks each frame alone
+penalty: 0.0  # taken from a back-off score
+mixtures: 4  # Gaussians that each monophone state is merged down to; 0 leaves them
+monophone_keep: 0  # the best Gaussians that a monophone state sums; 0 is all
+top: 8  # shared Gaussians for each frame
+floor: 20.0  # a state left empty scores this far below the frame's best Gaussian

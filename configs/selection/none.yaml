@@ -1,1 +1,1 @@
-method: none
+method: none  # Every Gaussian is scored.

@@ -123,8 +123,8 @@ class SVA(Sharing, Wrapper):
     ) -> Tensor:
         return self.resolved().score(frames, states)
 
-    def work(self, frames: Tensor) -> Work:
-        return self.model.work(frames)
+    def work(self, frames: Tensor, lengths: list[int] | None = None) -> Work:
+        return self.model.work(frames, lengths)
 
 
 def fit_speakers(

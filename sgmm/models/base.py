@@ -119,8 +119,8 @@ class AcousticModel(nn.Module):
             scores = score(frames.reshape(-1, self.dim), lengths)
         return scores.reshape(*frames.shape[:-1], scores.shape[1])
 
-    def work(self, frames: Tensor) -> Work:
-        """What scoring frames [T, D] evaluates."""
+    def work(self, frames: Tensor, lengths: list[int] | None = None) -> Work:
+        """What `score` evaluates for these frames."""
         return Work(len(frames) * self.num_gaussians, 0)
 
     def passes(self) -> Passes | None:

@@ -211,7 +211,7 @@ class FullSGMM(SubspaceModel, kind="full"):
     def score_chosen(self, frames: Tensor, choice: Choice, keep: int = 0) -> Tensor:
         return self.score_shared(frames, self.select(frames), choice)
 
-    def work(self, frames: Tensor) -> Work:
+    def work(self, frames: Tensor, lengths: list[int] | None = None) -> Work:
         pairs = len(frames) * min(self.top, self.num_shared)
         return Work(pairs * len(self.vectors), len(frames) * self.num_shared)
 

@@ -73,13 +73,12 @@ class Hybrid(Wrapper, kind="hybrid"):
     def score(
         self, frames: Tensor, states: Tensor | None = None, lengths: list[int] | None = None
     ) -> Tensor:
-        parts = frames.split(lengths or [len(frames)])
-        spliced = torch.cat([splice(part, self.context, self.spacing) for part in parts])
+        spliced = splice(frames, self.context, self.spacing, lengths)
         own = self.model_weight * self.model.score(frames, states, lengths)
         return torch.add(own, self.network.score(spliced, states), alpha=self.network_weight)
 
-    def work(self, frames: Tensor) -> Work:
-        return self.model.work(frames)
+    def work(self, frames: Tensor, lengths: list[int] | None = None) -> Work:
+        return self.model.work(frames, lengths)
 
     def core(self, frames: Tensor) -> tuple[AcousticModel, Tensor]:
         """The network gives no likelihood to raise, so adaptation looks at the model alone."""

@@ -36,8 +36,8 @@ class Transformed(Wrapper, kind="transformed"):
         scores = self.model.score(affine(frames, self.transform), states, lengths)
         return scores + self.log_determinant()
 
-    def work(self, frames: Tensor) -> Work:
-        return self.model.work(affine(frames, self.transform))
+    def work(self, frames: Tensor, lengths: list[int] | None = None) -> Work:
+        return self.model.work(affine(frames, self.transform), lengths)
 
     def core(self, frames: Tensor) -> tuple[AcousticModel, Tensor]:
         return self.model.core(affine(frames, self.transform))

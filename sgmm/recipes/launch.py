@@ -21,6 +21,7 @@ from omegaconf.errors import OmegaConfBaseException
 from sgmm.corpus.settings import default_cache_dir
 from sgmm.devices import choose_device, prepare
 from sgmm.errors import InputError
+from sgmm.features.resampling import check_resampling
 from sgmm.models.derived import steady
 from sgmm.parallel import from_first_rank, rank, share_cores
 from sgmm.precision import full_precision
@@ -100,6 +101,7 @@ def run_recipe(command: str, composed: DictConfig, folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     device = choose_device(config.device)
     prepare(device)
+    check_resampling()
     if config.threads:
         torch.set_num_threads(config.threads)
     else:

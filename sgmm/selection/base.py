@@ -60,8 +60,8 @@ class Pruned(Selected):
     def score_all(self, frames: Tensor, lengths: list[int]) -> Tensor:
         return self.plain().score_chosen(frames, Choice.of_all(self.groups, frames), self.keep)
 
-    def work(self, frames: Tensor) -> Work:
-        return self.model.work(frames)
+    def work(self, frames: Tensor, lengths: list[int] | None = None) -> Work:
+        return self.model.work(frames, lengths)
 
 
 def check_offered(model: AcousticModel, method: str) -> None:

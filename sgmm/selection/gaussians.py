@@ -87,10 +87,10 @@ class GaussianSelection(Selected):
             return model.score_shared(frames, self._best(frames), choice, self.floor)
         return model.score_chosen(frames, choice, self.keep)
 
-    def work(self, frames: Tensor) -> Work:
+    def work(self, frames: Tensor, lengths: list[int] | None = None) -> Work:
         model, choice, spent = self.plain(), Choice.of_all(self.groups, frames), 0
         if self.monophones is not None:
-            choice = self.monophones(frames, [len(frames)], self.groups)
+            choice = self.monophones(frames, lengths or [len(frames)], self.groups)
             spent = sum(self.monophones.model.work(frames))
         work = (
             model.work_shared(self._best(frames), choice) if self.top else model.work_chosen(choice)

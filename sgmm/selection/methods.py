@@ -1,16 +1,18 @@
 """The `selection` group: wrapping a model in a method, and measuring what that saves."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import islice
 
 import torch
 from torch import Tensor
 
 from sgmm.compression.integration import IntegrationSettings, integrate
+from sgmm.devices import utterance_batches
 from sgmm.errors import InputError, check_choice
 from sgmm.hmm.beam_search import SCORED_FRAMES
-from sgmm.models.base import AcousticModel
+from sgmm.models.base import AcousticModel, score_utterances
 from sgmm.models.derived import steady
 from sgmm.models.mixtures import DiagonalModel
 from sgmm.selection.base import Pruned, check_offered
@@ -18,6 +20,7 @@ from sgmm.selection.gaussians import GaussianSelection
 from sgmm.selection.vq import CodebookSelection
 
 METHODS = ("none", "gms", "vq", "ubm", "gms_ubm", "pruning")
+MEASURED_AT_ONCE = 256  # utterances
 
 
 @dataclass
@@ -119,14 +122,15 @@ def measure(model: AcousticModel, frames: Iterable[Tensor]) -> dict[str, float]:
     seconds, threads = 0.0, torch.get_num_threads()
     torch.set_num_threads(1)
     try:
-        for part in (part for each in frames if len(each) for part in each.split(SCORED_FRAMES)):
+        for parts in _batches(model, frames):
             if not count:
-                model(part)  # Loads the kernels, and derives what they read.
-            started = _clock(part.device)
-            model(part)
-            seconds += _clock(part.device) - started
-            work = model.work(part)
-            count, evaluated = count + len(part), evaluated + work.model
+                score_utterances(model, parts)  # Loads the kernels, and derives what they read.
+            started = _clock(model.device)
+            score_utterances(model, parts)
+            seconds += _clock(model.device) - started
+            lengths = [len(part) for part in parts]
+            work = model.work(torch.cat(parts), lengths)
+            count, evaluated = count + sum(lengths), evaluated + work.model
             preselection += work.preselection
     finally:
         torch.set_num_threads(threads)
@@ -138,6 +142,13 @@ def measure(model: AcousticModel, frames: Iterable[Tensor]) -> dict[str, float]:
         "preselection_per_frame": preselection / count,
         "scoring_seconds": seconds,
     }
+
+
+def _batches(model: AcousticModel, utterances: Iterable[Tensor]) -> Iterator[list[Tensor]]:
+    parts = (part for each in utterances if len(each) for part in each.split(SCORED_FRAMES))
+    while held := list(islice(parts, MEASURED_AT_ONCE)):
+        for batch in utterance_batches(list(map(len, held)), model.num_states, model.device):
+            yield [held[place] for place in batch]
 
 
 def _clock(device: torch.device) -> float:

@@ -96,6 +96,6 @@ class CodebookSelection(Selected):
         terms, choice = expand_frames(frames)[:, None, :-1], Choice.of_all(self.groups, frames)
         return score_shortlists(terms, self.labels(frames), self.lists(), choice, self.floor)
 
-    def work(self, frames: Tensor) -> Work:
+    def work(self, frames: Tensor, lengths: list[int] | None = None) -> Work:
         listed = self.lists().count(self.labels(frames), Choice.of_all(self.groups, frames))
         return Work(listed, len(frames) * len(self.codewords))

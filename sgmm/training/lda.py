@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from einops import einsum
 from torch import Tensor
@@ -87,7 +88,9 @@ def rotate_means(gmm: GMM, rotation: Tensor) -> GMM:
 
 
 def _projected(data: Aligned, transform: Tensor) -> Aligned:
-    return Aligned(data.features.mapped(lambda frames, _: affine(frames, transform)), data.states)
+    return Aligned(
+        data.features.batch_mapped(lambda frames, *_: affine(frames, transform)), data.states
+    )
 
 
 @torch.no_grad()
@@ -98,7 +101,8 @@ def train_lda_mllt(
     lda = estimate_lda(spliced, num_states, dim)
     sample = _projected(thinned(spliced, MLLT_FRAMES), lda)
     # The sample is bounded, and held so that each pass need not splice it again.
-    held = [sample.features[index].cpu().numpy() for index in range(len(sample.features))]
+    joined = (sample.batch(group).frames.cpu().numpy() for group in sample.groups(BATCH_FRAMES))
+    held = np.split(np.concatenate(list(joined)), np.cumsum(sample.features.lengths)[:-1])
     sample = Aligned(replace(sample.features, stored=held, maps=()), sample.states)
     gaussians = max(num_states, sum(map(len, held)) // FRAMES_A_GAUSSIAN)
     schedule = Schedule(gaussians, 2 * rounds, seed=seed)

@@ -2,17 +2,20 @@
 
 import contextlib
 import errno
+import os
 import pathlib
+import re
 import shutil
 import socket
 import time
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import pytest
 import torch
-from running import TINY, finish, model_file, refusal, results_in, start
+from running import ROOT, TINY, finish, model_file, refusal, results_in, start
 
-from sgmm import Recognizer
+from sgmm import Recognizer, parallel
 from sgmm.cli import main
 from sgmm.recipes import cache, checkpoints
 from sgmm.recipes.cache import run_stage
@@ -25,31 +28,38 @@ def fresh(workspace, trained, tmp_path):
     return workspace.emptied(tmp_path)
 
 
-def test_two_ranks_give_the_model_that_one_gives(fresh, trained, tmp_path):
-    # Batches are made small, or this corpus would be one batch and a rank would have no share.
-    script = tmp_path / "small_batches.py"
-    script.write_text(
-        "import sys\nfrom sgmm.training.data import Aligned\nfrom sgmm.cli import main\n"
-        "groups = Aligned.groups\nAligned.groups = lambda self, frames=0: groups(self, 2000)\n"
-        "sys.exit(main())\n"
+def test_two_ranks_compute_from_each_input_what_one_computes(fresh, trained, tmp_path):
+    """Whole runs cannot be compared: the last bit of a sum may turn a tree or an alignment."""
+    ranks = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={free_port()}"]
+    arguments = fresh.arguments("train", tmp_path / "run", *QUICK)
+    script = ROOT / "tests/checked_ranks.py"
+    output = finish(start(*ranks, script, *arguments, module="torch.distributed.run"))
+    counts = re.findall(r"checked (\d+) sums and (\d+) maps", output)
+    assert len(counts) == 2 and counts[0] == counts[1] and min(map(int, counts[0])) > 8
+    one, two = results_in(trained), results_in(tmp_path / "run")
+    assert two["words"] == one["words"] and two["wer"] < 90
+    assert Recognizer.load(tmp_path / "run", "cpu").num_parameters == two["parameters"]
+
+
+def test_a_later_rank_does_not_look_for_a_stage_until_it_is_there(tmp_path, monkeypatch):
+    answers, looks = [False, True], iter([False, False, True])
+    monkeypatch.setattr(parallel, "rank", lambda: 1)
+    monkeypatch.setattr(parallel, "from_first_rank", lambda _: answers.pop(0))
+    folder = SimpleNamespace(exists=lambda: next(looks))  # as NFS does after a miss
+    assert not parallel.first_rank_finds(folder)
+    assert parallel.first_rank_finds(folder) and next(looks, None) is None
+
+
+@pytest.mark.parametrize(("by_torchrun", "threads"), [(True, [4]), (False, [])])
+def test_ranks_under_torchrun_share_the_cores(by_torchrun, threads, monkeypatch):
+    names = {"OMP_NUM_THREADS": "1", "LOCAL_WORLD_SIZE": "3"}
+    monkeypatch.setattr(
+        os, "environ", names | ({"TORCHELASTIC_RUN_ID": "a"} if by_torchrun else {})
     )
-    ranks = [
-        "--nproc-per-node=2",
-        "--master-addr=127.0.0.1",
-        f"--master-port={free_port()}",
-        script,
-    ]
-    finish(
-        start(
-            *ranks,
-            *fresh.arguments("train", tmp_path / "run", *QUICK),
-            module="torch.distributed.run",
-        )
-    )
-    one, two = (Recognizer.load(folder, "cpu") for folder in (trained, tmp_path / "run"))
-    assert one.decoder.hmm.tree == two.decoder.hmm.tree
-    torch.testing.assert_close(one.model.state_dict(), two.model.state_dict(), rtol=1e-2, atol=1e-2)
-    assert (tmp_path / "run/test.hyp.trn").read_text() == (trained / "test.hyp.trn").read_text()
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(13), raising=False)
+    monkeypatch.setattr(torch, "set_num_threads", (chosen := []).append)
+    parallel.share_cores()
+    assert chosen == threads
 
 
 def free_port():
@@ -123,7 +133,7 @@ def test_a_sweep_runs_through_submitit_and_its_jobs_share_stages(fresh, tmp_path
     finish(start(*fresh.arguments("train", tmp_path / "sweep", *keys)))
     first, second = (results_in(tmp_path / "sweep" / name) for name in "01")
     assert first["parameters"] < second["parameters"]
-    for stage in ("monophones", "triphones", "ubm", "graph"):
+    for stage in ("monophones", "triphones", "ubm", "word_graph"):
         assert (stage in first["computed"]) != (stage in second["computed"])
 
 

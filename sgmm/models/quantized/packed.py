@@ -132,7 +132,7 @@ class PackedModel(Quantized, kind="packed"):
     ) -> Tensor:
         return self.resolved().score(frames, states)
 
-    def work(self, frames: Tensor) -> Work:
+    def work(self, frames: Tensor, lengths: list[int] | None = None) -> Work:
         return self.resolved().work(frames)
 
 

@@ -70,8 +70,11 @@ def fine_tune(
             fixed = None if settings.learn_transform else front_end.transform
             vary = Warping.within(warp, front_end.settings, fixed, run.device)
         if warp or settings.learn_transform:
-            data = replace(data, features=static.mapped(lambda frames, _: front_end.widen(frames)))
-        taught = static.mapped(teacher.front_end.finish) if teacher else None
+            data = replace(
+                data,
+                features=static.batch_mapped(lambda x, lengths, _: front_end.widen(x, lengths)),
+            )
+        taught = static.batch_mapped(teacher.front_end.finish_all) if teacher else None
         return Examples(data, taught, ignored, vary)
 
     def build(stage: Stage) -> None:

@@ -29,7 +29,9 @@ def with_network(run: Run, system: System, dev: Speech | None, settings: Network
     means, deviations = _centre_and_spread(source.data, system.model.num_states)
 
     def examples(data: Aligned) -> Examples:
-        inputs = data.features.mapped(lambda x, _: splice((x - means) / deviations, *window))
+        inputs = data.features.batch_mapped(
+            lambda x, lengths, _: splice((x - means) / deviations, *window, lengths)
+        )
         return Examples(replace(data, features=inputs), ignored=source.hmm.unknown_word_states)
 
     def build(start: Network, training: GradientSettings, stage: Stage) -> None:

@@ -1,0 +1,84 @@
+"""Nothing that is cached outlives the code that made it."""
+
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+import torch
+from running import ROOT
+
+from sgmm import InputError, sources
+from sgmm.ops.ranking import best_columns
+from sgmm.recipes import cache
+from sgmm.recipes.run import Run
+
+KERNEL = """
+from sgmm.ops.cpu.compiling import LANES, kernel
+from sgmm.ops.cpu.middle import ANSWER
+
+@kernel
+def answer():
+    return ANSWER, LANES
+"""
+PRINT = "print(*p.answer(), p.LANES, len(p.answer.stats.cache_hits))"
+
+
+@pytest.fixture
+def package(tmp_path):
+    """A copy, in which a kernel takes a constant from a file that it does not import itself."""
+    shutil.copytree(ROOT / "sgmm", tmp_path / "sgmm", ignore=shutil.ignore_patterns("__pycache__"))
+    folder = tmp_path / "sgmm/ops/cpu"
+    (folder / "probe.py").write_text(KERNEL)
+    (folder / "middle.py").write_text("from sgmm.ops.cpu.constant import ANSWER\n")
+    (folder / "constant.py").write_text("ANSWER = 1\n")
+    return tmp_path / "sgmm"
+
+
+def probe(package, **variables):
+    """The constant and the lanes in the kernel, the lanes in Python, and whether it was cached."""
+    own = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA")}
+    command = [sys.executable, "-B", "-c", f"import sgmm.ops.cpu.probe as p; {PRINT}"]
+    found = subprocess.check_output(command, cwd=package.parent, env=own | variables)
+    return list(map(int, found.split()))
+
+
+def test_a_kernel_is_kept_until_its_code_or_its_target_changes(package):
+    lanes = probe(package)[1]
+    assert probe(package) == [1, lanes, lanes, 1]
+    (package / "ops/cpu/constant.py").write_text("ANSWER = 2\n")
+    assert probe(package) == [2, lanes, lanes, 0]
+    assert probe(package, NUMBA_CPU_NAME="generic") == [2, 4, 4, 0]
+
+
+def test_kernels_compile_where_neither_installation_nor_home_can_be_written(package):
+    blocked = package / "ops/cpu/__pycache__"
+    blocked.touch()  # A file in a folder's place stops even root.
+    assert probe(package, HOME=str(blocked), XDG_CACHE_HOME=str(blocked))[::3] == [1, 0]
+
+
+def test_a_stage_is_kept_until_its_code_or_its_device_changes(package, tmp_path, monkeypatch):
+    monkeypatch.setattr(sources, "PACKAGE", package)
+    monkeypatch.setattr(cache, "package_digest", sources.package_digest.__wrapped__)
+
+    def is_reused(device="cpu"):
+        run = Run(tmp_path, tmp_path / "cache", torch.device(device))
+        return run.stage("stage", [], lambda _: None).is_reused
+
+    assert [is_reused(), is_reused(), is_reused("cuda")] == [False, True, False]
+    (package / "reporting/plots.py").write_text("")
+    assert is_reused()
+    (package / "ops/cpu/constant.py").write_text("ANSWER = 2\n")
+    assert not is_reused()
+
+
+def test_the_variable_chooses_the_form_of_an_op(monkeypatch):
+    scores, calls = torch.eye(3), []
+    monkeypatch.setattr(torch.Tensor, "topk", lambda x, k: calls.append(k) or torch.topk(x, k))
+    for choice, expected in (("auto", []), ("torch", [1])):
+        monkeypatch.setenv("SGMM_KERNELS", choice)
+        assert best_columns(scores, 1).tolist() == [[0], [1], [2]] and calls == expected
+    monkeypatch.setenv("SGMM_KERNELS", "numpy")
+    with pytest.raises(InputError, match="SGMM_KERNELS must be one of auto, torch"):
+        best_columns(scores, 1)
