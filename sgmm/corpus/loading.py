@@ -17,6 +17,7 @@ from sgmm.corpus.layouts.kaldi import read_kaldi
 from sgmm.corpus.layouts.named import read_an4, read_librispeech
 from sgmm.corpus.lexicon import NOT_WORDS
 from sgmm.corpus.measuring import measure
+from sgmm.corpus.pronouncing import SOURCES
 from sgmm.corpus.settings import DataSettings, default_cache_dir
 from sgmm.corpus.tags import join_tags
 from sgmm.corpus.types import Corpus, Utterance
@@ -95,6 +96,7 @@ def assemble(
 
 def _check_settings(settings: DataSettings) -> None:
     check_choice("data.name", settings.name, READERS)
+    check_choice("data.pronunciations", settings.pronunciations, SOURCES)
     language_code(settings.language)
     if not 0 <= settings.dev_fraction < 1:
         cause = f"data.dev_fraction must be from 0 to below 1, not {settings.dev_fraction}"
