@@ -14,6 +14,8 @@ RATE, PITCH = 1, 3
 IPA = 2
 LANGUAGE = "en-us"
 VOICES = {"en": LANGUAGE, "no": "nb", "zh": "cmn", "es-mx": "es-419"}
+# Han and kana, with the languages that read them. In others eSpeak says "Chinese letter".
+SCRIPTS = {"[\u3400-\u9fff\U00020000-\U0003ffff]": {"zh", "cmn", "yue", "hak"}, "[ぁ-ヿ]": {"ja"}}
 # Stress, liaison, and the names of the languages that a loan word switches between.
 NOT_PHONES = re.compile(r"\([a-z-]+\)|[ˈˌ-]")
 Callback = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_int, ctypes.c_void_p)
@@ -31,6 +33,9 @@ def knows(language: str) -> bool:
 
 def pronunciations(word: str, language: str) -> list[tuple[str, ...]]:
     """A word's phones in the IPA, without stress, in a language that eSpeak `knows`."""
+    base = language.partition("-")[0]
+    if any(re.search(script, word) and base not in own for script, own in SCRIPTS.items()):
+        return []
     with _SPEAKING:
         synthesizer = _shared()
         synthesizer.use_language(language)

@@ -60,7 +60,7 @@ def fill_gaps(lexicon: Lexicon, words: Iterable[str], source: str = "auto") -> L
     """The lexicon, with guesses in its own phones for those of the spelled words that it lacks.
 
     How its phones follow from letters, or from eSpeak's phones, is learned from its entries.
-    Tags get no entry, nor do words with a letter that it never uses.
+    Tags get no entry, nor do words in another script or with a sound that it lacks.
     """
     missing = sorted(filter(_is_sayable, {*words} - lexicon.pronunciations.keys()))
     if not missing or source == "none":
@@ -87,8 +87,11 @@ def _guesser(lexicon: Lexicon, source: str) -> Callable[[str], list[Pronunciatio
             [(way, each.phones) for word, way in pairs for each in lexicon.pronunciations[word][:2]]
         )
         symbols = rules.symbols
+    scripts = _scripts("".join(known))
 
     def guess(word: str) -> list[Pronunciation]:
+        if not _scripts(word) <= scripts:  # eSpeak would name its letters
+            return []
         ways = ([_nearest(symbol, symbols) for symbol in way] for way in pronounce(word))
         return _entry(convert(sum(way, ())) for way in ways if all(way))
 
@@ -101,6 +104,11 @@ def letters(word: str, language: str | None) -> list[Symbols]:
     return [
         tuple(each for each in LETTER.findall(text) if unicodedata.category(each[0])[0] in "LM")
     ]
+
+
+def _scripts(text: str) -> set[str]:
+    alphabet = (mark for mark in {*text} if unicodedata.category(mark) in ("Lu", "Ll", "Lo"))
+    return {unicodedata.name(letter, "").partition(" ")[0] for letter in alphabet}
 
 
 def _source(name: str, language: str | None) -> Source:

@@ -76,6 +76,13 @@ def test_espeak_gives_phones_and_they_map_to_a_lexicons_own():
     assert len(said(make_lexicon(["в"], "ru"), "в")) == 2  # the letter's name, and the word
 
 
+@needs_espeak
+def test_the_names_of_foreign_letters_are_no_pronunciation():
+    assert make_lexicon(["東京", "かな", "sí"], "es").pronunciations.keys() == {"sí"}
+    lexicon = make_lexicon(["alpha", "beta", "chinese", "letter"], "en", "espeak")
+    assert fill_gaps(lexicon, ["αβ", "東京"]) == lexicon
+
+
 @pytest.fixture
 def spanish(write, tmp_path):
     for name, text in (("train", "Marque 2, señor."), ("dev", "dos"), ("test", "Marque mesa")):
