@@ -117,13 +117,23 @@ class NgramModel:
     def with_words(self, words: list[str], log_probability: float = NEVER) -> "NgramModel":
         """Numbered as `words` is, less the words that it lacks. A new word gets a unigram."""
         places = {word: number for number, word in enumerate(words)}
-        numbers = np.array([places.get(word, -1) for word in self.words], np.int32)
-        tables = [table._replace(rows=numbers[table.rows]) for table in self.tables()]
-        if numbers.min() < 0:
-            tables = [table.take(table.rows.min(1) >= 0) for table in tables]
-        new = np.setdiff1d(np.arange(len(words), dtype=np.int32), numbers)
-        tables[0] = tables[0].extended(new[:, None], np.full(len(new), log_probability))
-        return NgramModel.of(words, tables)
+        numbers = np.array([places.get(word, -1) for word in self.words])
+        kept, (_, *weights) = numbers >= 0, self.levels[0]
+        unigrams = np.array([[log_probability], [0.0]]).repeat(len(words), 1)
+        unigrams[:, numbers[kept]] = np.array(weights)[:, kept]
+        levels, moved = [Level(np.arange(len(words)), *unigrams)], numbers
+        for keys, *weights in self.levels[1:]:
+            histories = keys // len(numbers)
+            histories, lasts = moved[histories], numbers[keys - histories * len(numbers)]
+            order = np.flatnonzero((histories >= 0) & (lasts >= 0))
+            if not len(order):
+                break
+            keys = histories * len(words) + lasts
+            order = order[keys[order].argsort(kind="stable")]
+            levels.append(Level(*(part[order] for part in (keys, *weights))))
+            moved = np.full(len(keys), -1)
+            moved[order] = np.arange(len(order))
+        return NgramModel(words, levels)
 
     @cached_property
     def ngrams(self) -> list[dict[Ngram, tuple[float, float]]]:

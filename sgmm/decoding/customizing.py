@@ -104,14 +104,13 @@ class Customizer:
         read = read_lexicon(path, self.encoding, self.findings, has_stress(self.phones))
         names = self._phone_names(read, path)
         own, entries = self.lexicon, dict[str, list[Pronunciation]]()
-        is_upper = all(word == word.upper() for word in without_tags(own.pronunciations))
-        is_lower = all(word == word.lower() for word in without_tags(own.pronunciations))
+        is_upper = all(word == word.upper() or is_tag(word) for word in own.pronunciations)
+        is_lower = all(word == word.lower() or is_tag(word) for word in own.pronunciations)
         for word, spoken in read.pronunciations.items():
-            found = own.find(word)
-            if found is None and (is_upper or is_lower):
+            if (is_upper or is_lower) and not is_tag(word):
                 found = (upper if is_upper else lower)(word, own.language)
-            elif found is None or (found in read.pronunciations and not (is_upper or is_lower)):
-                found = word
+            elif (found := own.find(word) or word) in read.pronunciations:
+                found = word  # The file itself tells the two apart.
             if names:
                 spoken = [
                     replace(each, phones=tuple(names.get(phone, phone) for phone in each.phones))

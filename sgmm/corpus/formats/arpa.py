@@ -1,11 +1,11 @@
 """Reading language models in the ARPA format."""
 
-import math
 import re
-from array import array
 from collections import defaultdict
 from collections.abc import Container, Iterator
+from contextlib import suppress
 from dataclasses import replace
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
@@ -23,8 +23,10 @@ COUNT = re.compile(r"ngram (\d{1,9}) ?= ?(\d{1,30})", re.IGNORECASE)
 SECTION = re.compile(r"\\(\d{1,9})-grams:", re.IGNORECASE)
 NO_BREAK = re.compile("[\xa0\u2007\u202f]")
 ROUNDING = 1e-3  # Some tools round a probability of one upwards.
+CHUNK_LINES = 2048
 
 Lines = Iterator[tuple[int, str]]
+Chunk = dict[int, list[str]]  # the fields of some n-grams, by line
 
 
 def read_arpa(
@@ -59,20 +61,22 @@ def _read_tables(lines: Lines, path: Path) -> tuple[list[str], list[Table]]:
         raise InputError("not an ARPA language model: it has no \\data\\ line", path)
     numbers: dict[str, int] = defaultdict(lambda: len(numbers))
     declared: dict[int, int] = {}
-    sections = [(array("i"), array("d")) for _ in range(MAX_ORDER)]
-    order = 0
+    parts = [[_table({}, order, numbers, path)] for order in range(1, MAX_ORDER + 1)]
+    order, chunk = 0, Chunk()
     for line, text in lines:
         row = text.split() if text.isascii() else _fields(text, order, numbers)
-        if row[0][0] == "\\" and row[0].lower() == "\\end\\":
+        is_mark = row[0][0] == "\\"
+        if chunk and (is_mark or len(chunk) == CHUNK_LINES):
+            parts[order - 1].append(_table(chunk, order, numbers, path))
+            chunk = {}
+        if is_mark and row[0].lower() == "\\end\\":
             break
-        if row[0][0] == "\\" and (section := SECTION.fullmatch(row[0])):
+        if is_mark and (section := SECTION.fullmatch(row[0])):
             order = int(section[1])
             if order not in declared:
                 raise InputError(f"the header does not declare {order}-grams", path, line)
-            words, weights = sections[order - 1]
         elif order:
-            weights.extend(_weights(row, order, path, line))
-            words.extend(map(numbers.__getitem__, row[1 : order + 1]))
+            chunk[line] = row
         elif count := COUNT.fullmatch(" ".join(row)):
             declared[int(count[1])] = int(count[2])
             if not 1 <= int(count[1]) <= MAX_ORDER or sum(declared.values()) > MAX_NGRAMS:
@@ -82,13 +86,11 @@ def _read_tables(lines: Lines, path: Path) -> tuple[list[str], list[Table]]:
             raise InputError("expected 'ngram N=COUNT' or '\\1-grams:'", path, line)
     else:
         raise InputError("truncated language model: it has no \\end\\ line", path)
-    tables = []
-    for order, (words, weights) in enumerate(sections, 1):
-        rows, expected = np.asarray(words, np.int32).reshape(-1, order), declared.get(order, 0)
-        if len(rows) != expected:
-            cause = f"the header declares {expected} {order}-grams, but {len(rows)} follow"
+    tables = [Table(*map(np.concatenate, zip(*each, strict=True))) for each in parts]
+    for order, expected in declared.items():
+        if (found := len(tables[order - 1].rows)) != expected:
+            cause = f"the header declares {expected} {order}-grams, but {found} follow"
             raise InputError(cause, path)
-        tables.append(Table(rows, *np.maximum(weights, NEVER).reshape(-1, 2).T))
     return [*numbers], tables
 
 
@@ -103,13 +105,27 @@ def _fields(text: str, order: int, known: Container[str]) -> list[str]:
     return joined if is_whole else row
 
 
-def _weights(row: list[str], order: int, path: Path, line: int) -> tuple[float, float]:
-    others = len(row) - order
-    probability = parse_number(row[0])
-    backoff = parse_number(row[-1]) if others == 2 else 0.0
-    if others not in (1, 2) or probability is None or backoff is None or backoff == math.inf:
+def _table(chunk: Chunk, order: int, numbers: dict[str, int], path: Path) -> Table:
+    """Column by column, which is several times faster than line by line."""
+    rows = [*chunk.values()]
+    others = np.fromiter(map(len, rows), int, len(rows)) - order
+    probabilities = _numbers([row[0] for row in rows])
+    backoffs = _numbers([row[-1] if len(row) == order + 2 else "0" for row in rows])
+    is_read = (others > 0) & (others <= 2) & ~np.isnan(probabilities) & (backoffs < np.inf)
+    for place in np.flatnonzero(~is_read | (probabilities > ROUNDING))[:1]:
         cause = f"expected a log probability, {order} word(s) and an optional back-off weight"
-        raise InputError(cause, path, line)
-    if probability > ROUNDING:
-        raise InputError(f"the log probability {row[0]} is above zero", path, line)
-    return probability, backoff
+        if is_read[place]:
+            cause = f"the log probability {rows[place][0]} is above zero"
+        raise InputError(cause, path, [*chunk][place])
+    words = np.empty((len(rows), order), np.int32)
+    for column in range(order):
+        words[:, column] = [*map(numbers.__getitem__, map(itemgetter(column + 1), rows))]
+    return Table(words, np.maximum(probabilities, NEVER), np.maximum(backoffs, NEVER))
+
+
+def _numbers(written: list[str]) -> np.ndarray:
+    """NaN for what is no number."""
+    with suppress(ValueError):
+        if "_" not in "".join(written):
+            return np.fromiter(map(float, written), float, len(written))
+    return np.array([*map(parse_number, written)], float)
