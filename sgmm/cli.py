@@ -75,6 +75,9 @@ def make_parser() -> argparse.ArgumentParser:
     add("report", "make a table, a CSV and plots of a run or a sweep").add_argument(
         "folder", type=Path
     )
+    add("benchmark", "check and time the kernels, with no corpus").add_argument(
+        "--device", default="auto", help="auto, cpu or cuda"
+    )
     return parser
 
 

@@ -129,3 +129,10 @@ def report(options: Namespace) -> int:
 
     print(write_report(options.folder))
     return 0
+
+
+def benchmark(options: Namespace) -> int:
+    from sgmm.benchmark.table import print_benchmark
+    from sgmm.devices import choose_device
+
+    return not print_benchmark(choose_device(options.device))
