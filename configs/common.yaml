@@ -9,6 +9,7 @@ threads: 0  # of each process; 0 is torch's choice, or under torchrun a share of
 seed: 0  # one seed gives one result, on one kind of CPU
 cache_dir: null  # null is SGMM_CACHE, or ~/.cache/sgmm
 decode_test: true  # false while settings are being chosen
+trust: false  # let a stored recognizer import the class that it names
 label: null  # the run's name in a report
 series: null  # the line that it lies on in a report's plots
 noise:

@@ -39,6 +39,9 @@ lda:
   context: 3  # frames on each side
 sat: false  # speaker adaptive training
 
+init: null  # a recognizer whose shared Gaussians and subspace the model starts from
+train_minutes: 0.0  # use only so much of the training speech; 0 is all
+
 gradient:
   epochs: 0.0  # 0 is no gradient training
   learning_rate: 0.015  # of Adam, in each parameter's own unit

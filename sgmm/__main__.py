@@ -1,8 +1,6 @@
 """`python -m sgmm`, which is also what torchrun starts."""
 
-import sys
-
-from sgmm.cli import main
+from sgmm.cli import program
 
 if __name__ == "__main__":
-    sys.exit(main())
+    program()

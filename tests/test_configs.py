@@ -43,7 +43,9 @@ def test_a_command_shows_all_its_settings(command):
 
 @pytest.mark.parametrize("model", MODELS)
 def test_a_model_shows_all_its_settings(model):
-    assert shown(CONFIGS / f"model/{model.name}.yaml") | {"name": model.name} == asdict(model())
+    assert shown(CONFIGS / f"model/{model.name}.yaml") | {"name": model.name} == flat(
+        asdict(model())
+    )
 
 
 @pytest.mark.parametrize("group", GROUPS)

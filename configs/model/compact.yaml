@@ -14,3 +14,5 @@ ubm_iterations: 20  # of the UBM's EM
 subspace_iterations: 10  # of Algorithm 1
 iterations: 20  # of the refined procedure's EM
 realign_at: []  # iterations before which the speech is aligned again
+max_parameters: 0  # a larger model is refused before it is trained; 0 is no limit
+init_frames: 100.0  # with `init`, the frames that hold each shared Gaussian where it was

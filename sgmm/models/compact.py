@@ -186,7 +186,11 @@ class CompactSGMM(SubspaceModel, DiagonalModel, kind="compact"):
 
     @derived
     def _covering(self) -> Tensor:
-        """Coefficients [G, 2 D + 1] of the Gaussians that best cover what the states make of them.
+        log_weights, means, log_variances = self.covering()
+        return gaussian_coefficients(log_weights, means, log_variances.exp())
+
+    def covering(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The tensors of a UBM whose Gaussians best cover what the states make of the shared ones.
 
         Training moves spread from the shared variances into the subspace, so it is put back.
         """
@@ -197,7 +201,7 @@ class CompactSGMM(SubspaceModel, DiagonalModel, kind="compact"):
         )
         first, second = (sums[:, :-1] / sums[:, -1:].clamp(min=1e-30)).chunk(2, 1)
         variances = self.log_variances.exp() + (second - first.square()).clamp(min=0)
-        return gaussian_coefficients(self.ubm_log_weights, self.means + first, variances)
+        return self.ubm_log_weights, self.means + first, variances.log()
 
     @derived
     def _shortlists(self) -> tuple[Projections, Shortlists, Tensor]:

@@ -130,6 +130,10 @@ class FullSGMM(SubspaceModel, kind="full"):
     def adaptations(self) -> tuple[str, ...]:
         return ("cmllr", "sva", "speaker_vector") if self.speaker_dim else ("cmllr", "sva")
 
+    def vector_states(self) -> Tensor:
+        rows = self.substates().rows
+        return rows.new_zeros(len(self.vectors)).scatter(0, rows, self.owners)
+
     def whitened(self) -> tuple[Tensor, Tensor]:
         """Lᵀ [I, D, D], which whitens each Gaussian, and Lᵀ M [I, D, R], in float64."""
         whiten = unpack_lower(self.precision_factors.double()).mT

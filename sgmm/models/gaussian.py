@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
+import torch
 from torch import Tensor
 
 from sgmm.models.base import AcousticModel, Work
@@ -69,6 +70,10 @@ class SubspaceModel(GaussianModel):
     @property
     def state_vectors(self) -> Tensor:
         return getattr(self, self.vectors_name)
+
+    def vector_states(self) -> Tensor:
+        """A state [V] that each vector belongs to."""
+        return torch.arange(self.num_states, device=self.device)
 
     def with_vectors(self, vectors: Tensor) -> Self:
         """A twin with other vectors [V, R]. Gradients pass through it to those."""

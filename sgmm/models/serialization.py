@@ -64,6 +64,8 @@ def read_model(path: Path) -> tuple[AcousticModel, dict[str, Tensor]]:
         model = rebuild(header["model"], tensors)
     except (KeyError, TypeError) as error:
         raise InputError(f"not a model that this sgmm knows: {error}", path) from error
+    except InputError as error:
+        raise InputError(error.cause, path) from error
     extras = {name[6:]: value for name, value in tensors.items() if name.startswith("extra.")}
     return model, extras
 

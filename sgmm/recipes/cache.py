@@ -2,10 +2,11 @@
 
 import hashlib
 import json
+import os
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import asdict, dataclass, field, is_dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -49,6 +50,7 @@ class Record:
     seconds: float = 0.0
     curves: dict[str, list[float]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    code: str = field(default_factory=package_digest)  # for `sgmm cache`
 
 
 @dataclass(frozen=True)
@@ -99,6 +101,8 @@ def run_stage(
     except OSError as error:
         cause = f"{error.strerror or error}, in the stage {name} (see cache_dir)"
         raise InputError(cause, error.filename or root) from error
+    with suppress(OSError):  # Its time of change then tells when it was last used.
+        os.utime(folder)
     return Stage(name, key, folder, Record(**read_json(folder / "stage.json")), is_reused)
 
 

@@ -1,5 +1,6 @@
 """Saving a training after each iteration, and taking it up again."""
 
+import math
 from collections.abc import Callable
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import torch
 from tqdm import tqdm
 
 from sgmm.hmm.serialization import read_states, write_states
+from sgmm.models.base import AcousticModel
 from sgmm.models.serialization import read_model, write_model
 from sgmm.parallel import first_rank_finds, rank
 from sgmm.recipes.cache import Stage
@@ -18,10 +20,17 @@ class Checkpoints:
     """The observer of one training within a stage. `log` hears of each iteration as it ends."""
 
     def __init__(
-        self, stage: Stage, name: str, total: int, log: Callable[[str, int, float], None]
+        self,
+        stage: Stage,
+        name: str,
+        total: int,
+        log: Callable[[str, int, float], None],
+        held_out: Callable[[AcousticModel], float] | None,
     ) -> None:
         self.name, self.log, self.folder = name, log, stage.scratch / name
         self.curve = stage.record.curves.setdefault(name, [])
+        self.held_out, self.held_out_name = held_out, f"{name}_held_out"
+        self.held_out_curve = stage.record.curves.setdefault(self.held_out_name, [])
         self.aligned_at = 0  # the iteration whose alignment is the current one
         self.data: Aligned | None = None
         self.bar = tqdm(desc=name, total=total, leave=False, disable=True if rank() else None)
@@ -31,6 +40,7 @@ class Checkpoints:
         if first_rank_finds(path):
             model, extras = read_model(path)
             self.curve[:], self.aligned_at = extras["curve"].tolist(), int(extras["aligned_at"])
+            self.held_out_curve[:] = extras["held_out"].tolist()
             data = start.data
             if self.aligned_at:
                 data = Aligned(data.features, read_states(self._alignment_path()))
@@ -42,6 +52,9 @@ class Checkpoints:
     def __call__(self, step: Step) -> None:
         self.curve.append(step.log_likelihood)
         self.log(self.name, step.done, step.log_likelihood)
+        if self.held_out and rank() == 0 and math.isfinite(value := self.held_out(step.model)):
+            self.held_out_curve.append(value)
+            self.log(self.held_out_name, len(self.held_out_curve), value)
         self.bar.set_postfix_str(f"log-likelihood {step.log_likelihood:.3f}", refresh=False)
         self.bar.update()
         if step.done == self.bar.total:
@@ -53,6 +66,7 @@ class Checkpoints:
             self.data, self.aligned_at = step.data, step.done
             write_states(self._alignment_path(), step.data.states)
         progress = {"curve": np.array(self.curve), "aligned_at": np.array(self.aligned_at)}
+        progress["held_out"] = np.array(self.held_out_curve)
         extras = {name: torch.from_numpy(array) for name, array in progress.items()}
         write_model(self.folder / "model.safetensors", step.model, extras)
         if outdated != self._alignment_path():

@@ -1,12 +1,13 @@
 """The typed schemas that Hydra checks every key against."""
 
+import difflib
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, fields, is_dataclass, replace
 from typing import Any, Self
 
 from hydra.core.config_store import ConfigStore
-from omegaconf import MISSING
+from omegaconf import MISSING, DictConfig, OmegaConf
 
 from sgmm.compression.integration import IntegrationSettings
 from sgmm.compression.quantization import QuantizationSettings
@@ -17,6 +18,7 @@ from sgmm.features.front_end import FrontEndSettings
 from sgmm.hmm.beam_search import SearchSettings
 from sgmm.recipes.stages.adaptation import AdaptationConfig
 from sgmm.recipes.stages.baseline import BaselineSettings
+from sgmm.recipes.stages.custom import CustomConfig
 from sgmm.recipes.stages.full import FullConfig
 from sgmm.recipes.stages.integration import IntegratedConfig
 from sgmm.recipes.stages.models import CompactConfig, ModelConfig, SemiContinuousConfig
@@ -40,6 +42,7 @@ class CommonConfig:
     seed: int = 0
     cache_dir: str | None = None
     decode_test: bool = True  # False while settings are being chosen
+    trust: bool = False  # let a stored recognizer import the class that it names
     label: str | None = None  # the run's name in a report
     series: str | None = None  # the line that it lies on in a report's plots
 
@@ -55,6 +58,8 @@ class TrainConfig(CommonConfig):
     robust: bool = False  # train on noisy, reverberant and telephone copies too
     baseline: BaselineSettings = field(default_factory=BaselineSettings)
     model: Any = MISSING
+    init: str | None = None  # a recognizer whose shared Gaussians and subspace to start from
+    train_minutes: float = 0.0  # use only so much of the training speech; 0: all
     gradient: GradientSettings = field(default_factory=GradientSettings)
     teacher: str = "baseline"  # for distillation: baseline, full, or a recognizer's folder
     network: NetworkSettings = field(default_factory=NetworkSettings)
@@ -121,6 +126,7 @@ MODELS = [
     FullConfig,
     TiedConfig,
     IntegratedConfig,
+    CustomConfig,
 ]
 
 # By the last word of a key. Any other number must not be negative.
@@ -160,6 +166,29 @@ def leaves(config: Any, prefix: str = "") -> Iterator[tuple[str, Any, str]]:
             yield from leaves(value, f"{prefix}{each.name}.")
         else:
             yield prefix + each.name, config, each.name
+
+
+def typed(composed: DictConfig) -> Any:
+    """The schema's objects. Hydra lets `+key=value` add any key, which nothing would read."""
+    config = OmegaConf.to_object(composed)
+    _check_keys(config, composed, "")
+    return config
+
+
+def _check_keys(config: Any, composed: DictConfig, prefix: str) -> None:
+    known = [each.name for each in fields(config)]
+    for key in map(str, composed):
+        if key in known:
+            if is_dataclass(value := getattr(config, key)):
+                _check_keys(value, composed[key], f"{prefix}{key}.")
+        elif isinstance(config, CustomConfig):
+            config.options[key] = vars(config).pop(key)
+        elif key == "_target_":
+            raise InputError(f"{prefix}{key} needs model=custom, and is then given without a +")
+        else:
+            close = difflib.get_close_matches(key, known, 1)
+            hint = f"; did you mean {prefix}{close[0]}?" if close else ""
+            raise InputError(f"nothing reads the key {prefix}{key}{hint}")
 
 
 def check_values(config: CommonConfig) -> None:

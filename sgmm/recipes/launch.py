@@ -5,7 +5,8 @@ import difflib
 import os
 import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from contextlib import suppress
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
@@ -14,8 +15,10 @@ import hydra
 import torch
 import torch.distributed as distributed
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException, MissingConfigException
-from omegaconf import DictConfig, OmegaConf
+from hydra.types import RunMode
+from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from sgmm.corpus.settings import default_cache_dir
@@ -23,10 +26,14 @@ from sgmm.devices import choose_device, prepare
 from sgmm.errors import InputError
 from sgmm.features.resampling import check_resampling
 from sgmm.models.derived import steady
+from sgmm.models.trust import trusting
+from sgmm.notes import printed_notes
 from sgmm.parallel import from_first_rank, rank, share_cores
 from sgmm.precision import full_precision
-from sgmm.recipes.config import MODELS, SCHEMAS, check_values, leaves, make_quick, register
+from sgmm.recipes.config import MODELS, SCHEMAS, check_values, leaves, make_quick, register, typed
 from sgmm.recipes.run import Run
+from sgmm.recipes.stages.models import OverBudget
+from sgmm.recipes.steps import Steps, next_commands
 from sgmm.recipes.stored import evaluate_stored, integrate_stored, quantize_stored
 from sgmm.recipes.train import train
 from sgmm.reporting.report import write_report
@@ -42,7 +49,7 @@ RECIPES: dict[str, Callable[[Run, Any], None]] = {
 _PACKAGE = Path(__file__).resolve().parents[1]
 CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 _PATH_KEY = re.compile(
-    r"\+*(data\.(root|train|dev|test|lexicon|lm|text|transcripts)|recognizer|teacher|cache_dir"
+    r"\+*(data\.(root|train|dev|test|lexicon|lm|text|transcripts)|recognizer|teacher|init|cache_dir"
     r"|hydra\.\w+\.dir)="
 )
 
@@ -58,16 +65,20 @@ def launch(command: str, arguments: list[str]) -> None:
         [f"sgmm {command}", *(_quoted(each, is_sweep) for each in arguments)],
     )
     failures: list[Exception] = []
+    fixed = _fixed_keys(sys.argv[1:])
 
-    def run_alone(config: DictConfig) -> None:
+    def task(config: DictConfig) -> float | None:
         """Hydra would add a line to name the job that failed, which only a sweep needs."""
         try:
-            run_job(config)
+            return run_job(config, fixed)
         except Exception as error:
+            if HydraConfig.get().mode == RunMode.MULTIRUN:
+                raise
             failures.append(error)
+            return None
 
     try:
-        hydra.main(str(CONFIGS), command, version_base="1.3")(run_job if is_sweep else run_alone)()
+        hydra.main(str(CONFIGS), command, version_base="1.3")(task)()
         if failures:
             raise failures[0]
     except (HydraException, OmegaConfBaseException) as error:
@@ -76,24 +87,49 @@ def launch(command: str, arguments: list[str]) -> None:
         sys.argv = given
 
 
-def run_job(config: DictConfig) -> None:
+def run_job(config: DictConfig, fixed: Collection[str]) -> float | None:
+    """The WER on dev, for a sweeper to search by. That on test must choose nothing."""
     job = HydraConfig.get()
     command, folder = str(job.job.config_name), Path(job.runtime.output_dir)
     _join_ranks(choose_device(config.device))
-    folder = from_first_rank(folder)
-    if not config.get("variants"):
-        run_recipe(command, config, folder)
-        return
+    folder, is_sweep, wer = from_first_rank(folder), job.mode == RunMode.MULTIRUN, None
+    is_search = is_sweep and "direction" in job.sweeper
+    if config.get("variants"):
+        _run_variants(command, config, folder)
+    else:
+        overrides = OverridesParser.create().parse_overrides(list(job.overrides.task) * is_sweep)
+        swept = {
+            each.key_or_group: each.value() for each in overrides if each.key_or_group not in fixed
+        }
+        try:
+            wer = run_recipe(command, config, folder, swept).get("results/dev_wer")
+        except OverBudget as error:
+            if not is_search:
+                raise
+            print(f"note: not trained: {error}", file=sys.stderr)
+            return 100 * error.ratio  # worse than any model, and the worse the further over
+    if is_search and wer is None and rank() == 0:
+        raise InputError("a search needs the WER of one run on dev: give data.dev, and no variants")
+    if rank() == 0:
+        place = Path(job.sweep.dir) if is_sweep else folder
+        is_own = "_target_" in config.get("model", {}) or config.trust
+        print(next_commands(place, is_sweep, is_own), file=sys.stderr)
+    return wer
+
+
+def _run_variants(command: str, config: DictConfig, folder: Path) -> None:
     for place, overrides in enumerate(config.variants):
-        variant = hydra.compose(command, [*job.overrides.task, *_split(overrides)])
+        variant = hydra.compose(command, [*HydraConfig.get().overrides.task, *_split(overrides)])
         name = re.sub(r"[^\w.]+", "-", variant.label or "").strip("-")
-        run_recipe(command, variant, folder / f"{place:02}-{name}".rstrip("-"))
+        run_recipe(command, variant, folder / f"{place:02}-{name}".rstrip("-"), {})
     if rank() == 0:
         print(write_report(folder))
 
 
-def run_recipe(command: str, composed: DictConfig, folder: Path) -> None:
-    config: Any = OmegaConf.to_object(composed)
+def run_recipe(
+    command: str, composed: DictConfig, folder: Path, swept: dict[str, Any]
+) -> dict[str, float]:
+    config = typed(composed)
     check_values(config)
     if getattr(config, "quick", False):
         make_quick(config)
@@ -106,8 +142,22 @@ def run_recipe(command: str, composed: DictConfig, folder: Path) -> None:
         torch.set_num_threads(config.threads)
     else:
         share_cores()
-    with torch.no_grad(), steady(), full_precision(device):
-        RECIPES[command](Run(folder, cache_dir, device, config.seed), config)
+    run = Run(folder, cache_dir, device, config.seed, swept=swept, steps=Steps.of(config))
+    # Naming a class is trusting it.
+    trusted = config.trust or getattr(getattr(config, "model", None), "_target_", None)
+    with torch.no_grad(), steady(), full_precision(device), trusting(trusted), printed_notes():
+        RECIPES[command](run, config)
+    return run.metrics
+
+
+def _fixed_keys(arguments: list[str]) -> set[str]:
+    """Those that the command line gives one value. A job's other overrides are its sweep's."""
+    parser, keys = OverridesParser.create(), set()
+    for argument in arguments:
+        with suppress(HydraException):  # It is a flag, or Hydra will say what is wrong with it.
+            override = parser.parse_overrides([argument])[0]
+            keys |= set() if override.is_sweep_override() else {override.key_or_group}
+    return keys
 
 
 def _join_ranks(device: torch.device) -> None:

@@ -2,19 +2,29 @@
 
 import os
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
-from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
+from sgmm.hmm.alignment import HMM
+from sgmm.models.base import AcousticModel
+from sgmm.models.gaussian import SubspaceModel
 from sgmm.parallel import rank
+from sgmm.recipes.board import Board
 from sgmm.recipes.cache import Stage, content_key, run_stage
 from sgmm.recipes.checkpoints import Checkpoints
+from sgmm.recipes.steps import Steps
+
+if TYPE_CHECKING:
+    from sgmm.recipes.stages.features import Speech
+
+Measure = Callable[[AcousticModel], float]
 
 NAMES_SHOWN = 5
 
@@ -27,7 +37,12 @@ class Run:
     seed: int = 0
     stages: dict[str, Stage] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
-    _logged: set[tuple[str, int]] = field(default_factory=set)
+    swept: dict[str, Any] = field(default_factory=dict)  # what sets this job apart in its sweep
+    steps: Steps = field(default_factory=lambda: Steps([]))
+    dev: "Speech | None" = None  # static features, like the next
+    sample: "Speech | None" = None  # of dev, for held-out curves
+    metrics: dict[str, float] = field(default_factory=dict)  # once the run has ended
+    _held_out: Measure | None = None
 
     def stage(
         self, name: str, inputs: Sequence[Any], build: Callable[[Stage], None], alone: bool = False
@@ -38,8 +53,9 @@ class Run:
         stage = run_stage(self.cache_dir, name, key, build, alone)
         if stage.key not in self.stages:
             self.stages[stage.key] = stage
+            line = self.steps.line(name, stage.record.seconds)
             if not stage.is_reused:
-                self.say(f"{name}: {stage.record.seconds:.1f} s")
+                self.say(line)
             for curve, values in stage.record.curves.items():
                 for step, value in enumerate(values, 1):
                     self.log_iteration(curve, step, value)
@@ -47,8 +63,25 @@ class Run:
                 self.note(note)
         return stage
 
-    def observer(self, stage: Stage, iterations: int, name: str | None = None) -> Checkpoints:
-        return Checkpoints(stage, name or stage.name, iterations, self.log_iteration)
+    def observer(
+        self, stage: Stage, iterations: int, held_out: Measure | None = None
+    ) -> Checkpoints:
+        measure = held_out or self._held_out
+        return Checkpoints(stage, stage.name, iterations, self.log_iteration, measure)
+
+    @contextmanager
+    def following(self, held_out: Measure | None) -> Iterator[None]:
+        """Observers that are made in this block take this measure of each new model too."""
+        self._held_out = held_out
+        try:
+            yield
+        finally:
+            self._held_out = None
+
+    @property
+    def sample_key(self) -> str | None:
+        """Part of the key of every stage that keeps a held-out curve."""
+        return self.sample.key if self.sample else None
 
     @property
     def seconds(self) -> dict[str, float]:
@@ -76,23 +109,22 @@ class Run:
             self.say(f"note: {', '.join(parts[:NAMES_SHOWN]) if more else text}{more}")
 
     @cached_property
-    def _writer(self) -> SummaryWriter:
-        for earlier in self.folder.glob("events.out.tfevents.*"):
-            earlier.unlink()  # A repeated run logs everything again.
-        return SummaryWriter(str(self.folder), flush_secs=10)
+    def board(self) -> Board:
+        return Board(self.folder, self.swept)
 
     def log_iteration(self, curve: str, step: int, value: float) -> None:
-        """A curve's name is its stage's, for a likelihood, or else a whole tag with a slash."""
-        if rank() == 0 and (curve, step) not in self._logged:
-            self._logged.add((curve, step))
-            self._writer.add_scalar(
-                curve if "/" in curve else f"log_likelihood/{curve}", value, step
-            )
+        if rank() == 0:
+            self.board.log_iteration(curve, step, value)
+
+    def log_model(self, model: AcousticModel, hmm: HMM) -> None:
+        core = model.core(torch.zeros(0, model.dim, device=self.device))[0]
+        if rank() == 0 and isinstance(core, SubspaceModel) and core.rank:
+            self.board.log_subspace(core, hmm)
 
     def log_results(self, settings: Mapping[str, Any], metrics: Mapping[str, float]) -> None:
+        self.metrics = dict(metrics)
         if rank() == 0:
-            self._writer.add_hparams(dict(settings), dict(metrics), run_name=".")
-            self._writer.close()
+            self.board.log_results(settings, metrics)
 
 
 def listed(what: str, names: Sequence[Any]) -> list[str]:

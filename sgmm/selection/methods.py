@@ -137,7 +137,7 @@ def measure(model: AcousticModel, frames: Iterable[Tensor]) -> dict[str, float]:
     if not count:
         raise InputError("there are no frames to measure scoring on")
     return {
-        "gaussian_fraction": (evaluated + preselection) / (count * model.num_gaussians),
+        "gaussian_fraction": (evaluated + preselection) / (count * max(1, model.num_gaussians)),
         "gaussians_per_frame": evaluated / count,
         "preselection_per_frame": preselection / count,
         "scoring_seconds": seconds,

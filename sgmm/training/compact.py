@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -48,6 +49,24 @@ class StateStatistics(Statistics):
     log_likelihood: Tensor  # []
 
 
+class Anchor(NamedTuple):
+    """Another model's shared parameters, and the frames by which each Gaussian is held to them."""
+
+    subspace: Subspace
+    moments: Tensor  # [R + 1, R + 1], the mean of (x, 1) (x, 1)ᵀ over that model's states
+    frames: float
+
+    @classmethod
+    def of(cls, model: CompactSGMM, frames: float) -> "Anchor":
+        extended = torch.nn.functional.pad(model.factors.detach().double(), (0, 1), value=1.0)
+        return cls(subspace_of(model), extended.T @ extended / len(extended), frames)
+
+
+def subspace_of(model: CompactSGMM) -> Subspace:
+    shared = model.means, model.log_variances.exp(), model.subspace
+    return Subspace(*(value.detach().double() for value in shared))
+
+
 @torch.no_grad()
 def state_statistics(model: CompactSGMM, data: Aligned) -> StateStatistics:
     """One pass, with posteriors from each state's own mixture."""
@@ -66,7 +85,12 @@ def state_statistics(model: CompactSGMM, data: Aligned) -> StateStatistics:
     )
 
 
-def update_shared(subspace: Subspace, stats: StateStatistics, factors: FactorPosterior) -> Subspace:
+def update_shared(
+    subspace: Subspace,
+    stats: StateStatistics,
+    factors: FactorPosterior,
+    anchor: Anchor | None = None,
+) -> Subspace:
     """U, the means and the variances together: eq. 10 with a constant 1 among the factors."""
     extended = FactorPosterior(
         torch.nn.functional.pad(factors.means, (0, 1), value=1.0),
@@ -75,10 +99,16 @@ def update_shared(subspace: Subspace, stats: StateStatistics, factors: FactorPos
     )
     left, targets = normal_equations(stats.counts, stats.first, extended)
     old = torch.cat([subspace.matrix, subspace.means[..., None]], 2)
+    counts, second = stats.counts.sum(0)[:, None], stats.second
+    if anchor is not None:
+        # As if each Gaussian had these frames too, from the other model's states.
+        held, (means, spreads, matrix) = anchor.frames * anchor.moments, anchor.subspace
+        other = torch.cat([matrix, means[..., None]], 2)
+        left, targets, counts = left + held, targets + other @ held, counts + anchor.frames
+        second = second + (other @ held * other).sum(2) + anchor.frames * spreads
     joint = solve_rows(left, targets, old)
-    counts = stats.counts.sum(0)[:, None]
-    variances = (stats.second - (joint * targets).sum(2)) / counts
-    pooled = GaussianStatistics(torch.cat([stats.first.sum(0), stats.second, counts], 1), counts)
+    variances = (second - (joint * targets).sum(2)) / counts
+    pooled = GaussianStatistics(torch.cat([targets[..., -1], second, counts], 1), counts)
     variances = torch.maximum(variances, VARIANCE_FLOOR * pooled.pooled_variance())
     variances = torch.where(counts >= LEAST_FRAMES, variances, subspace.variances)
     return Subspace(joint[..., -1], variances, joint[..., :-1])
@@ -135,9 +165,24 @@ def initial_model(
     analysis = FactorAnalysis(copy.deepcopy(ubm).double(), settings.rank, seed=seed)
     analysis.fit(stats, iterations=settings.subspace_iterations, rescale=False)
     subspace = Subspace(analysis.ubm.means, analysis.ubm.log_variances.exp(), analysis.matrix)
+    return _with_states(subspace, stats, settings, ubm.means.dtype)
+
+
+@torch.no_grad()
+def transferred(
+    donor: CompactSGMM, data: Aligned, num_states: int, settings: CompactSettings
+) -> CompactSGMM:
+    """New states in another model's subspace (Burget et al., 2010)."""
+    stats = ubm_statistics(UBM.of(*donor.covering()), data, num_states)
+    return _with_states(subspace_of(donor), stats, settings, donor.means.dtype)
+
+
+def _with_states(
+    subspace: Subspace, stats: StateStatistics, settings: CompactSettings, dtype: torch.dtype
+) -> CompactSGMM:
     counts = _smoothed_counts(stats)
     factors = state_factors(subspace, stats.counts, stats.first).means
-    return assemble(subspace, factors, counts, _kept(counts, settings, 0), ubm.means.dtype)
+    return assemble(subspace, factors, counts, _kept(counts, settings, 0), dtype)
 
 
 def _kept(counts: Tensor, settings: CompactSettings, done: int) -> Tensor:
@@ -154,14 +199,17 @@ def _kept(counts: Tensor, settings: CompactSettings, done: int) -> Tensor:
 
 @torch.no_grad()
 def refine(
-    model: CompactSGMM, stats: StateStatistics, settings: CompactSettings, done: int
+    model: CompactSGMM,
+    stats: StateStatistics,
+    settings: CompactSettings,
+    done: int,
+    anchor: Anchor | None,
 ) -> CompactSGMM:
     """One EM update of everything, given statistics from the model's own mixtures."""
-    shared = model.means, model.log_variances.exp(), model.subspace
-    subspace = Subspace(*(value.double() for value in shared))
+    subspace = subspace_of(model)
     for _ in range(2):  # A pass over the data costs more than a second round here.
         subspace = update_shared(
-            subspace, stats, state_factors(subspace, stats.counts, stats.first)
+            subspace, stats, state_factors(subspace, stats.counts, stats.first), anchor
         )
     present = torch.zeros_like(stats.counts, dtype=torch.bool)
     present[model.owners, model.gaussians] = True
@@ -182,6 +230,7 @@ def train_compact(
     settings: CompactSettings,
     realign: Realign | None = None,
     observer: Observer | None = None,
+    anchor: Anchor | None = None,
 ) -> Step:
     """The refined procedure's EM, from `initial_model`."""
 
@@ -189,7 +238,7 @@ def train_compact(
         assert isinstance(step.model, CompactSGMM)
         aligned = realign(step.model) if realign and step.done in settings.realign_at else step.data
         stats = state_statistics(step.model, aligned)
-        refined = refine(step.model, stats, settings, step.done + 1)
+        refined = refine(step.model, stats, settings, step.done + 1, anchor)
         return refined, aligned, float(stats.log_likelihood / stats.counts.sum())
 
     iterations = 0 if settings.procedure == "paper" else settings.iterations

@@ -139,6 +139,14 @@ def thinned(data: Aligned, frames: int) -> Aligned:
     usable = np.flatnonzero([len(states) for states in data.states])
     if len(usable) == 0:
         raise InputError("no utterance is aligned, so there is nothing to train on")
-    share = min(1.0, frames / sum(map(len, data.states)))
-    places = np.linspace(0, len(usable) - 1, max(1, round(share * len(usable))))
-    return data.subset(usable[places.round().astype(int)].tolist())
+    return data.subset(usable[evenly_spaced(len(usable), frames / data.num_frames)].tolist())
+
+
+def evenly_spaced(count: int, share: float) -> list[int]:
+    """That share of the places below `count`, and at least one."""
+    return (
+        np.linspace(0, count - 1, max(1, round(min(1.0, share) * count)))
+        .round()
+        .astype(int)
+        .tolist()
+    )

@@ -10,6 +10,7 @@ from sgmm import Recognizer
 from sgmm.reporting.runs import read_runs
 
 EXPERIMENTS = sorted(path.stem for path in (ROOT / "configs/experiment").glob("*.yaml"))
+EXPERIMENTS.remove("search")  # a sweep, with a test of its own
 
 
 def test_a_run_leaves_its_results_and_a_recognizer(trained):
@@ -36,7 +37,7 @@ def test_a_sweep_shares_its_stages_and_graph_and_lines_up_in_tensorboard(
     assert len({(folder / "recognizer/graph.safetensors").stat().st_ino for folder in folders}) == 1
     settings = []
     for folder in folders:
-        events = EventAccumulator(str(folder)).Reload()
+        events = EventAccumulator(str(next(folder.glob("model.rank=*"), folder))).Reload()
         assert len(events.Scalars("log_likelihood/triphones")) == 3
         assert events.Scalars("results/wer")[0].value == pytest.approx(results_in(folder)["wer"])
         start = events.PluginTagToContent("hparams")[metadata.SESSION_START_INFO_TAG]
@@ -101,12 +102,21 @@ def test_each_experiment_runs_in_a_small_version(name, workspace, tmp_path):
         (["features.kind=fbank"], "must be mfcc or plp"),
         (["network.epochs=1", "network.width=0"], "network.width must be above 0"),
         (["network.epochs=1", "quantization.scheme=auto"], "with a network cannot be quantized"),
+        (["+model._target_=mine.Mine"], "model._target_ needs model=custom"),
+        (
+            ["+gradient.epoch=1"],
+            "nothing reads the key gradient.epoch; did you mean gradient.epochs?",
+        ),
+        (["+speed=fast"], "nothing reads the key speed"),
+        (["model.max_parameters=100"], "parameters are more than model.max_parameters=100"),
         (["device=tpu"], "device must be auto, cpu"),
         (["data.lm=/no/such.arpa"], "/no/such.arpa: no such language model"),
     ],
 )
-def test_a_bad_key_is_refused_in_one_line(keys, cause, workspace, tmp_path, capsys):
-    assert cause in refusal(workspace.arguments("train", tmp_path, *TINY, *keys), capsys)
+def test_a_bad_key_is_refused_in_one_line(keys, cause, workspace, trained, tmp_path, capsys):
+    assert cause in refusal(
+        workspace.arguments("train", tmp_path, *TINY, "quick=true", *keys), capsys
+    )
     assert not (tmp_path / "results.json").exists()
 
 

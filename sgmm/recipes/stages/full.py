@@ -1,7 +1,9 @@
 """`model=full`: the SGMM of Povey et al."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from sgmm.errors import InputError
+from sgmm.models.base import AcousticModel
 from sgmm.models.full import FullSGMM
 from sgmm.models.full_ubm import FullUBM
 from sgmm.models.mixtures import DiagonalModel
@@ -60,3 +62,24 @@ class FullConfig(FullSettings, RetiedConfig):
             return step
 
         return trained(run, self.name, source, [settings, shared.key], train)
+
+    def transfer(self, run: Run, baseline: System, donor: AcousticModel) -> System:
+        assert isinstance(donor, FullSGMM)
+        source = self.alignment(run, baseline)
+        states = source.hmm.tree.num_states
+        settings = self._sized(source.num_frames > LARGE_CORPUS, states)
+        settings = replace(settings, gaussians=donor.num_shared, rank=donor.rank)
+        if settings.speaker_dim:
+            raise InputError("init learns no speaker subspace: leave out model.speaker_dim")
+
+        def train(stage: Stage) -> Step:
+            given = (
+                source.data,
+                states,
+                settings,
+                source.realign,
+                run.observer(stage, self.iterations),
+            )
+            return train_full(donor.ubm, *given, run.seed, donor)
+
+        return trained(run, self.name, source, [settings, donor], train)

@@ -4,16 +4,21 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
+from sgmm.errors import InputError
+from sgmm.models.base import AcousticModel
+from sgmm.models.compact import CompactSGMM
 from sgmm.models.ubm import UBM
 from sgmm.recipes.cache import Stage
 from sgmm.recipes.run import Run
-from sgmm.recipes.stages.systems import Alignment, System, tied, trained
+from sgmm.recipes.stages.systems import Alignment, System, held_out, tied, trained
 from sgmm.storage import read_tensors, write_tensors
 from sgmm.training.compact import (
+    Anchor,
     CompactSettings,
     StateStatistics,
     initial_model,
     train_compact,
+    transferred,
     ubm_statistics,
 )
 from sgmm.training.data import Step
@@ -24,14 +29,27 @@ Settings = TypeVar("Settings")
 LARGE_CORPUS = 1_000_000  # frames, from which the default sizes are the larger ones
 
 
+class OverBudget(InputError):
+    def __init__(self, size: int, most: int) -> None:
+        super().__init__(f"{size:,} parameters are more than model.max_parameters={most}")
+        self.args, self.ratio = (size, most), size / most
+
+
 @dataclass
 class ModelConfig:
     """By itself, the baseline GMM."""
 
     name: str = "gmm"
 
+    def check(self, config: Any) -> None:
+        """Refuse what this model cannot do with the run's other settings, before any training."""
+
     def train(self, run: Run, baseline: System) -> System:
         return baseline
+
+    def transfer(self, run: Run, baseline: System, donor: AcousticModel) -> System:
+        """Training from another model's shared parameters. The baseline has its front end."""
+        raise NotImplementedError
 
 
 @dataclass
@@ -46,15 +64,25 @@ class RetiedConfig(ModelConfig):
 class CompactConfig(CompactSettings, RetiedConfig):
     name: str = "compact"
     gaussians: int = 0  # 0: 64, or 32 with under three hours of speech
+    max_parameters: int = 0  # a larger model is refused before it is trained; 0: no limit
+    init_frames: float = 100.0  # with `init`: how firmly each shared Gaussian is held
+
+    def check(self, config: Any) -> None:
+        if self.max_parameters and self.mass is not None:
+            raise InputError(
+                "model.max_parameters needs model.best: with mass the size is not known"
+            )
 
     def train(self, run: Run, baseline: System) -> System:
         source = self.alignment(run, baseline)
         gaussians = self.gaussians or (64 if source.num_frames > LARGE_CORPUS else 32)
-        ubm_stage, ubm = diagonal_ubm(run, baseline.alignment, gaussians, self.ubm_iterations)
         num_states = source.hmm.tree.num_states
-        settings = replace(self, gaussians=gaussians, rank=min(self.rank, num_states))
+        settings = replace(part_of(self, CompactSettings), gaussians=gaussians)
+        settings.rank = min(self.rank, num_states)
         if settings.rank < self.rank:
             run.note(f"rank {self.rank} is cut to {num_states}, all that this many states can use")
+        self._check_size(settings, source, baseline.model.dim)
+        ubm_stage, ubm = diagonal_ubm(run, baseline.alignment, gaussians, self.ubm_iterations)
 
         def accumulate(stage: Stage) -> None:
             stats = ubm_statistics(ubm, source.data, num_states)
@@ -71,6 +99,31 @@ class CompactConfig(CompactSettings, RetiedConfig):
 
         return trained(run, self.name, source, [settings, shared.key], train)
 
+    def transfer(self, run: Run, baseline: System, donor: AcousticModel) -> System:
+        assert isinstance(donor, CompactSGMM)
+        source = self.alignment(run, baseline)
+        sizes = {"gaussians": donor.num_shared, "rank": donor.rank}
+        settings = replace(part_of(self, CompactSettings), **sizes)
+        self._check_size(settings, source, donor.dim)
+
+        def train(stage: Stage) -> Step:
+            start = transferred(donor, source.data, source.hmm.tree.num_states, settings)
+            observer, anchor = (
+                run.observer(stage, self.iterations),
+                Anchor.of(donor, self.init_frames),
+            )
+            return train_compact(start, source.data, settings, source.realign, observer, anchor)
+
+        return trained(run, self.name, source, [settings, donor, self.init_frames], train)
+
+    def _check_size(self, settings: CompactSettings, source: Alignment, dim: int) -> None:
+        """Eq. 12, and the feature transform."""
+        count, rank, states = settings.gaussians, settings.rank, source.hmm.tree.num_states
+        size = (2 * dim + 1 + dim * rank) * count + states * (rank + min(settings.best, count))
+        size += source.front_end.num_parameters
+        if 0 < self.max_parameters < size:
+            raise OverBudget(size, self.max_parameters)
+
 
 @dataclass
 class SemiContinuousConfig(CompactConfig):
@@ -82,13 +135,12 @@ class SemiContinuousConfig(CompactConfig):
 
 def diagonal_ubm(run: Run, source: Alignment, gaussians: int, iterations: int) -> tuple[Stage, UBM]:
     def build(stage: Stage) -> None:
-        ubm = train_ubm(
-            source.data, gaussians, iterations, run.seed, run.observer(stage, iterations)
-        )
+        observer = run.observer(stage, iterations, held_out(run, source))
+        ubm = train_ubm(source.data, gaussians, iterations, run.seed, observer)
         stage.note_shortfall("Gaussians", ubm.num_gaussians, gaussians)
         stage.write("ubm.safetensors", write_tensors, ubm.state_dict())
 
-    stage = run.stage("ubm", [source.key, gaussians, iterations, run.seed], build)
+    stage = run.stage("ubm", [source.key, gaussians, iterations, run.seed, run.sample_key], build)
     return stage, UBM.of(**read_tensors(stage.folder / "ubm.safetensors")[0]).to(run.device)
 
 

@@ -2,10 +2,13 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from torch import Tensor
 
 from sgmm.features.front_end import splice
+from sgmm.hmm.tree import Tree
+from sgmm.models.base import AcousticModel
 from sgmm.models.hybrid import Hybrid, Network
 from sgmm.models.serialization import read_model, write_model
 from sgmm.recipes.cache import Stage
@@ -17,7 +20,12 @@ from sgmm.training.data import Aligned
 from sgmm.training.gmm import single_gaussians
 from sgmm.training.gradient.augmentation import Jitter
 from sgmm.training.gradient.criteria import Criteria
-from sgmm.training.gradient.network import NetworkSettings, for_raw_frames, random_network
+from sgmm.training.gradient.network import (
+    NetworkSettings,
+    ScratchSettings,
+    for_raw_frames,
+    random_network,
+)
 from sgmm.training.gradient.shuffling import Examples
 from sgmm.training.gradient.trainer import GradientSettings, Learner, Trainer
 
@@ -26,7 +34,7 @@ def with_network(run: Run, system: System, dev: Speech | None, settings: Network
     """`dev` holds frames as the model reads them."""
     source, window = system.alignment, (settings.context, settings.spacing)
     held_out = realigned(run, system, dev) if dev else None
-    means, deviations = _centre_and_spread(source.data, system.model.num_states)
+    means, deviations = centre_and_spread(source.data, system.model.num_states)
 
     def examples(data: Aligned) -> Examples:
         inputs = data.features.batch_mapped(
@@ -34,28 +42,43 @@ def with_network(run: Run, system: System, dev: Speech | None, settings: Network
         )
         return Examples(replace(data, features=inputs), ignored=source.hmm.unknown_word_states)
 
-    def build(start: Network, training: GradientSettings, stage: Stage) -> None:
-        train = examples(source.data)._replace(vary=Jitter(settings.jitter))
-        learner = Learner(start, Criteria.of(training, train, source.hmm.tree))
-        checked = examples(held_out.data) if held_out else None
-        optimise(run, stage, Trainer(learner, train, checked, training, run.seed))
-        stage.write("model.safetensors", write_model, learner.model)
-
     frames = 2 * settings.context + 1
-    network = random_network(frames * len(means), system.model.num_states, settings, run.seed)
+    start = random_network(frames * len(means), system.model.num_states, settings, run.seed)
+    train = examples(source.data)._replace(vary=Jitter(settings.jitter))
+    checked = examples(held_out.data) if held_out else None
     inputs = [source.key, source.speech.key, held_out and held_out.key, window, settings.jitter]
-    for name, training in zip(("network", "network_mmi"), settings.trainings(), strict=False):
-        training_of = partial(build, network.to(run.device), training)
-        stage = run.stage(name, [*inputs, network, training, run.seed], training_of)
-        trained = read_model(stage.folder / "model.safetensors")[0].to(run.device)
-        assert isinstance(trained, Network)
-        network = trained
+    network = from_scratch(run, "network", start, settings, train, checked, source.hmm.tree, inputs)
+    assert isinstance(network, Network)
     network = for_raw_frames(network, means.repeat(frames), deviations.repeat(frames))
     hybrid = Hybrid(system.model, network, *window, settings.model_weight, settings.weight)
     return replace(system, model=hybrid)
 
 
-def _centre_and_spread(data: Aligned, num_states: int) -> tuple[Tensor, Tensor]:
+def from_scratch(
+    run: Run,
+    name: str,
+    model: AcousticModel,
+    settings: ScratchSettings,
+    train: Examples,
+    dev: Examples | None,
+    tree: Tree,
+    inputs: list[Any],
+) -> AcousticModel:
+    """A stage for each of the trainings. `inputs` name what the examples depend on."""
+
+    def build(start: AcousticModel, training: GradientSettings, stage: Stage) -> None:
+        learner = Learner(start, Criteria.of(training, train, tree))
+        optimise(run, stage, Trainer(learner, train, dev, training, run.seed))
+        stage.write("model.safetensors", write_model, learner.model)
+
+    for suffix, training in settings.trainings().items():
+        training_of = partial(build, model.to(run.device), training)
+        stage = run.stage(name + suffix, [*inputs, model, training, run.seed], training_of)
+        model = read_model(stage.folder / "model.safetensors")[0].to(run.device)
+    return model
+
+
+def centre_and_spread(data: Aligned, num_states: int) -> tuple[Tensor, Tensor]:
     """The mean [D] of the states' means, and the typical deviation [D] within a state."""
     gaussians = single_gaussians(data, num_states).requires_grad_(False)
     return gaussians.means.mean(0), (0.5 * gaussians.log_variances.mean(0)).exp()

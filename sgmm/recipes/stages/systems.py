@@ -18,6 +18,7 @@ from sgmm.recipes.run import Run, listed
 from sgmm.recipes.stages.features import Speech
 from sgmm.training.alignment import Aligner
 from sgmm.training.data import Aligned, Realign, Step
+from sgmm.training.held_out import HeldOut
 from sgmm.training.tying import context_statistics, grow_tree
 
 
@@ -75,17 +76,26 @@ def aligned_stage(
     return stage, replace(source, key=stage.key, hmm=hmm, states=states)
 
 
+def held_out(run: Run, source: Alignment, hmm: HMM | None = None) -> HeldOut | None:
+    """The run's sample of dev, for models of the source's frames, and of its states or `hmm`'s."""
+    if run.sample is None:
+        return None
+    speech = run.sample.through(source.front_end)
+    return HeldOut(hmm or source.hmm, speech.features, speech.transcripts)
+
+
 def trained(
     run: Run, name: str, source: Alignment, settings: Any, train: Callable[[Stage], Step]
 ) -> System:
     """A stage that trains a model on `source`."""
 
     def build(stage: Stage) -> tuple[HMM, Aligned]:
-        step = train(stage)
+        with run.following(held_out(run, source)):
+            step = train(stage)
         stage.write("model.safetensors", write_model, step.model)
         return source.hmm, step.data
 
-    stage, alignment = aligned_stage(run, name, source, [settings, run.seed], build)
+    stage, alignment = aligned_stage(run, name, source, [settings, run.seed, run.sample_key], build)
     return System(read_model(stage.folder / "model.safetensors")[0].to(run.device), alignment)
 
 

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import torch
 
 from sgmm.errors import InputError
+from sgmm.hmm.alignment import HMM
 from sgmm.hmm.tree import Tree
 from sgmm.models.gmm import GMM
 from sgmm.models.serialization import read_model, write_model
 from sgmm.recipes.cache import Stage
 from sgmm.recipes.run import Run
 from sgmm.recipes.stages.models import RetiedConfig
-from sgmm.recipes.stages.systems import Alignment, System, trained
+from sgmm.recipes.stages.systems import Alignment, System, held_out, trained
 from sgmm.training.data import Step
 from sgmm.training.gmm import Schedule, single_gaussians, train_gmm
 from sgmm.training.tied import TiedSettings, tie, train_tied
@@ -43,10 +44,15 @@ def codebooks(run: Run, source: Alignment, size: int, iterations: int) -> Stage:
     schedule = Schedule(size * tree.num_states, iterations, seed=run.seed)
 
     def build(stage: Stage) -> None:
-        data, observer = source.in_states_of(tree), run.observer(stage, iterations)
+        data, observer = (
+            source.in_states_of(tree),
+            run.observer(
+                stage, iterations, held_out(run, source, HMM.untrained(source.hmm.vocabulary, tree))
+            ),
+        )
         start = single_gaussians(data, tree.num_states)
         model = train_gmm(start, data, schedule, None, observer).model
         stage.note_shortfall("Gaussians", model.num_gaussians, schedule.gaussians, 0.9)
         stage.write("model.safetensors", write_model, model)
 
-    return run.stage("codebooks", [source.key, schedule], build)
+    return run.stage("codebooks", [source.key, schedule, run.sample_key], build)

@@ -23,6 +23,7 @@ from sgmm.training.full.update import (
     renormalise,
     split_substates,
     update_full,
+    update_states,
 )
 
 INITS = ("ubm", "alignments")
@@ -157,12 +158,19 @@ def collect(
 
 
 def improve(
-    model: FullSGMM, stats: FullStatistics, settings: FullSettings, done: int, seed: int
+    model: FullSGMM,
+    stats: FullStatistics,
+    settings: FullSettings,
+    done: int,
+    seed: int,
+    is_held: bool,
 ) -> FullSGMM:
     """The update, and the splits due after `done` earlier iterations."""
     # The vectors and weights settle before the subspace follows them.
     settled = done >= max(1, settings.iterations // 8)
-    if done == 0 and settings.init == "alignments":
+    if is_held:
+        model = update_states(model, stats, settings.prior_weight if done else 0.0)
+    elif done == 0 and settings.init == "alignments":
         model = fit_joint_posteriors(model, stats)
     else:
         model = update_full(model, stats, settled, settings.prior_weight if done else 0.0)
@@ -182,11 +190,21 @@ def train_full(
     realign: Realign | None = None,
     observer: Observer | None = None,
     seed: int = 0,
+    donor: FullSGMM | None = None,
 ) -> Step:
-    """Viterbi training from the UBM and the states of `data`. Scant data gets fewer substates."""
+    """Viterbi training from the UBM and the states of `data`. Scant data gets fewer substates.
+
+    With a `donor`, its shared parameters are kept, and only the states are learned.
+    """
     if not any(map(len, data.states)):
         raise InputError("no utterance is aligned, so there is nothing to train on")
-    start = flat_model(ubm, num_states, settings, seed)
+    start, is_held = flat_model(ubm, num_states, settings, seed), donor is not None
+    if donor is not None:
+        names = "subspace", "precision_factors", "weight_subspace"
+        shared = {name: getattr(donor, name).detach().clone() for name in names}
+        start = start.replace(
+            **shared, vectors=donor.vectors.detach().mean(0).repeat(num_states, 1)
+        )
 
     def advance(step: Step) -> tuple[FullSGMM, Aligned, float]:
         model, aligned = step.model, step.data
@@ -195,7 +213,11 @@ def train_full(
             aligned = realign(model.replace(top=min(settings.top, settings.realign_top)))
         with_speakers = settings.speaker_dim > 0 and step.done >= max(1, settings.iterations // 5)
         stats = collect(model, aligned, selections, with_speakers)
-        return improve(model, stats, settings, step.done, seed), aligned, stats.mean_log_likelihood
+        return (
+            improve(model, stats, settings, step.done, seed, is_held),
+            aligned,
+            stats.mean_log_likelihood,
+        )
 
     with tempfile.TemporaryFile(buffering=0) as file:
         selections = Selections(start, data.features.lengths, file)

@@ -149,12 +149,23 @@ def update_full(
         shape = (-1, model.rank, model.rank)
         linear = linear - torch.cat([times((part @ change).view(shape), v) for part, v in parts])
     objective = VectorObjective(stats.counts, linear, old_subspace.mT @ old_subspace, weights)
-    log_weights = row_log_softmax((stats.counts.sum(1) + SUBSTATE_FRAMES).log(), model.offsets)
-    return moved.replace(
-        weight_subspace=weights.float(),
-        vectors=update_vectors(objective, vectors, prior_weight).float(),
-        log_weights=log_weights.float(),
+    return update_states(
+        moved.replace(weight_subspace=weights.float()), stats, prior_weight, objective
     )
+
+
+@torch.no_grad()
+def update_states(
+    model: FullSGMM,
+    stats: FullStatistics,
+    prior_weight: float,
+    objective: VectorObjective | None = None,
+) -> FullSGMM:
+    """v_jm and c_jm alone."""
+    objective = objective or objective_of(model, stats)
+    vectors = update_vectors(objective, model.vectors.double(), prior_weight)
+    log_weights = row_log_softmax((stats.counts.sum(1) + SUBSTATE_FRAMES).log(), model.offsets)
+    return model.replace(vectors=vectors.float(), log_weights=log_weights.float())
 
 
 @torch.no_grad()

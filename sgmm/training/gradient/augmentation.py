@@ -47,8 +47,8 @@ class Warping:
 class Jitter:
     """Independent Gaussian noise on every value."""
 
-    deviation: float
+    deviation: float | Tensor  # for all axes, or for each [D]
 
     def __call__(self, frames: Tensor, generator: torch.Generator) -> Tensor:
         noise = torch.randn(frames.shape, generator=generator, device="cpu")
-        return frames.add(noise.to(frames), alpha=self.deviation)
+        return frames + self.deviation * noise.to(frames, non_blocking=True)

@@ -14,26 +14,16 @@ MMI_RATE = 0.25  # of the learning rate: the network is trained already
 
 
 @dataclass
-class NetworkSettings:
-    epochs: float = 0.0  # of cross-entropy, on every frame; 0: no network
+class ScratchSettings:
+    """How a module is trained from a random start."""
+
+    epochs: float = 4.0  # of cross-entropy, on every frame
     mmi_epochs: float = 3.0  # after those, on every third frame
-    layers: int = 4
-    width: int = 384
-    rank: int = 96
-    context: int = 4  # frames that it reads on each side
-    spacing: int = 3  # between those
     jitter: float = 0.4  # noise on the training frames, in deviations within a state
     learning_rate: float = 0.002
-    weight: float = 1.0  # of its scores in the sum
-    model_weight: float = 0.5  # of the model's
 
-    def __post_init__(self) -> None:
-        for name in ("layers", "width", "rank", "spacing", "learning_rate", "weight"):
-            if not getattr(self, name) > 0:
-                raise InputError(f"network.{name} must be above 0, not {getattr(self, name)}")
-
-    def trainings(self) -> list[GradientSettings]:
-        """Cross-entropy, which is the quicker from a random start, and then MMI."""
+    def trainings(self) -> dict[str, GradientSettings]:
+        """Cross-entropy, which is the quicker from a random start, and then MMI, by suffix."""
         frames = GradientSettings(
             epochs=self.epochs,
             learning_rate=self.learning_rate,
@@ -50,7 +40,24 @@ class NetworkSettings:
             acoustic_scale=1.0,
             batch_frames=1536,
         )
-        return [each for each in (frames, sequences) if each.epochs]
+        return {name: each for name, each in (("", frames), ("_mmi", sequences)) if each.epochs}
+
+
+@dataclass
+class NetworkSettings(ScratchSettings):
+    epochs: float = 0.0  # 0: no network
+    layers: int = 4
+    width: int = 384
+    rank: int = 96
+    context: int = 4  # frames that it reads on each side
+    spacing: int = 3  # between those
+    weight: float = 1.0  # of its scores in the sum
+    model_weight: float = 0.5  # of the model's
+
+    def __post_init__(self) -> None:
+        for name in ("layers", "width", "rank", "spacing", "learning_rate", "weight"):
+            if not getattr(self, name) > 0:
+                raise InputError(f"network.{name} must be above 0, not {getattr(self, name)}")
 
 
 def random_network(dim: int, num_states: int, settings: NetworkSettings, seed: int) -> Network:

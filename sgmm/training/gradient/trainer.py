@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import reduce
 from itertools import islice
@@ -207,7 +208,8 @@ class Trainer:
             slopes = [torch.zeros_like(p) if p.grad is None else p.grad for p in self.parameters]
             return losses, torch.autograd.grad(changes, leaf, slopes)[0]
 
-        found = self._over_share(descend, chunks)
+        with self._learning(done):
+            found = self._over_share(descend, chunks)
         losses, gradient = (reduce(add, each) for each in zip(*found, strict=True))
         gradient = _over_ranks(gradient) / chunks.states.numel()
         moments[0].lerp_(gradient, 1 - DECAYS[0])
@@ -218,6 +220,22 @@ class Trainer:
         moved.mul_(math.exp(-rate * self.settings.weight_decay))
         moved.addcdiv_(mean, square.sqrt_().add_(EPSILON), value=-rate)
         return losses
+
+    @contextmanager
+    def _learning(self, done: int) -> Iterator[None]:
+        """For a user's dropout and batch norm. Seeding each step lets a resumed run repeat it."""
+        device = self.starts[0].device
+        generator = torch.default_generator
+        if device.type == "cuda" and torch.cuda.is_initialized():
+            generator = torch.cuda.default_generators[device.index]
+        before = generator.get_state()
+        generator.manual_seed((self.seed << 40) + (rank() << 28) + done)
+        self.learner.train()
+        try:
+            yield
+        finally:
+            self.learner.eval()
+            generator.set_state(before)
 
     def _over_share(self, work: Callable[[Chunks], Result], chunks: Chunks) -> list[Result]:
         """Of this rank's chunks: all at once, or as many as the memory allows."""

@@ -11,6 +11,7 @@ from einops import einsum
 from torch import Tensor, nn
 
 from sgmm.models.compact import CompactSGMM
+from sgmm.models.custom import Custom
 from sgmm.models.full import FullSGMM
 from sgmm.models.gmm import GMM
 from sgmm.models.hybrid import Network
@@ -25,6 +26,7 @@ MEAN_UNIT = 0.5
 SUBSPACE_UNIT = 1.0
 FACTOR_UNIT = 1.0
 TRANSFORM_UNIT = 0.5
+CUSTOM_UNIT = 0.05
 
 
 def whitening(rows: Tensor) -> Tensor:
@@ -49,6 +51,10 @@ def transform_unit(transform: Tensor, inputs: Tensor) -> Unit:
 @torch.no_grad()
 def model_units(model: nn.Module) -> dict[str, Unit]:
     """A unit for each parameter that trains, by name."""
+    if isinstance(model, Custom):  # Nothing is known of it, so its steps are plain Adam's.
+        return {
+            name: _times(CUSTOM_UNIT) for name, x in model.named_parameters() if x.requires_grad
+        }
     units = {}
     for prefix, module in model.named_modules():
         known = _known_units(module)

@@ -1,0 +1,70 @@
+"""What a run writes for TensorBoard."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch.utils.tensorboard import SummaryWriter
+
+from sgmm.hmm.alignment import HMM
+from sgmm.hmm.topology import POSITIONS
+from sgmm.models.gaussian import SubspaceModel
+from sgmm.storage import remove
+
+LONGEST_NAME = 120
+PROJECTOR_FILES = ("projector_config.pbtxt", "00000")
+
+
+class Board:
+    """TensorBoard names a run by its folder, so a job of a sweep logs in one named by its keys."""
+
+    def __init__(self, folder: Path, swept: Mapping[str, Any]) -> None:
+        name = ",".join(f"{key}={value}" for key, value in swept.items())
+        self.root, self.swept = folder, swept
+        self.folder = folder / name.replace("/", "_")[:LONGEST_NAME]
+        self._logged: set[tuple[str, int]] = set()
+
+    @cached_property
+    def _writer(self) -> SummaryWriter:
+        # A repeated run logs everything again, perhaps under other keys.
+        for events in (
+            *self.root.glob("events.out.tfevents.*"),
+            *self.root.glob("*=*/events.out.*"),
+        ):
+            for path in (events, *(events.parent / name for name in PROJECTOR_FILES)):
+                remove(path)
+        return SummaryWriter(str(self.folder), flush_secs=10)
+
+    def log_iteration(self, curve: str, step: int, value: float) -> None:
+        """A curve's name is its stage's, for a likelihood, or else a whole tag with a slash."""
+        if (curve, step) not in self._logged:
+            self._logged.add((curve, step))
+            self._writer.add_scalar(
+                curve if "/" in curve else f"log_likelihood/{curve}", value, step
+            )
+
+    @torch.no_grad()
+    def log_subspace(self, model: SubspaceModel, hmm: HMM) -> None:
+        """How far each principal axis moves a mean, in deviations; and the vectors by phone."""
+        vectors = model.state_vectors.double()
+        centred = vectors - vectors.mean(0)
+        values, axes = torch.linalg.eigh(model.vector_forms()[0].mean(0))
+        # In these coordinates, the distance between vectors is that between their Gaussians.
+        points = centred @ (axes * values.clamp(min=0).sqrt())
+        for axis, size in enumerate(
+            (torch.linalg.svdvals(points) / len(points) ** 0.5).tolist(), 1
+        ):
+            self._writer.add_scalar("subspace/spectrum", size, axis)
+        roots = hmm.tree.monophone_states[model.vector_states().cpu().numpy()]
+        labels = [[hmm.vocabulary.phones[root // POSITIONS], root % POSITIONS] for root in roots]
+        self._writer.add_embedding(
+            points.cpu(), labels, tag="state_vectors", metadata_header=["phone", "position"]
+        )
+
+    def log_results(self, settings: Mapping[str, Any], metrics: Mapping[str, float]) -> None:
+        """What was swept comes first, since TensorBoard shows only the first few columns."""
+        swept = {key: x if isinstance(x, int | float) else str(x) for key, x in self.swept.items()}
+        self._writer.add_hparams({**swept, **settings, **swept}, dict(metrics), run_name=".")
+        self._writer.close()

@@ -1,0 +1,64 @@
+"""`model=custom`: the user's own module, trained by gradient on the baseline's alignments."""
+
+import inspect
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from omegaconf import MISSING
+
+from sgmm.errors import InputError
+from sgmm.models.custom import Custom
+from sgmm.models.trust import trusted_class
+from sgmm.recipes.cache import content_key
+from sgmm.recipes.run import Run
+from sgmm.recipes.stages.models import RetiedConfig
+from sgmm.recipes.stages.network import centre_and_spread, from_scratch
+from sgmm.recipes.stages.systems import System, realigned
+from sgmm.training.gradient.augmentation import Jitter
+from sgmm.training.gradient.network import ScratchSettings
+from sgmm.training.gradient.shuffling import Examples
+from sgmm.training.gradient.units import CUSTOM_UNIT
+
+
+@dataclass
+class CustomConfig(RetiedConfig):
+    name: str = "custom"
+    _target_: str = MISSING
+    training: ScratchSettings = field(default_factory=ScratchSettings)
+    options: dict[str, Any] = field(default_factory=dict)  # Any other key of `model` goes here.
+
+    def check(self, config: Any) -> None:
+        try:
+            inspect.signature(trusted_class(self._target_)).bind(dim=0, states=0, **self.options)
+        except TypeError as error:
+            given = ", ".join(["dim", "states", *self.options])
+            raise InputError(f"{self._target_} cannot be called with {given}: {error}") from error
+        if not (self.training.trainings() and self.training.learning_rate):
+            raise InputError("model.training needs epochs and a learning_rate above 0")
+        is_adapted = config.sat or config.adaptation.methods or config.adaptation.incremental
+        if is_adapted or config.selection.method != "none" or config.quantization.scheme != "none":
+            raise InputError(
+                "adaptation, selection and quantization need Gaussians, not model=custom"
+            )
+
+    def train(self, run: Run, baseline: System) -> System:
+        source = self.alignment(run, baseline)
+        hmm, ignored = source.hmm, source.hmm.unknown_word_states
+        means, deviations = centre_and_spread(source.data, hmm.tree.num_states)
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(run.seed)
+            start = Custom(self._target_, self.options, hmm.tree.num_states, means, deviations)
+        if not any(each.requires_grad for each in start.parameters()):
+            raise InputError(f"{self._target_} has no parameters to train")
+        train = Examples(source.data, None, ignored, Jitter(self.training.jitter * deviations))
+        inputs, dev = [source.key, source.speech.key, self.training.jitter], None
+        if run.dev is not None:
+            held_out = realigned(run, baseline, run.dev.through(source.front_end))
+            inputs, dev = (
+                [*inputs, held_out.key],
+                Examples(held_out.in_states_of(hmm.tree), None, ignored),
+            )
+        settings = replace(self.training, learning_rate=self.training.learning_rate / CUSTOM_UNIT)
+        model = from_scratch(run, self.name, start, settings, train, dev, hmm.tree, inputs)
+        return System(model, replace(source, key=content_key(source.key, model)))

@@ -1,0 +1,82 @@
+"""What a run tells a newcomer: what each stage is for, how far it is, and what to try next."""
+
+import shlex
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+PURPOSES = {
+    "word_graph": "prepared the words and their language model",
+    "features": "turned audio into frames of features",
+    "frames": "stored the frames that training reads",
+    "monophones": "learned each speech sound by itself",
+    "alignment": "found where each sound lies in the recordings",
+    "tree": "chose which neighbours change a sound",
+    "triphones": "trained the baseline: Gaussians for each sound among its neighbours",
+    "lda": "found the mix of neighbouring frames that best parts the sounds",
+    "speaker_transforms": "evened out the differences between speakers",
+    "sat": "trained the baseline on the evened-out speech",
+    "ubm": "learned one mixture for all speech, which every state will share",
+    "full_ubm": "learned one mixture for all speech, which every state will share",
+    "statistics": "summed each state's frames under that mixture",
+    "compact": "trained the compact subspace model",
+    "semicontinuous": "trained each state's weights for the shared Gaussians",
+    "full": "trained the full subspace model",
+    "codebooks": "learned Gaussians for the states of each sound to share",
+    "tied": "trained each state's weights for those Gaussians",
+    "monophone_tree": "went back to one state for each part of a sound",
+    "from_audio": "trained a source model from audio",
+    "integration": "merged the source models into one",
+    "custom": "trained your module to tell the states apart",
+    "custom_mmi": "trained your module on sequences of states",
+    "gradient": "tuned the model to tell the states apart",
+    "network": "trained a network to score beside the model",
+    "network_mmi": "trained the network on sequences of states",
+    "selector": "trained small models that choose Gaussians and check transcripts",
+    "quantization": "packed the model into fewer bits",
+    "decoding": "recognised held-out speech",
+    "adaptation": "fitted the model to each speaker",
+    "scoring": "timed the model",
+}
+MODEL_STAGES = ("ubm", "full_ubm", "codebooks", "monophone_tree", "from_audio")
+
+
+@dataclass
+class Steps:
+    """A run's plan. A step begins with any of its stages, and lasts until a later one begins."""
+
+    starts: list[tuple[str, ...]]
+    reached: int = 0
+
+    @classmethod
+    def of(cls, config: Any) -> "Steps":
+        if not hasattr(config, "baseline"):
+            return cls([])
+        wanted = {
+            ("features",): True,
+            ("monophones",): True,
+            ("tree",): True,
+            ("lda",): config.lda.dim,
+            ("speaker_transforms",): config.sat,
+            (*MODEL_STAGES, config.model.name): config.model.name != "gmm",
+            ("gradient",): config.gradient.epochs,
+            ("network",): config.network.epochs,
+            ("quantization",): config.quantization.scheme != "none",
+            ("decoding",): True,
+        }
+        return cls([names for names, is_wanted in wanted.items() if is_wanted])
+
+    def line(self, stage: str, seconds: float) -> str:
+        """Call it for every stage in turn, a reused one too."""
+        later = self.starts[self.reached :]
+        self.reached += next((ahead for ahead, names in enumerate(later) if stage in names), 0)
+        place = f"[step {self.reached + 1} of {len(self.starts)}] " if self.starts else ""
+        return f"{place}{stage}: {PURPOSES.get(stage, 'done')} ({seconds:.1f} s)"
+
+
+def next_commands(folder: Path, is_sweep: bool, needs_trust: bool = False) -> str:
+    place = shlex.quote(str(folder))
+    first = f"sgmm report {place}"
+    if not is_sweep and (folder / "recognizer").is_dir():
+        first = f"sgmm transcribe {place} YOUR.wav" + " --trust" * needs_trust
+    return f"Next, try:\n  {first}\n  tensorboard --logdir {place}"

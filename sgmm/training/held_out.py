@@ -1,0 +1,43 @@
+"""Following a training on speech that it does not see."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+
+from sgmm.features.feature_set import FeatureSet
+from sgmm.hmm.alignment import HMM
+from sgmm.models.base import AcousticModel
+from sgmm.parallel import alone
+from sgmm.training.alignment import Aligner
+from sgmm.training.data import Batch
+
+ALIGN_EVERY = 5  # calls
+
+
+class HeldOut:
+    """The mean log-likelihood of a few utterances' frames, each in the state it is aligned to."""
+
+    def __init__(
+        self, hmm: HMM, features: FeatureSet, transcripts: Sequence[Sequence[str]]
+    ) -> None:
+        self.aligner, self.calls = Aligner(hmm, features, transcripts), 0
+        self.batch: Batch | None = None
+
+    @torch.no_grad()
+    def __call__(self, model: AcousticModel) -> float:
+        if self.batch is None or self.calls % ALIGN_EVERY == 0:
+            self.batch = self._aligned(model)
+        (frames, states), self.calls = self.batch, self.calls + 1
+        if not len(frames):
+            return math.nan
+        used, columns = states.unique(return_inverse=True)
+        return float(model.score(frames, used).gather(1, columns[:, None]).mean())
+
+    def _aligned(self, model: AcousticModel) -> Batch:
+        features = self.aligner.features
+        if model.num_states == 1:  # a UBM
+            frames = features.joined(range(len(features)))
+            return Batch(frames, torch.zeros_like(frames[:, 0], dtype=torch.long))
+        with alone():
+            return self.aligner.attempt(model).whole()
