@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from sgmm.features.bandwidth import Band, estimation_errors
+from sgmm.features.cepstra import bin_centres
 from sgmm.features.extraction import FrontEnd
 from sgmm.features.front_end import cepstra_of
 from sgmm.models.base import AcousticModel
@@ -21,7 +22,8 @@ from sgmm.models.transformed import Transformed
 
 FEWEST_CEPSTRA = 8  # Fewer cannot tell the top of the spectrum from the rest.
 RANK_CUTOFF = 1e-3
-TOP_BINS, LEAST_SPREAD = 2, 0.45
+PARTS = (0.03, 0.3), (0.33, 0.5), (0.65, 1.0)  # of the spectrum: low, middle and top
+LEAST_SLOPE = 0.6  # of the top against the middle: about 1 in wide speech, and 0.2 in narrow
 
 
 def narrowed(model: AcousticModel, front_end: FrontEnd, band: Band | None) -> AcousticModel:
@@ -61,7 +63,7 @@ def _with_noise(model: AcousticModel, noise: np.ndarray) -> AcousticModel:
 def as_trained(front_end: FrontEnd, monophones: AcousticModel) -> FrontEnd:
     """For a recognizer from before bands were estimated: one trained on narrow audio needs none.
 
-    Such a model shows itself by Gaussians that all agree about the top of the spectrum.
+    Among such a model's Gaussians, the top of the spectrum does not rise with the middle.
     """
     settings = front_end.settings
     is_readable = front_end.reads_audio and settings.cepstra >= FEWEST_CEPSTRA
@@ -76,6 +78,8 @@ def as_trained(front_end: FrontEnd, monophones: AcousticModel) -> FrontEnd:
         means, deviations = mixtures.means.cpu().numpy(), mixtures.variances.mean(0).sqrt()
     weights = 1 / deviations.cpu().numpy()
     spectra = means * weights @ np.linalg.pinv((frames[:-1] - frames[-1]) * weights, RANK_CUTOFF)
-    spreads = spectra.std(0)
-    is_wide = spreads[-TOP_BINS:].mean() > LEAST_SPREAD * np.median(spreads)
+    centres = bin_centres(settings.sample_rate, settings.mel_bins) / (settings.sample_rate / 2)
+    low, middle, top = (spectra[:, (a < centres) & (centres < b)].mean(1) for a, b in PARTS)
+    known = np.stack([middle, low, np.ones(len(low))], 1)
+    is_wide = np.linalg.lstsq(known, top, rcond=None)[0][0] > LEAST_SLOPE
     return replace(front_end, settings=replace(settings, extend_band=bool(is_wide)))

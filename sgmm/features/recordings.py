@@ -7,13 +7,14 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from sgmm.errors import InputError
 from sgmm.features.bandwidth import Band, band_hertz
 from sgmm.features.conditioning import Conditioned
 from sgmm.features.energies import file_energies
 from sgmm.features.extraction import FrontEnd
-from sgmm.features.front_end import FrontEndSettings, energies_of
+from sgmm.features.front_end import FrontEndSettings, energies_of, on_device
 from sgmm.features.samples import mono
 from sgmm.notes import note
 
@@ -24,12 +25,23 @@ class Recording(NamedTuple):
     frames: Tensor  # [T, D], ten milliseconds apart
     spoken: Tensor  # [T', D]: those to recognise, without blank stretches
     band: Band | None  # where the audio is narrow
+    counted: np.ndarray  # [T]: the frames that the mean was taken over
+    centre: Tensor | None  # [D]: what normalisation makes of that mean, if there is any
 
+    def recentred(self, counted: np.ndarray, reach: int, span: tuple[int, int]) -> Tensor:
+        """The frames of `span`, each normalised anew by the 2 `reach` nearest `counted` [T].
 
-def recording_frames(
-    front_end: FrontEnd, audio: Audio, sample_rate: int | None, device: torch.device
-) -> Tensor:
-    return read_recording(front_end, audio, sample_rate, device).frames
+        Music or another voice has a mean of its own, and moves that of the whole recording.
+        """
+        frames, rows = self.frames[slice(*span)], np.flatnonzero(counted)
+        if self.centre is None or not len(rows) or not len(frames):
+            return frames
+        width = min(2 * reach, len(rows))
+        firsts = (rows.searchsorted(np.arange(*span)) - reach).clip(0, len(rows) - width)
+        near = self.frames[on_device(rows[firsts[0] : firsts[-1] + width], frames.device)]
+        totals = pad(near.double().cumsum(0), (0, 0, 1, 0))
+        means = ((totals[width:] - totals[:-width]) / width).to(frames)
+        return frames + self.centre - means[on_device(firsts - firsts[0], frames.device)]
 
 
 def read_recording(
@@ -52,7 +64,9 @@ def read_recording(
     static, kept = found.normalized(settings), found.kept & found.has_speech
     frames = front_end.finish(static.to(device))
     spoken = frames if kept.all() else front_end.finish(static[kept].to(device))
-    return Recording(frames, spoken, found.band)
+    zero = frames.new_zeros(1, settings.cepstra)
+    centre = None if settings.normalize == "none" else front_end.finish(zero)[0]
+    return Recording(frames, spoken, found.band, found.counted, centre)
 
 
 def check_reads_audio(front_end: FrontEnd) -> None:

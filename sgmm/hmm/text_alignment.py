@@ -1,17 +1,21 @@
 """The times of a text's words in a recording, and notes on whatever did not match."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import groupby
 from os import PathLike
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from sgmm.corpus.pronouncing import fill_gaps
 from sgmm.corpus.tags import is_tag, without_tags
 from sgmm.corpus.types import SHIFT_SECONDS
 from sgmm.errors import InputError
+from sgmm.features.pauses import USUAL_EDGE
+from sgmm.features.recordings import Recording
+from sgmm.features.windows import around
 from sgmm.hmm.alignment import (
     HMM,
     NARROW,
@@ -22,7 +26,7 @@ from sgmm.hmm.alignment import (
     transcript_graph,
 )
 from sgmm.hmm.anchors import Heard, anchors, pieces
-from sgmm.hmm.matching import LEAVING_COST, Match, Matcher, Span
+from sgmm.hmm.matching import SHORTEST_STRETCH, Match, Matcher, Span, within
 from sgmm.hmm.topology import POSITIONS
 from sgmm.notes import note
 
@@ -30,34 +34,31 @@ WordTime = tuple[str, float, float]  # the word, its start and its end in second
 Source = str | PathLike[str] | None
 
 SHORT_TEXT = 100  # words, which need no anchors
+MOST_SHORTFALL = 50.0  # against any sound, of a stretch that still counts as fitting
 MOSTLY = 0.9  # If so many words fit where plain alignment puts them, they serve as anchors.
-SHORTEST_STRETCH = 30  # frames of sound in no word that are worth a note
+REACH = 250  # frames on each side, of a local mean
 WORDS_QUOTED = 40
-
-
-def text_times(
-    hmm: HMM,
-    score: StateScorer,
-    monophones: Callable[[Tensor], Tensor],
-    frames: Tensor,
-    text: str,
-    source: Source = None,
-) -> list[WordTime]:
-    return spoken_times(hmm, score, frames, text, source)
 
 
 def spoken_times(
     hmm: HMM, score: StateScorer, frames: Tensor, text: str, source: Source = None
 ) -> list[WordTime]:
+    recording = Recording(frames, frames, None, np.ones(len(frames), bool), None)
+    return text_times(hmm, score, recording, text, source)
+
+
+def text_times(
+    hmm: HMM, score: StateScorer, recording: Recording, text: str, source: Source = None
+) -> list[WordTime]:
     """Those words of a user's text that are spoken. Tags align as noise, and get no times."""
     hmm, words = _pronounced(hmm, text.split())
     if not without_tags(words):
         return []
-    match = match_text(hmm, score, frames, words)
+    match = match_text(hmm, score, recording, words)
     times = _times(words, match.words)
     if not times:
         phones = sum(len(hmm.vocabulary.spellings(word)[0][0]) for word in words)
-        is_short = len(frames) < POSITIONS * phones
+        is_short = len(recording.frames) < POSITIONS * phones
         cause = "is too short for these words" if is_short else "holds none of these words"
         raise InputError(f"cannot align: the audio {cause}", source)
     if stretches := _stretches(match):
@@ -79,30 +80,50 @@ def word_times(
     return _times(words, spans_by_place(path, hmm.tree))
 
 
-def match_text(hmm: HMM, score: StateScorer, frames: Tensor, words: Sequence[str]) -> Match:
+@torch.no_grad()
+def match_text(hmm: HMM, score: StateScorer, recording: Recording, words: Sequence[str]) -> Match:
     """Where text and audio agree throughout, this is plain forced alignment."""
-    matcher, graph = Matcher.of(hmm, score, frames), transcript_graph(words, hmm.vocabulary)
+    frames, graph = recording.frames, transcript_graph(words, hmm.vocabulary)
     path, plain, fitting = path_through(hmm, score, frames, graph, [NARROW]), None, []
     if path.is_complete:
         plain = Match(spans_by_place(path, hmm.tree), [])
-        totals = np.append(0, matcher.shortfalls(path.states).cumsum())
-        lost = totals - np.minimum.accumulate(totals)  # by the worst stretch that ends here
-        limit = LEAVING_COST * NARROW.lm_weight
-        if lost.max() < limit:
+        totals = np.append(0, Matcher.of(hmm, score, frames).shortfalls(path.states).cumsum())
+        fits = totals - np.minimum.accumulate(totals) < MOST_SHORTFALL
+        if fits.all():
             return plain
         heard = [Heard(*each) for each in plain.words.items()]
-        runs = groupby(heard, lambda word: lost[word.span[0] : word.span[1] + 1].max() < limit)
-        fitting = [list(run) for fits, run in runs if fits]
+        runs = groupby(heard, lambda word: fits[word.span[0] : word.span[1] + 1].all())
+        fitting = [list(run) for is_fitting, run in runs if is_fitting]
+    match = _match_in_pieces(hmm, score, recording, words, fitting)
+    return plain if plain and len(match.words) == len(words) and not match.unmatched else match
+
+
+def _match_in_pieces(
+    hmm: HMM,
+    score: StateScorer,
+    recording: Recording,
+    words: Sequence[str],
+    fitting: list[list[Heard]],
+) -> Match:
+    """First with local means. Pieces that then disagree are tried with the found words' mean."""
+    length = len(recording.frames)
+    matcher = Matcher.of(hmm, score, recording.recentred(recording.counted, REACH, (0, length)))
     if len(words) <= SHORT_TEXT:
         fitting = []
     elif sum(map(len, fitting)) < MOSTLY * len(words):
         fitting = anchors(matcher, words)
+    cut = pieces(fitting, len(words), length)
+    parts = [matcher.match(words, places, span) for places, span in cut]
+    found = within((span for part in parts for span in part.words.values()), length)
+    near = around(np.maximum, found, USUAL_EDGE) & recording.counted if found.any() else None
     match = Match({}, [])
-    for places, span in pieces(fitting, len(words), len(frames)):
-        part = matcher.match(words, places, span)
+    for (places, span), part in zip(cut, parts, strict=True):
+        if near is not None and (part.unmatched or len(part.words) < len(places)):
+            matcher.renew(span, recording.recentred(near, 2 * REACH, span))
+            part = matcher.match(words, places, span)
         match.words.update(part.words)
         match.unmatched.extend(s for s in part.unmatched if s[1] - s[0] >= SHORTEST_STRETCH)
-    return plain if plain and len(match.words) == len(words) and not match.unmatched else match
+    return match
 
 
 def _pronounced(hmm: HMM, tokens: list[str]) -> tuple[HMM, Sequence[str]]:
