@@ -23,7 +23,7 @@ from sgmm.models.transformed import Transformed
 FEWEST_CEPSTRA = 8  # Fewer cannot tell the top of the spectrum from the rest.
 RANK_CUTOFF = 1e-3
 PARTS = (0.03, 0.3), (0.33, 0.5), (0.65, 1.0)  # of the spectrum: low, middle and top
-LEAST_SLOPE = 0.6  # of the top against the middle: about 1 in wide speech, and 0.2 in narrow
+LEAST_CONTRAST = 0.5  # 1 to 1.5 in wide speech, and about 0 in narrow
 
 
 def narrowed(model: AcousticModel, front_end: FrontEnd, band: Band | None) -> AcousticModel:
@@ -63,7 +63,8 @@ def _with_noise(model: AcousticModel, noise: np.ndarray) -> AcousticModel:
 def as_trained(front_end: FrontEnd, monophones: AcousticModel) -> FrontEnd:
     """For a recognizer from before bands were estimated: one trained on narrow audio needs none.
 
-    Among such a model's Gaussians, the top of the spectrum does not rise with the middle.
+    In wide speech the top of the spectrum follows the middle, and not the low part. Among such a
+    model's Gaussians it is only leakage, which follows both.
     """
     settings = front_end.settings
     is_readable = front_end.reads_audio and settings.cepstra >= FEWEST_CEPSTRA
@@ -81,5 +82,6 @@ def as_trained(front_end: FrontEnd, monophones: AcousticModel) -> FrontEnd:
     centres = bin_centres(settings.sample_rate, settings.mel_bins) / (settings.sample_rate / 2)
     low, middle, top = (spectra[:, (a < centres) & (centres < b)].mean(1) for a, b in PARTS)
     known = np.stack([middle, low, np.ones(len(low))], 1)
-    is_wide = np.linalg.lstsq(known, top, rcond=None)[0][0] > LEAST_SLOPE
+    with_middle, with_low, _ = np.linalg.lstsq(known, top, rcond=None)[0]
+    is_wide = with_middle - with_low > LEAST_CONTRAST
     return replace(front_end, settings=replace(settings, extend_band=bool(is_wide)))

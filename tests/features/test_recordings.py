@@ -1,0 +1,184 @@
+"""Recordings as people have them: padded, gated, empty, narrow, or in odd arrays."""
+
+import warnings
+
+import numpy as np
+import pytest
+import soundfile
+import torch
+from tones import RATE, ROOM, hiss, recognizer, sentence, spoken
+
+from sgmm.adaptation.narrowband import as_trained, narrowed
+from sgmm.corpus.formats.audio import read_utterance
+from sgmm.errors import InputError
+from sgmm.features.bandwidth import Band
+from sgmm.features.extraction import FrontEnd
+from sgmm.features.front_end import FrontEndSettings, static_features
+from sgmm.features.recordings import read_recording
+from sgmm.features.resampling import resample
+from sgmm.models.gmm import GMM
+from sgmm.models.transformed import Transformed
+from sgmm.notes import InputWarning, note, printed_notes
+
+WORDS = sentence(6)
+CLEAN, TEXT = spoken(WORDS), " ".join(WORDS)
+PLAIN, CPU = FrontEnd(FrontEndSettings()), torch.device("cpu")
+PADDINGS = {
+    "zeros": np.zeros(3 * RATE, np.float32),
+    "a few zeros": np.zeros(2077, np.float32),
+    "a minute of zeros": np.zeros(60 * RATE, np.float32),
+    "an offset": np.full(2 * RATE, 0.01, np.float32),
+    "dither": hiss(2, 0.4 / 32768),
+    "louder hiss": hiss(4, 8 * ROOM),
+    "the same room": hiss(20, ROOM),
+}
+pytestmark = pytest.mark.filterwarnings("error::sgmm.notes.InputWarning")
+
+
+def read(audio, rate=RATE, front_end=PLAIN):
+    return read_recording(front_end, audio, rate, CPU)
+
+
+def at_8_khz(samples):
+    return resample(torch.as_tensor(samples), RATE, 8000), 8000
+
+
+@pytest.mark.parametrize("gain", [1, 0.01])
+def test_ordinary_audio_keeps_its_plain_frames(gain):
+    samples = torch.from_numpy(gain * CLEAN)
+    found = read(samples)
+    assert torch.equal(found.frames, PLAIN(static_features(samples, RATE, PLAIN.settings)))
+    assert found.spoken is found.frames and found.band is None
+
+
+@pytest.mark.parametrize("name", PADDINGS)
+def test_padding_changes_neither_the_words_nor_their_frames(name):
+    padding = PADDINGS[name]
+    padded = np.concatenate([padding[: len(padding) // 160 * 160], CLEAN, padding])
+    assert recognizer().transcribe(padded) == TEXT
+    frames, clean = read(padded).frames, read(CLEAN).frames
+    assert len(frames) == (len(padded) - 400) // 160 + 1
+    moved = frames[len(padding) // 160 :][: len(clean)] - clean
+    # With the padding in the mean, the first cepstrum would move by 5 to 100.
+    assert moved[30:-30].abs().max() < 1.5
+
+
+def test_a_long_pause_between_sentences_is_kept_out_of_the_mean():
+    short, long = (np.concatenate([CLEAN, hiss(seconds, ROOM), CLEAN]) for seconds in (0.1, 30))
+    assert (read(long).frames[30:200] - read(short).frames[30:200]).abs().max() < 1
+    assert recognizer().transcribe(long) == f"{TEXT} {TEXT}"
+
+
+@pytest.mark.parametrize("leak", [0, 0.003])
+def test_a_noise_gate_gives_the_clean_words(leak):
+    blocks = CLEAN.reshape(-1, 160)
+    gated = (blocks * np.where(blocks.std(1, keepdims=True) > 5 * ROOM, 1, leak)).ravel()
+    assert recognizer().transcribe(gated) == TEXT
+    lowest = [float(read(each).frames[:, 0].min()) for each in (gated, CLEAN)]
+    assert lowest[0] > lowest[1] - 12  # Unfilled, zeros lie 70 below.
+
+
+@pytest.mark.parametrize(
+    "samples",
+    [np.zeros(3 * RATE), np.zeros(800), hiss(3, 1e-3), hiss(40, 0.2), np.pad(hiss(2, 0.01), RATE)],
+    ids=["zeros", "a blip", "hiss", "a roar", "hiss amid zeros"],
+)
+def test_silence_and_hiss_give_no_words_and_a_note(samples):
+    with pytest.warns(InputWarning, match="no speech"):
+        assert recognizer().transcribe(samples) == ""
+        frames = recognizer().frames(samples)
+    assert frames[:, 0].max() < -15  # where pauses are, and not at the mean of speech
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [{"kind": "plp"}, {"normalize_variance": True}, {"denoise": True}, {"normalize": "running"}]
+    + [{"normalize": "none"}, {"sample_rate": 8000, "mel_bins": 3, "cepstra": 2}],
+    ids=str,
+)
+def test_every_front_end_survives_any_audio(keys):
+    warnings.simplefilter("ignore", InputWarning)
+    front_end = FrontEnd(FrontEndSettings(**keys))
+    click = np.pad(np.ones(3, np.float32), 4000)
+    for samples in (CLEAN[:0], CLEAN[:400], CLEAN[4000:5500], click, np.pad(CLEAN, RATE)):
+        for rate in (RATE, 4000):
+            frames = read(samples, rate, front_end).frames
+            assert frames.isfinite().all() and frames.shape[1] == 3 * front_end.settings.cepstra
+
+
+def test_frames_are_differentiable_in_the_samples():
+    samples = torch.from_numpy(np.pad(CLEAN, RATE)).requires_grad_()
+    read(samples).frames.square().sum().backward()
+    assert samples.grad.isfinite().all() and samples.grad[RATE:-RATE].abs().sum() > 0
+
+
+@pytest.mark.parametrize("upsampled", [False, True])
+def test_narrow_audio_gets_a_note_and_its_words(upsampled, tmp_path):
+    samples, rate = at_8_khz(CLEAN)
+    if upsampled:
+        samples, rate = resample(samples, rate, 44100), 44100
+    soundfile.write(tmp_path / "call.wav", samples.numpy(), rate)
+    with pytest.warns(InputWarning, match=r"call.wav: .*narrower than the model.* 4000 Hz"):
+        assert recognizer().transcribe(tmp_path / "call.wav") == TEXT
+
+
+def test_a_narrowed_model_cares_less_for_the_missing_band():
+    with pytest.warns(InputWarning, match="narrower"):
+        narrow = read(*at_8_khz(CLEAN))
+    model, wide = recognizer().model, read(CLEAN).frames
+    assert narrow.band.high == 18 and narrowed(model, PLAIN, None) is model
+
+    def change(model):
+        scores = model(wide)
+        return (model(narrow.frames) - scores).gather(1, scores.argmax(1)[:, None]).abs().mean()
+
+    assert change(narrowed(model, PLAIN, narrow.band)) < 0.3 * change(model)
+    adapted = narrowed(Transformed(model, torch.eye(39, 40)), PLAIN, Band(0, 18))
+    torch.testing.assert_close(
+        adapted(wide), narrowed(model, PLAIN, Band(0, 18))(wide), rtol=1e-3, atol=1e-2
+    )
+
+
+@pytest.mark.parametrize("is_narrow", [False, True])
+def test_an_old_recognizer_trained_on_narrow_audio_hears_it_as_before(is_narrow, tiny_corpus):
+    def plain(samples, rate):
+        return PLAIN(static_features(samples, rate, PLAIN.settings))
+
+    clips = [read_utterance(each) for each in tiny_corpus.train[::4][:25]]
+    rate = 8000 if is_narrow else RATE
+    clips = [resample(torch.from_numpy(samples), own, rate) for samples, own in clips]
+    means = torch.cat([plain(each, rate) for each in clips])[::10]
+    model = GMM.of_one_state(torch.zeros(len(means)), means, means.var(0).log().expand_as(means))
+    front_end = as_trained(PLAIN, model)
+    assert front_end.settings.extend_band != is_narrow
+    assert torch.equal(read(clips[0], rate, front_end).frames, plain(clips[0], rate))
+
+
+def test_integers_are_read_at_the_scale_that_they_fill():
+    values = (CLEAN * 32768).round().astype(np.int16)
+    expected = read(values / 32768, front_end=(raw := FrontEnd(FrontEndSettings(normalize="none"))))
+    for samples in (
+        values,
+        values.astype(">i2"),
+        values.astype(np.int32),
+        np.array(values.tolist()),
+        values.astype(np.int32) << 16,
+        values.astype(np.int64) << 48,
+        torch.from_numpy(np.stack([values, values], 1)).long(),
+    ):
+        assert torch.equal(read(samples, front_end=raw).frames, expected.frames)
+    assert recognizer().transcribe(np.array(values.tolist())) == TEXT
+
+
+@pytest.mark.parametrize("audio", [np.zeros((2, 2, 800)), np.ones(800, bool), ["a"], [np.nan] * 9])
+def test_what_is_no_waveform_is_refused(audio):
+    with pytest.raises(InputError):
+        read(audio)
+
+
+def test_notes_are_printed_each_time_and_other_warnings_are_left_alone(capsys):
+    with pytest.warns(RuntimeWarning), printed_notes():
+        note("narrow", "a.wav")
+        note("narrow", "a.wav")
+        warnings.warn("other", RuntimeWarning, stacklevel=1)
+    assert capsys.readouterr().err == 2 * "note: a.wav: narrow\n"
