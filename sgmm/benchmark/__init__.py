@@ -1,0 +1,1 @@
+"""`sgmm benchmark`: each kernel's error, speed and traffic, on made-up input."""

@@ -1,0 +1,118 @@
+"""One op in each of its forms: against float64, and against the clock."""
+
+import os
+import statistics
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from sgmm.benchmark.traffic import traffic
+from sgmm.ops import mixtures, occupancies, paths, phone_loop, substates
+from sgmm.ops.cuda import examples
+from sgmm.ops.cuda.examples import EXAMPLES, Sizes, moved
+from sgmm.ops.cuda.guard import error_of, failures
+from sgmm.ops.dispatch import PLAIN_FORMS, Form, faster_form
+from sgmm.ops.mixtures import MixtureTable
+from sgmm.precision import full_precision
+
+BACKWARD = "score_mixtures + backward"
+OPS = {
+    name: getattr(module, name)
+    for name in EXAMPLES
+    for module in (mixtures, occupancies, paths, phone_loop, substates)
+    if hasattr(module, name)
+}
+NAMES = ("score_mixtures", BACKWARD, *list(OPS)[1:])
+TIMING_SECONDS = 0.2  # Anything quicker is repeated for this long, and its median is taken.
+CPU = torch.device("cpu")
+
+
+class Measures(NamedTuple):
+    """None stands for a form that does not exist, or that could not be used."""
+
+    error: float | None  # of the kernel on the device, by `error_of`
+    torch_error: float
+    seconds: float | None
+    torch_seconds: float
+    cpu_seconds: float | None  # of the CPU's kernel
+    moves: list[int] | None  # the bytes of each launch of the Triton form
+    torch_moves: list[int]
+
+
+def measure(name: str, sizes: Sizes, device: torch.device) -> Measures:
+    op = name.split()[0]
+    plain, example = PLAIN_FORMS[op], EXAMPLES[op](sizes)
+    own, on_cpu, triton = (faster_form(plain, kind) for kind in (device.type, "cpu", "cuda"))
+    if name == BACKWARD:
+        example = *example, examples.score_gradient(sizes)
+        plain, own, on_cpu, triton = (
+            partial(_with_gradients, form)
+            if form is plain or getattr(form, "differentiable", False)
+            else None
+            for form in (plain, own, on_cpu, triton)
+        )
+    assert plain is not None
+    there = moved(example, device)
+    with _plain_ops(), full_precision(device):
+        expected = plain(*moved(example, CPU, torch.float64))
+        torch_error, torch_seconds = (
+            error_of(plain(*there), expected),
+            _seconds(plain, there, device),
+        )
+        torch_moves = _moves(plain, example)
+    error = seconds = None
+    if own is not None:
+        error, seconds = error_of(own(*there), expected), _seconds(own, there, device)
+        if device.type == "cuda" and _has_fallen_back(name):
+            error = seconds = None
+    cpu_seconds = seconds if device == CPU else on_cpu and _seconds(on_cpu, example, CPU)
+    moves = None if triton is None else _moves(triton, example)
+    return Measures(error, torch_error, seconds, torch_seconds, cpu_seconds, moves, torch_moves)
+
+
+def _with_gradients(form: Any, frames: Tensor, table: MixtureTable, gradient: Tensor) -> tuple:
+    leaves = [each.detach().requires_grad_() for each in (frames, table.coefficients)]
+    with torch.enable_grad():
+        scores = form(leaves[0], MixtureTable(leaves[1], table.offsets))
+        return torch.autograd.grad(scores, leaves, gradient)
+
+
+def _has_fallen_back(name: str) -> bool:
+    """Then its figures would be torch's."""
+    kernels = ("score_mixtures", "mixture_slopes") if name == BACKWARD else (name,)
+    return any(word in subject.split() for subject in failures for word in ("Triton", *kernels))
+
+
+@contextmanager
+def _plain_ops() -> Iterator[None]:
+    """A plain form may call other ops."""
+    before, os.environ["SGMM_KERNELS"] = os.environ.get("SGMM_KERNELS"), "torch"
+    try:
+        yield
+    finally:
+        del os.environ["SGMM_KERNELS"]
+        os.environ.update({} if before is None else {"SGMM_KERNELS": before})
+
+
+def _moves(form: Form, arguments: tuple) -> list[int]:
+    """Of a second call, since a table keeps what the first makes from it."""
+    work: Callable[[], Any] = partial(form, *arguments)
+    traffic(work)
+    return traffic(work)
+
+
+def _seconds(form: Form, arguments: tuple, device: torch.device) -> float:
+    """By the wall clock, after one call that may compile."""
+    taken: list[float] = []
+    while len(taken) < 2 or sum(taken[1:]) < TIMING_SECONDS:
+        start = time.perf_counter()
+        form(*arguments)
+        if device.type == "cuda":
+            torch.cuda.synchronize(device)
+        taken.append(time.perf_counter() - start)
+    return statistics.median(taken[1:])

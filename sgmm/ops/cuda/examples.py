@@ -1,0 +1,171 @@
+"""Seeded arguments for each op that has a kernel, to check it and to time it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sgmm.ops.choices import Choice
+from sgmm.ops.mixtures import MixtureTable, gaussian_coefficients
+from sgmm.ops.occupancies import Denominator
+from sgmm.ops.paths import IMPOSSIBLE, Chains
+from sgmm.ops.substates import Projections, Substates
+from sgmm.ops.tables import Table
+
+
+class Sizes(NamedTuple):
+    frames: int
+    dim: int
+    states: int
+    gaussians: int  # the most in a state, as are the substates
+    substates: int
+    shared: int  # Gaussians of the full model
+    rank: int
+    top: int
+    groups: int  # monophone states
+    sequences: int  # that the frames are cut into
+    nodes: int  # of a transcript's graph
+    arcs: int  # the most into a node of it; MMI's graph has four times this on average
+    chunk: int  # frames in each of MMI's sequences
+
+
+# No size fills its last tile, and the graphs are wide enough to need every barrier.
+SMALL = Sizes(70, 13, 70, 3, 3, 5, 18, 2, 39, 3, 300, 5, 4)
+# The default models of a few hours of speech.
+REAL = Sizes(4096, 39, 1600, 18, 5, 256, 40, 15, 120, 8, 600, 6, 32)
+
+
+def moved(value: Any, device: torch.device | str, dtype: torch.dtype = torch.float32) -> Any:
+    """Arguments on a device, with their floats as `dtype`."""
+    if isinstance(value, Tensor):
+        return value.to(device, dtype if value.is_floating_point() else value.dtype)
+    if isinstance(value, Table):
+        return type(value)(*moved(tuple(value.values()), device, dtype))
+    if isinstance(value, tuple):
+        return tuple(moved(each, device, dtype) for each in value)
+    return value
+
+
+def _tensors(*arrays: np.ndarray) -> tuple[Tensor, ...]:
+    return moved(tuple(map(torch.from_numpy, arrays)), "cpu")
+
+
+def _offsets(random: np.random.Generator, rows: int, most: int) -> np.ndarray:
+    return np.cumsum([0, *random.integers(1, most + 1, rows)])
+
+
+def _lengths(sizes: Sizes) -> list[int]:
+    """Unequal, and each at least 1."""
+    shares = np.linspace(0, 1, sizes.sequences + 1) ** 1.3
+    return (np.diff(np.round(shares * (sizes.frames - sizes.sequences))) + 1).astype(int).tolist()
+
+
+def score_mixtures(sizes: Sizes) -> tuple:
+    random = np.random.default_rng(0)
+    offsets = _offsets(random, sizes.states, sizes.gaussians)
+    shape = offsets[-1], sizes.dim
+    frames, bounds, *gaussians = _tensors(
+        random.normal(size=(sizes.frames, sizes.dim)),
+        offsets,
+        -random.random(offsets[-1]),
+        random.normal(0, 0.5, shape),
+        random.uniform(0.7, 1.5, shape),
+    )
+    return frames, MixtureTable(gaussian_coefficients(*gaussians), bounds)
+
+
+def score_chosen_mixtures(sizes: Sizes) -> tuple:
+    """A choice lasts some frames, as it does in speech."""
+    random, shape = np.random.default_rng(1), (sizes.frames, sizes.groups)
+    groups = np.linspace(0, sizes.states, sizes.groups + 1).astype(np.int64)
+    chosen = (random.random(shape) < 0.1)[np.arange(sizes.frames) // 8]
+    return *score_mixtures(sizes), Choice(*_tensors(groups, chosen, random.normal(size=shape))), 0
+
+
+def mixture_statistics(sizes: Sizes) -> tuple:
+    frames, table = score_mixtures(sizes)
+    states = np.random.default_rng(2).random(sizes.frames) ** 2 * sizes.states
+    return frames, *_tensors(states.astype(np.int64)), table
+
+
+def score_gradient(sizes: Sizes) -> Tensor:
+    return _tensors(np.random.default_rng(3).normal(size=(sizes.frames, sizes.states)))[0]
+
+
+def pair_terms(sizes: Sizes) -> tuple:
+    random = np.random.default_rng(4)
+    frames, selected, maps = _tensors(
+        random.normal(size=(sizes.frames, sizes.dim)),
+        random.random((sizes.frames, sizes.shared)).argsort(1)[:, : sizes.top].copy(),
+        random.normal(0, sizes.dim**-0.5, (sizes.shared, sizes.rank + sizes.dim, sizes.dim + 1)),
+    )
+    return frames, selected, Projections(maps, sizes.rank)
+
+
+def score_substates(sizes: Sizes) -> tuple:
+    random = np.random.default_rng(5)
+    offsets = _offsets(random, sizes.states, sizes.substates)
+    count = offsets[-1]
+    parts = _tensors(
+        random.normal(0, 0.5, (count, sizes.rank)),
+        random.normal(size=(count, sizes.shared)),
+        -random.random(count),
+        random.permutation(count),
+        offsets,
+    )
+    return *pair_terms(sizes), Substates(*parts)
+
+
+def best_paths(sizes: Sizes) -> tuple:
+    """Weights are eighths, so that every precision has the same sums and the same ties."""
+    random, shape = np.random.default_rng(6), (sizes.sequences, sizes.nodes, sizes.arcs)
+    sources, weights = random.integers(0, sizes.nodes, shape), random.integers(-24, 0, shape) / 8
+    nodes, arcs = np.ogrid[: sizes.nodes, : sizes.arcs]
+    sources = np.where(arcs < 2, (nodes - arcs) % sizes.nodes, sources)
+    is_plain = random.random((*shape[:2], 1)) < 0.8  # with only those two arcs
+    scores, *parts = _tensors(
+        random.integers(-80, 0, (sizes.frames, sizes.states)) / 8,
+        random.integers(0, sizes.states, shape[:2]),
+        sources,
+        np.where(is_plain & (arcs >= 2), IMPOSSIBLE, weights),
+        *random.integers(-80, 0, (2, *shape[:2])) / 8,
+    )
+    return scores, _lengths(sizes), Chains(*parts)
+
+
+def forward_backward(sizes: Sizes) -> tuple:
+    """A few nodes have many of the arcs, as silence does, and some states have no node."""
+    random, count = np.random.default_rng(7), sizes.states
+    sources, targets = (random.random((2, 4 * sizes.arcs * count)) ** 2 * count).astype(np.int64)
+    weights = random.uniform(0.1, 1, len(sources))
+    likelihoods, *parts = _tensors(
+        np.exp(-8 * random.random((sizes.chunk, count, sizes.frames // sizes.chunk // 8))),
+        random.integers(0, count, count),
+        random.dirichlet(np.ones(count)),
+        sources,
+        targets,
+        weights / np.bincount(sources, weights)[sources],
+    )
+    return Denominator(*parts), likelihoods
+
+
+def loop_posteriors(sizes: Sizes) -> tuple:
+    evidence = np.random.default_rng(8).dirichlet(np.ones(sizes.groups), sizes.frames)
+    return *_tensors(evidence), _lengths(sizes), 3
+
+
+EXAMPLES: dict[str, Callable[[Sizes], tuple]] = {
+    example.__name__: example
+    for example in (
+        score_mixtures,
+        score_chosen_mixtures,
+        mixture_statistics,
+        pair_terms,
+        score_substates,
+        best_paths,
+        forward_backward,
+        loop_posteriors,
+    )
+}
