@@ -33,7 +33,9 @@ from sgmm.recipes.stages.graphs import decoding_graph, word_graph_stage
 from sgmm.recipes.stages.models import ModelConfig
 from sgmm.recipes.stages.network import with_network
 from sgmm.recipes.stages.quantization import quantized
+from sgmm.recipes.stages.samples import dev_sample, limited
 from sgmm.recipes.stages.systems import System, realigned
+from sgmm.recipes.stages.transfer import Donor
 from sgmm.recipes.stages.transforms import speaker_adaptive, speaker_normalised, with_lda
 from sgmm.recognizer import Recognizer
 from sgmm.training.gradient.trainer import GradientSettings, Rounding
@@ -66,7 +68,7 @@ def read_inputs(run: Run, config: TrainConfig, corpus: Corpus) -> Inputs:
 
     def training() -> Speech:
         speech = static_speech(run, "train", corpus.train, features, with_copies=config.robust)
-        return replace(speech, genders=corpus.genders)
+        return limited(run, replace(speech, genders=corpus.genders), config.train_minutes)
 
     def held_out(name: str, utterances: list[Utterance]) -> Speech:
         speech = static_speech(run, name, utterances, features, config.noise)
@@ -162,12 +164,15 @@ class Finisher:
 def train(run: Run, config: TrainConfig) -> None:
     if config.network.epochs and config.quantization.scheme != "none":
         raise InputError("a model with a network cannot be quantized")
-    teacher = None
+    config.model.check(config)
+    donor, teacher = Donor.of(run, config) if config.init else None, None
     if config.teacher not in ("baseline", "full"):
         teacher = Recognizer.load(config.teacher, str(run.device))
     if config.sat and not config.adaptation.methods:
         config.adaptation.methods = ["cmllr"]
-    inputs = read_inputs(run, config, load_corpus(config.data, cache_dir=run.cache_dir))
+    corpus = load_corpus(config.data, cache_dir=run.cache_dir)
+    inputs = read_inputs(run, config, corpus)
+    run.dev, run.sample = inputs.dev, dev_sample(run, corpus, config.features)
     baseline = train_baseline(run, config, inputs)
     if config.baseline.leave_out_misfits and (
         names := misfits(run, baseline.alignment, config.baseline)
@@ -175,10 +180,15 @@ def train(run: Run, config: TrainConfig) -> None:
         run.note(*listed("left out of training: the transcript fits the audio badly", names))
         inputs = replace(inputs, train=inputs.train.without(set(names)))
         baseline = train_baseline(run, config, inputs)
-    finisher, system = Finisher(run, config, inputs, baseline), config.model.train(run, baseline)
+    if donor:
+        system = donor.train(run, config, baseline, inputs.train)
+    else:
+        system = config.model.train(run, baseline)
+    finisher = Finisher(run, config, inputs, baseline)
     recognizer, plain = finisher.finish(system, teacher), finisher.recognizer(baseline)
     sets = [speech for speech in (inputs.dev, inputs.test) if speech]
     reference = evaluate(run, plain, sets, config.for_baseline(), config.tune)
     scored = evaluate(run, recognizer, sets, config, config.tune)
     save_recognizer(run, scored.recognizer)
+    run.log_model(recognizer.model, recognizer.decoder.hmm)
     report(run, config, scored, reference, system.measures)

@@ -18,7 +18,7 @@ from sgmm.parallel import map_over
 from sgmm.recipes.cache import Stage, content_key
 from sgmm.recipes.run import Run, listed
 from sgmm.recipes.stages.features import Speech, stored
-from sgmm.recipes.stages.systems import Alignment, System, realigned, tied, trained
+from sgmm.recipes.stages.systems import Alignment, System, held_out, realigned, tied, trained
 from sgmm.storage import read_json, write_json
 from sgmm.training.alignment import flat_start
 from sgmm.training.data import Aligned, Step
@@ -130,7 +130,8 @@ def _selector_stage(run: Run, source: Alignment, settings: BaselineSettings) -> 
 
     def build(stage: Stage) -> None:
         tree = Tree.monophones(source.hmm.tree.num_phones)
-        data, observer = source.in_states_of(tree), run.observer(stage, schedule.iterations)
+        data, hmm = source.in_states_of(tree), HMM.untrained(source.hmm.vocabulary, tree)
+        observer = run.observer(stage, schedule.iterations, held_out(run, source, hmm))
         model = train_gmm(
             single_gaussians(data, tree.num_states), data, schedule, None, observer
         ).model
@@ -139,7 +140,7 @@ def _selector_stage(run: Run, source: Alignment, settings: BaselineSettings) -> 
         stage.write("misfits.json", write_json, {"ids": names})
         stage.record.notes += listed("transcripts that fit their audio badly", names)
 
-    return run.stage("selector", [source.key, source.speech.key, schedule], build)
+    return run.stage("selector", [source.key, source.speech.key, schedule, run.sample_key], build)
 
 
 def _misfits(monophones: AcousticModel, data: Aligned) -> list[str]:
