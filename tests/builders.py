@@ -98,3 +98,12 @@ def as_aligned(batches, pieces=4):
 @torch.no_grad()
 def aligned_score(model, batch):
     return float(model(batch.frames).gather(1, batch.states[:, None]).mean())
+
+
+class Small(torch.nn.Sequential):
+    """The class that the stored custom model names. It must stay as it is."""
+
+    def __init__(self, dim, states, width):
+        super().__init__(
+            torch.nn.Linear(dim, width), torch.nn.Tanh(), torch.nn.Linear(width, states)
+        )
