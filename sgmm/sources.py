@@ -8,7 +8,7 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).resolve().parent
 # These only present results, so a change to them keeps every stage.
-PRESENTATION = ("cli.py", "commands.py", "transcribing.py", "reporting")
+PRESENTATION = ("benchmark", "cli.py", "commands.py", "transcribing.py", "reporting")
 
 _IMPORT = re.compile(r"^\s*(?:from|import) sgmm((?:\.\w+)*)(?: import (\([^)]*|.*))?", re.MULTILINE)
 

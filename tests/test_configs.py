@@ -1,6 +1,7 @@
 """The files in configs/ show every setting, at the value that its schema has."""
 
 import re
+from configparser import ConfigParser
 from dataclasses import asdict
 
 import pytest
@@ -65,3 +66,12 @@ def test_every_setting_has_a_comment():
     }:
         lines = path.read_text("utf-8").partition("\nhydra:")[0]
         assert re.findall(r"(?m)^ *(?!name:)\w+: [^#\n]+$", lines) == [], path
+
+
+def test_a_wheel_gets_every_package():
+    setup = ConfigParser()
+    setup.read(ROOT / "setup.cfg")
+    found = {
+        ".".join(path.parent.relative_to(ROOT).parts) for path in ROOT.glob("sgmm/**/__init__.py")
+    }
+    assert {*setup["options"]["packages"].split()} == found | {"sgmm.configs"}
