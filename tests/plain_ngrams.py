@@ -33,9 +33,19 @@ def word_score(ngrams, history, word):
     return ngrams[len(history) - 1].get(history, (0, 0))[1] + word_score(ngrams, history[1:], word)
 
 
+def best_score(ngrams, history, word):
+    """What the search charges: no more than backing off would cost."""
+    history = tuple(history)[max(0, len(history) - len(ngrams) + 1) :]
+    own = word_score(ngrams, history, word)
+    if not history:
+        return own
+    backoff = ngrams[len(history) - 1].get(history, (0, 0))[1]
+    return max(own, backoff + best_score(ngrams, history[1:], word))
+
+
 def sentence_score(ngrams, words):
     marked = ["<s>", *words, "</s>"]
-    return sum(word_score(ngrams, marked[:end], marked[end]) for end in range(1, len(marked)))
+    return sum(best_score(ngrams, marked[:end], marked[end]) for end in range(1, len(marked)))
 
 
 def arpa_text(ngrams):

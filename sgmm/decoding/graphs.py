@@ -108,7 +108,7 @@ class NgramGraph:
             return True
         history = 0
         for number in [0, *(label + len(MARKS) - 1 for label in labels), *[END_NUMBER] * is_whole]:
-            history, _, is_own = follow(self.trie.arrays, history, number)
+            history, _, _, is_own = follow(self.trie.arrays, history, number)
             if not is_own:
                 return False
         return True

@@ -10,6 +10,7 @@ LEAST_LEFT = 1e-4  # of a history's probability: rounded weights can add up to m
 def importance(model: NgramModel) -> list[np.ndarray]:
     """For each order above 1, the relative entropy [N] that dropping each n-gram alone would cost.
 
+    One that is no likelier than its back-off counts for nothing, since the search passes over it.
     An n-gram counts at least as much as any that continues it.
     """
     size, found = len(model.words), []
@@ -25,7 +26,7 @@ def importance(model: NgramModel) -> list[np.ndarray]:
         left = weight * spare
         new_weight = (left + own) / (spare + lower)
         change = own * np.log(own / (new_weight * lower)) + left * np.log(weight / new_weight)
-        found.append(chances[histories] * change)
+        found.append(chances[histories] * change * (own > weight * lower))
         chances = chances[histories] * own
     for order in reversed(range(1, len(found))):
         np.maximum.at(found[order - 1], model.levels[order + 1].keys // size, found[order])

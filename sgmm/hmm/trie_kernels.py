@@ -3,8 +3,11 @@
 A graph of the lexicon has the unigram model's costs. Its labels mark the branches of the tree of
 pronunciations, and its leaves. With m(h, b) the probability after history h of all the words
 beyond branch b, a path that has reached b has paid -log m(h, b): `cross` adds what that differs by
-from the unigram cost. At a leaf the path has paid exactly for its word. Where no n-gram of h lies
+from the unigram cost. At a leaf the path has paid just for its word. Where no n-gram of h lies
 beyond a branch, h backs off there, so that paths meet as soon as the model cannot tell them apart.
+
+As in a static graph, a word pays no more than backing off would cost it. That changes nothing in
+an interpolated model. Others list many n-grams below their back-off, and recognise worse by them.
 """
 
 from collections.abc import Callable
@@ -95,22 +98,24 @@ def _as_history(trie: TrieArrays, ngram: int) -> int:
 
 
 @borrowing
-def follow(trie: TrieArrays, history: int, word: int) -> tuple[int, float, bool]:
-    """The history after a word, its probability, and whether this history has an n-gram for it."""
-    probability, is_found, is_own, own = 1.0, False, False, history
+def follow(trie: TrieArrays, history: int, word: int) -> tuple[int, float, float, bool]:
+    """The history after a word, its probability, its best, and whether this history lists it.
+
+    The best is the greatest among all orders, as if backing off were allowed past a listed word.
+    """
+    after, probability, best, weight = EMPTY, 0.0, LEAST, 1.0
+    is_own, own = False, history
     while True:
         first, stop, code = _history(trie, history)
         ngram = _first_from(trie.ngrams, trie.ngram_width, first, stop, word) if history else word
         entry = _field(trie.ngrams, trie.ngram_width, ngram) if ngram < stop else -1
         if entry >> CODE_BITS == word:
-            if not is_found:
-                probability *= trie.probabilities[entry & (1 << CODE_BITS) - 1]
-                is_found, is_own = True, history == own
-            after = _as_history(trie, ngram)
-            if after != EMPTY or history == EMPTY:
-                return after, max(probability, LEAST), is_own
-        elif not is_found:
-            probability *= trie.backoffs[code]
+            found = weight * trie.probabilities[entry & (1 << CODE_BITS) - 1]
+            probability, best = probability or found, max(best, found)
+            after, is_own = after or _as_history(trie, ngram), is_own or history == own
+        if history == EMPTY:
+            return after, probability, best, is_own
+        weight *= trie.backoffs[code]
         history = int64(trie.shorter[history])
 
 
@@ -183,8 +188,8 @@ def cross(model: LookAhead, memo: np.ndarray, history: int, label: int) -> None:
     """Leave in the memo the history after a label, and the cost to add there."""
     parent, word = int64(model.labels[label, PARENT]), int64(model.labels[label, LEAF_WORD])
     if word:
-        after, probability, _ = follow(model.trie, history, word)
-        gain = probability / model.masses[label]
+        after, _, best, _ = follow(model.trie, history, word)
+        gain = best / model.masses[label]
     else:
         after, gain = _gain(model, memo, history, label)
     paid = _gain(model, memo, history, parent)[1] if parent else 1.0

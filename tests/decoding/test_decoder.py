@@ -147,9 +147,11 @@ def test_a_path_costs_what_the_ngrams_give_its_words(order, seed):
 @pytest.mark.parametrize("order", [1, 2, 3])
 @pytest.mark.parametrize("seed", range(3))
 def test_the_search_equals_that_of_a_static_graph_at_a_wide_beam(order, seed):
-    """A static graph may back off where it need not, so here every n-gram is listed."""
+    """A static graph can also back off to forget a word. From trigrams up, that is barred here."""
     words = random_vocabulary(seed, 5)
-    model = NgramModel.from_ngrams(random_ngrams([*words.lexicon.pronunciations], order, seed, 1.0))
+    model = NgramModel.from_ngrams(
+        random_ngrams([*words.lexicon.pronunciations], order, seed, 1.0 if order > 2 else 0.3)
+    )
     hmm = HMM.untrained(words, random_tree(len(words.phones), 25, seed))
     scores = 6 * normal(seed)(150, hmm.tree.num_states)
     graphs = NgramGraph.of(words.lexicon, words.phones, model), static_graph(words, model, hmm.tree)

@@ -36,7 +36,7 @@ def test_the_stored_trie_scores_as_the_arpa_file_reads(order, tmp_path):
         marked, history = ["<s>", *sentence, "</s>"], follow(graph.trie.arrays, 0, 0)[0]
         for end, word in enumerate(marked[1:], 1):
             expected = pytest.approx(word_score(ngrams, marked[:end], word), abs=1e-5)
-            history, probability, _ = follow(graph.trie.arrays, history, numbers(word))
+            history, probability, *_ = follow(graph.trie.arrays, history, numbers(word))
             assert math.log10(probability) == expected
             assert unpacked.log_probability(word, marked[:end]) == expected
 
