@@ -1,4 +1,4 @@
-"""One recognizer in a process of its own: one_system.py SYSTEM FILE... prints a line of JSON.
+"""One recognizer in a process of its own: one_system.py SYSTEM answers each path with JSON.
 
 SYSTEM is a recognizer's folder, or `pocketsphinx`. Nothing is imported that it does not need.
 """
@@ -44,15 +44,13 @@ def peak_bytes() -> int:
     return 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])
 
 
-def main(system: str, first: str, *paths: str) -> None:
+def main(system: str) -> None:
     transcribe, files = peer() if system == PEER else ours(system)
-    transcribe(first)
-    started = time.process_time()
-    found = {"bytes": sum(path.stat().st_size for path in files), "start_seconds": started}
-    words = [transcribe(path) for path in paths]
-    seconds = time.process_time() - started
-    print(json.dumps({**found, "seconds": seconds, "peak_bytes": peak_bytes(), "words": words}))
+    size = sum(path.stat().st_size for path in files)
+    for line in sys.stdin:
+        found = {"words": transcribe(line.rstrip("\n")), "seconds": time.process_time()}
+        print(json.dumps({**found, "bytes": size, "peak_bytes": peak_bytes()}), flush=True)
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main(sys.argv[1])

@@ -10,7 +10,9 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
+from subprocess import PIPE
 from typing import Any
 
 import soundfile
@@ -26,23 +28,44 @@ from sgmm.reporting.tables import table, with_interval
 FIRST_SECONDS = 1  # of speech, whose words end the start-up
 
 
-def measure(system: str, utterances: Sequence[Utterance]) -> dict[str, Any]:
-    """The audio is handed over as WAV, so that no system pays for a codec."""
-    with tempfile.TemporaryDirectory() as folder:
-        paths, seconds = [Path(folder, "first.wav")], 0.0
-        for place, (samples, rate) in enumerate(map(read_utterance, utterances)):
-            if not place:
-                soundfile.write(paths[0], samples[: FIRST_SECONDS * rate], rate)
-            paths.append(Path(folder, f"{place}.wav"))
-            soundfile.write(paths[-1], samples, rate)
+def start(system: str) -> subprocess.Popen[str]:
+    command = [sys.executable, one_system.__file__, system]
+    environment = {**os.environ, "OMP_NUM_THREADS": "1"}
+    return subprocess.Popen(command, env=environment, stdin=PIPE, stdout=PIPE, text=True)
+
+
+def ask(process: subprocess.Popen[str], path: Path) -> dict[str, Any]:
+    print(path, file=process.stdin, flush=True)
+    if not (answer := process.stdout.readline()):
+        sys.exit(f"{process.args[-1]} gave no answer")
+    return json.loads(answer)
+
+
+def measure(systems: Sequence[str], utterances: Sequence[Utterance]) -> dict[str, dict[str, Any]]:
+    """The systems take turns on each file, so that other work on the machine slows all alike."""
+    answers: dict[str, list[dict[str, Any]]] = {system: [] for system in systems}
+    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
+        path, processes, seconds = Path(folder, "speech.wav"), {}, 0.0
+        samples, rate = read_utterance(utterances[0])
+        soundfile.write(path, samples[: FIRST_SECONDS * rate], rate)
+        for system in answers:
+            processes[system] = stack.enter_context(start(system))
+            answers[system].append(ask(processes[system], path))
+        for samples, rate in map(read_utterance, utterances):
+            soundfile.write(path, samples, rate)
             seconds += len(samples) / rate
-        command = [sys.executable, one_system.__file__, system, *map(str, paths)]
-        found = json.loads(
-            subprocess.check_output(command, env={**os.environ, "OMP_NUM_THREADS": "1"})
-        )
+            for system, process in processes.items():
+                answers[system].append(ask(process, path))
     references = [" ".join(each.words).upper().split() for each in utterances]
-    counts = ErrorCounts.of(references, [each.upper().split() for each in found["words"]])
-    return found | {"counts": counts, "real_time": found["seconds"] / seconds}
+    return {
+        system: {
+            **rest[-1],
+            "start_seconds": first["seconds"],
+            "real_time": (rest[-1]["seconds"] - first["seconds"]) / seconds,
+            "counts": ErrorCounts.of(references, [each["words"].upper().split() for each in rest]),
+        }
+        for system, (first, *rest) in answers.items()
+    }
 
 
 def summary(systems: dict[str, dict[str, Any]]) -> str:
@@ -57,7 +80,7 @@ def summary(systems: dict[str, dict[str, Any]]) -> str:
                 f"{found['peak_bytes'] / 1e6:.0f}",
                 f"{found['real_time']:.4f}",
                 with_interval({"wer": counts.wer, "interval": counts.interval()}),
-                with_interval(counts.difference(first)) if rows else "",
+                with_interval(counts.difference(first), "+") if rows else "",
             ]
         )
     sizes = ["MB on disk", "start-up (CPU s)", "peak MB", "CPU s a second"]
@@ -70,7 +93,7 @@ def main() -> None:
     parser.add_argument("--every", type=int, default=1, help="use every Nth utterance (default 1)")
     options = parser.parse_args()
     dev = load_corpus(DataSettings(name="librispeech"), test_only=True).dev[:: options.every]
-    print(summary({system: measure(system, dev) for system in options.systems}))
+    print(summary(measure(options.systems, dev)))
 
 
 if __name__ == "__main__":
