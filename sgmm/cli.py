@@ -47,7 +47,7 @@ def make_parser() -> argparse.ArgumentParser:
         nargs="*",
         metavar="key=value",
         help="recognizer=DIR [lm=FILE | text=FILE | phrases=FILE] [lexicon=FILE] [max_bytes=N] "
-        "[encoding=NAME] [output=DIR]",
+        "[encoding=NAME] [output=DIR] [trust=true]",
     )
     transcribe = add("transcribe", "print the words in audio files, or with - in a pipe")
     align = add("align", "print the times of known words in an audio file")
@@ -71,7 +71,17 @@ def make_parser() -> argparse.ArgumentParser:
         command.add_argument("--output", type=Path, metavar="DIR", help="a file for each recording")
         command.add_argument("--speaker", type=Path, metavar="FILE", help="a speaker's transform")
         command.add_argument("--device", default="auto", help="auto, cpu or cuda")
-    add("info", "describe a recognizer").add_argument("recognizer", type=Path)
+    info = add("info", "describe a recognizer")
+    info.add_argument("recognizer", type=Path)
+    for command in (transcribe, align, info):
+        command.add_argument(
+            "--trust", action="store_true", help="import the class that the recognizer names"
+        )
+    cache = add("cache", "show the cache, or trim it")
+    cache.add_argument("--cache-dir", metavar="DIR")
+    cache.add_argument("--trim", action="store_true", help="remove stages that cannot be reused")
+    cache.add_argument("--days", type=float, metavar="N", help="and those unused for this long")
+    cache.add_argument("--megabytes", type=float, metavar="N", help="and the oldest beyond this")
     add("report", "make a table, a CSV and plots of a run or a sweep").add_argument(
         "folder", type=Path
     )

@@ -6,13 +6,14 @@ from argparse import Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from sgmm.errors import InputError
+from sgmm.errors import InputError, check_choice
 from sgmm.notes import note
 
 if TYPE_CHECKING:
     from sgmm.recognizer import Recognizer
 
 CUSTOMIZE_FILES = ("recognizer", "lm", "text", "phrases", "lexicon", "output", "hydra.run.dir")
+CUSTOMIZE_KEYS = (*CUSTOMIZE_FILES, "max_bytes", "encoding", "trust")
 # Scripts give these to every key=value command.
 IDLE_KEYS = ("device", "cache_dir")
 
@@ -47,6 +48,7 @@ def customize(options: Namespace) -> int:
     """Like the other commands that make a recognizer, it writes one in a run's folder."""
     keys = _customize_keys(options.keys)
     source, output, run = (keys.pop(key, None) for key in ("recognizer", "output", "hydra.run.dir"))
+    trust = keys.pop("trust", False)
     if not source or not keys.keys() - {"encoding"}:
         wanted = "recognizer=DIR, and lm, text, phrases, lexicon or max_bytes"
         raise InputError(f"sgmm customize needs {wanted}")
@@ -54,7 +56,7 @@ def customize(options: Namespace) -> int:
         raise InputError("give only one of output and hydra.run.dir")
     from sgmm.recognizer import MANIFEST, Recognizer
 
-    recognizer = Recognizer.load(source, "cpu").customize(**keys)
+    recognizer = Recognizer.load(source, "cpu", trust).customize(**keys)
     folder = output or Path(run or time.strftime("outputs/%Y-%m-%d/%H-%M-%S"), "recognizer")
     if (folder / "recognizer" / MANIFEST).exists():
         folder /= "recognizer"
@@ -67,9 +69,8 @@ def _customize_keys(arguments: list[str]) -> dict[str, Any]:
     keys: dict[str, Any] = {}
     for argument in arguments:
         key, _, value = argument.partition("=")
-        if key not in (*CUSTOMIZE_FILES, *IDLE_KEYS, "max_bytes", "encoding"):
-            known = ", ".join([*CUSTOMIZE_FILES, "max_bytes", "encoding"])
-            raise InputError(f"there is no key {key}; customize takes {known}")
+        if key not in (*CUSTOMIZE_KEYS, *IDLE_KEYS):
+            raise InputError(f"there is no key {key}; customize takes {', '.join(CUSTOMIZE_KEYS)}")
         if not value or key in keys:
             raise InputError(f"{key} needs one value, as in {key}=...")
         if key in IDLE_KEYS:
@@ -78,6 +79,9 @@ def _customize_keys(arguments: list[str]) -> dict[str, Any]:
             keys[key] = Path(re.sub(r"""^(['"])(.+)\1$""", r"\2", value)).expanduser()
         elif key == "encoding":
             keys[key] = value
+        elif key == "trust":
+            check_choice(key, value.lower(), ("true", "false"))
+            keys[key] = value.lower() == "true"
         elif re.fullmatch(r"\d+(_\d+)*|\d+(\.\d+)?e\d\d?", value, re.ASCII):
             keys[key] = round(float(value))
         else:
@@ -89,7 +93,7 @@ def info(options: Namespace) -> int:
     from sgmm.recognizer import Recognizer, recognizer_folder
 
     folder = recognizer_folder(options.recognizer)
-    print(_description(Recognizer.load(folder, "cpu"), folder))
+    print(_description(Recognizer.load(folder, "cpu", options.trust), folder))
     return 0
 
 
@@ -122,6 +126,17 @@ def _description(recognizer: "Recognizer", folder: Path) -> str:
         "search": ", ".join(f"{key} {value:g}" for key, value in vars(search).items()),
     }
     return "\n".join(f"{name:<12}{value}" for name, value in rows.items())
+
+
+def cache(options: Namespace) -> int:
+    from sgmm.corpus.settings import default_cache_dir
+    from sgmm.recipes.housekeeping import summary, trim
+
+    root = Path(options.cache_dir or default_cache_dir()).expanduser()
+    if options.trim or options.days is not None or options.megabytes is not None:
+        print(trim(root, options.days, options.megabytes))
+    print(summary(root))
+    return 0
 
 
 def report(options: Namespace) -> int:

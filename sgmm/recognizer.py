@@ -22,9 +22,10 @@ from sgmm.features.extraction import FrontEnd
 from sgmm.features.recordings import Audio, Recording, read_recording
 from sgmm.hmm import serialization
 from sgmm.hmm.beam_search import SearchSettings
-from sgmm.hmm.text_alignment import spoken_times, word_times
+from sgmm.hmm.text_alignment import text_times, word_times
 from sgmm.models.base import AcousticModel
 from sgmm.models.serialization import read_model, write_model
+from sgmm.models.trust import trusting
 from sgmm.notes import note
 from sgmm.storage import atomic, bytes_by_file, read_json, write_json
 
@@ -63,11 +64,17 @@ class Recognizer:
     monophones: AcousticModel  # for Gaussian mixture selection
 
     @classmethod
-    def load(cls, folder: str | PathLike[str], device: str = "auto") -> "Recognizer":
-        """Open a `recognizer/` folder, or the run that holds one."""
+    def load(
+        cls, folder: str | PathLike[str], device: str = "auto", trust: bool = False
+    ) -> "Recognizer":
+        """Open a `recognizer/` folder, or the run that holds one.
+
+        With `trust`, a class of the user's own that it names is imported.
+        """
         where, path = choose_device(device), recognizer_folder(folder)
         manifest = read_json(path / MANIFEST)
-        model, extras = read_model(path / ACOUSTIC_FILE)
+        with trusting(bool(trust)):
+            model, extras = read_model(path / ACOUSTIC_FILE)
         graph = read_graph(path / GRAPH_FILE)
         if isinstance(graph, NgramGraph):
             hmm = serialization.read_hmm(path / "hmm.safetensors", graph.vocabulary)
@@ -197,12 +204,12 @@ class Recognizer:
     ) -> list[TimedWord]:
         """The times of the words of `text`, or with no text, of the words recognised."""
         model, recording = self._listen(audio, sample_rate)
-        scored = self.decoder.hmm, model.score_states, recording.frames
+        hmm, score = self.decoder.hmm, model.score_states
         if text is None:
             words = self.decoder.decode(model, recording.spoken).words
-            times = word_times(*scored, words, _named(audio))
+            times = word_times(hmm, score, recording.frames, words, _named(audio))
         else:
-            times = spoken_times(*scored, text, _named(audio))
+            times = text_times(hmm, score, recording, text, _named(audio))
         return [TimedWord(*each) for each in times]
 
     def confidences(self, audio: Audio, sample_rate: int | None = None) -> list[ScoredWord]:

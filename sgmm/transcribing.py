@@ -34,7 +34,7 @@ def transcribe(options: Namespace) -> int:
         options.text = " ".join(read_transcript(options.text_file, options.encoding, findings))
         for each in findings.notes:
             note(each)
-    recognizer = Recognizer.load(options.recognizer, options.device)
+    recognizer = Recognizer.load(options.recognizer, options.device, options.trust)
     if options.speaker:
         recognizer = recognizer.with_speaker(options.speaker)
     if options.language:

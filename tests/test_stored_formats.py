@@ -9,6 +9,7 @@ import torch
 from sgmm import Recognizer
 from sgmm.models.base import AcousticModel
 from sgmm.models.serialization import read_model
+from sgmm.models.trust import trusting
 from sgmm.storage import FORMAT_VERSION
 
 STORED = Path(__file__).parent / "stored"
@@ -24,7 +25,8 @@ def stored(request):
 def test_every_kind_of_model_scores_as_it_did(stored):
     folder, expected = stored
     for kind, scores in expected["scores"].items():
-        model = read_model(folder / f"{kind}.safetensors")[0]
+        with trusting("builders.Small"):
+            model = read_model(folder / f"{kind}.safetensors")[0]
         frames = (1.7 * torch.arange(2.0 * model.dim).reshape(2, -1)).sin()
         assert model(frames)[:, :3].flatten().tolist() == pytest.approx(scores, abs=2e-3), kind
 
