@@ -16,7 +16,6 @@ from sgmm.corpus.languages import language_code
 from sgmm.decoding.answers import symbol_table
 from sgmm.decoding.piped_audio import piped_audio
 from sgmm.errors import InputError
-from sgmm.hmm.packed_lexicon import PackedLexicon, PackedVocabulary
 from sgmm.notes import note
 from sgmm.recognizer import Recognizer
 from sgmm.reporting.word_times import FORMATS
@@ -144,6 +143,5 @@ def _listen(recognizer: Recognizer, rate: int | None) -> int:
 def _in_language(recognizer: Recognizer, language: str) -> Recognizer:
     decoder = recognizer.decoder
     lexicon = replace(decoder.hmm.vocabulary.lexicon, language=language_code(language))
-    packed = PackedLexicon.of(lexicon, [*lexicon.pronunciations], decoder.hmm.vocabulary.phones)
-    hmm = replace(decoder.hmm, vocabulary=PackedVocabulary(packed))
+    hmm = replace(decoder.hmm, vocabulary=decoder.hmm.vocabulary.with_lexicon(lexicon))
     return replace(recognizer, decoder=replace(decoder, hmm=hmm))

@@ -67,6 +67,9 @@ def timed(
     def decode(name: str, system: System) -> None:
         hmm = system.alignment.hmm
         decoder = Decoder(hmm, decoding_graph(run, inputs.word_graph, hmm), search)
+        begun = time.perf_counter()
+        decoder.graph.expanded(hmm.tree)
+        seconds[f"{name}.graph"] = time.perf_counter() - begun
         recognizer = Recognizer(system.model, inputs.front_end, decoder, system.model)
         outcome = evaluate(run, recognizer, [inputs.dev], config, tune=True).outcomes["dev"]
         found["wer"][name] = {"wer": outcome.counts.wer, "interval": outcome.counts.interval()}
@@ -77,14 +80,12 @@ def timed(
     inputs = read_inputs(run, config, corpus)
     baseline = train_baseline(run, config, inputs)
     CompactConfig(gaussians=64, rank=16).train(run, baseline)
-    decoding_graph(run, inputs.word_graph, baseline.alignment.hmm)
     seconds["first_rank"] = time.perf_counter() - started
     decode("gmm", baseline)
 
     started = time.perf_counter()
     inputs = read_inputs(run, config, corpus)
     CompactConfig(gaussians=64, rank=20).train(run, train_baseline(run, config, inputs))
-    decoding_graph(run, inputs.word_graph, baseline.alignment.hmm)
     seconds["next_rank"] = time.perf_counter() - started
     run.stages.clear()
 

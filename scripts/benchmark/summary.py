@@ -12,7 +12,7 @@ WORK = {
         "",
     ),
     "Full UBM and full SGMM": ("sgmm.tree sgmm.full_ubm sgmm.full", "ubm sgmm", ""),
-    "Graph": ("gmm.word_graph", "lexicon lexicon_grammar gmm_graph", ""),
+    "Graph": ("gmm.word_graph gmm.graph", "lexicon lexicon_grammar gmm_graph", ""),
     "Decoding, GMM": ("gmm.decoding", "gmm_decoding", "gmm"),
     "Decoding, full SGMM": ("sgmm.decoding", "sgmm_decoding", "sgmm"),
 }
