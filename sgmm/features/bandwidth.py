@@ -1,5 +1,6 @@
 """Audio that is narrower than the model: finding its empty mel bins, and estimating them."""
 
+from statistics import median
 from typing import NamedTuple
 
 import numpy as np
@@ -41,7 +42,9 @@ def narrow_band(power: np.ndarray, rate: int, settings: FrontEndSettings) -> Ban
         return None
     heard = int((centres < rate / 2).sum())
     decibels = 10 * np.log10(power.clip(min=ENERGY_FLOOR))
-    middle = np.median(decibels[bins // 6 : 2 * heard // 3 + 1 + bins // 6])
+    middle = median(decibels[bins // 6 : 2 * heard // 3 + 1 + bins // 6].tolist())
+    if heard == bins and decibels[-1] >= middle - EMPTY:
+        return None
     edge = int(np.flatnonzero(decibels >= middle - FADING)[-1]) + 1
     if edge < bins and decibels[-1] < middle - EMPTY:
         above, below = decibels[min(edge + 1, bins - 1)], decibels[max(edge - 2, 0) : edge].max()

@@ -102,6 +102,7 @@ def frequency_warps(factors: np.ndarray, rate: int, bins: int, cepstra: int) -> 
     return envelopes.transpose(0, 2, 1) @ _cosines(np.arange(bins), cepstra) * lifter
 
 
+@lru_cache(maxsize=16)
 def bin_centres(rate: int, bins: int) -> np.ndarray:
     """Each mel bin's frequency [bins], in hertz."""
     return _hertz(_filter_edges(rate, bins)[1:-1])

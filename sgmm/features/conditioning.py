@@ -49,7 +49,8 @@ class Conditioned(NamedTuple):
         return torch.from_numpy(is_kept)
 
     def moments(self) -> Moments:
-        return Moments.of(self.static[torch.from_numpy(self.counted)])
+        is_all = self.counted.all()
+        return Moments.of(self.static if is_all else self.static[torch.from_numpy(self.counted)])
 
     def normalized(self, settings: FrontEndSettings, pooled: Moments | None = None) -> Tensor:
         """[T, C], by the `pooled` moments of a speaker, or else by the recording's own."""

@@ -5,6 +5,7 @@ only met means that were taken over such pauses. A recording of that kind is lef
 Levels are in decibels, as the mean over the mel bins, and lengths are in frames.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -54,11 +55,15 @@ class Pauses(NamedTuple):
             return cls(lively, void, ~lively, lively)
         quiet, loud = _lowest(level[~padding], 0.05), _loud(smooth[lively])
         speech = lively & (smooth >= min(quiet + SPEECH_SHARE * (loud - quiet), loud))
+        spans = runs(~speech)
+        length = spans[:, 1] - spans[:, 0]
+        if not padding.any() and length.max(initial=0) <= LONG_EDGE:
+            return cls(speech, void, padding, ~padding)
 
         # Padding at either end does not make the pause there a long one.
-        spans, heard = runs(~speech), np.append(0, (~padding).cumsum())
+        heard = np.append(0, (~padding).cumsum())
         first, last = spans[:, 0] == 0, spans[:, 1] == count
-        is_edge, length = first | last, np.diff(spans)[:, 0]
+        is_edge = first | last
         is_long = np.where(is_edge, np.diff(heard[spans])[:, 0] > LONG_EDGE, length > LONG_PAUSE)
         inward = np.stack([1 * ~first, -1 * ~last], 1)
         surplus = covered((spans + USUAL_EDGE * inward)[is_long], count)
@@ -97,7 +102,7 @@ def _void(level: np.ndarray) -> np.ndarray:
     loud = _loud(level)
     limit = max(min(DITHER_LEVEL, loud - BELOW_SPEECH), loud - FAR_BELOW_SPEECH)
     void = (level < ZERO_LEVEL) | long_runs(level < limit, SHORTEST_GAP)
-    return around(np.maximum, void, OVERLAP)
+    return around(np.maximum, void, OVERLAP) if void.any() else void
 
 
 def _foreign(level: np.ndarray, steady: np.ndarray, void: np.ndarray) -> np.ndarray:
@@ -118,11 +123,16 @@ def _steady(decibels: np.ndarray) -> np.ndarray:
     width = min(STEADY_FRAMES, len(decibels))
     if width < STEADY_FRAMES // 2:
         return np.zeros(len(decibels), bool)
-    parts = np.array_split(decibels, min(BANDS, decibels.shape[1]), 1)
-    bands = smoothed(np.stack([part.mean(1) for part in parts], 1), SMOOTHING)
+    bands = smoothed(decibels @ _band_weights(decibels.shape[1]), SMOOTHING)
     ranges = sliding(np.maximum, bands, width) - sliding(np.minimum, bands, width)
-    starts = np.flatnonzero(ranges.max(1) < STEADY_RANGE)
-    return covered(np.stack([starts, starts + width], 1), len(decibels))
+    return covered(runs(ranges.max(1) < STEADY_RANGE) + (0, width - 1), len(decibels))
+
+
+@cache
+def _band_weights(bins: int) -> np.ndarray:
+    """[bins, bands]: the mean over each band."""
+    parts = np.array_split(np.eye(bins, dtype=np.float32), min(BANDS, bins))
+    return np.stack([part.mean(0) for part in parts], 1)
 
 
 def _lowest(levels: np.ndarray, share: float) -> float:

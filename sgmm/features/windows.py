@@ -19,29 +19,34 @@ def around(combine: np.ufunc, values: np.ndarray, reach: int) -> np.ndarray:
 
 def smoothed(values: np.ndarray, reach: int) -> np.ndarray:
     """The mean of the rows within `reach` of each: [T, ...] to the same."""
-    padded = _with_edges(values, reach)
-    total = padded[: len(values)].copy()
-    for start in range(1, 2 * reach + 1):
-        total += padded[start : start + len(values)]
-    return total / (2 * reach + 1)
+    padded, width = _with_edges(values, reach), 2 * reach + 1
+    strides = padded.strides[0], *padded.strides
+    windows = np.ndarray((width, *values.shape), padded.dtype, padded, 0, strides)
+    return windows.sum(0) / width
 
 
 def runs(mask: np.ndarray) -> np.ndarray:
     """The start and end [N, 2] of each run of True in [T]."""
-    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+    padded = np.zeros(len(mask) + 2, bool)
+    padded[1:-1] = mask
+    return (padded[1:] != padded[:-1]).nonzero()[0].reshape(-1, 2)
 
 
 def covered(spans: np.ndarray, length: int) -> np.ndarray:
     """Which of `length` rows lie in any of the spans [N, 2]."""
-    starts, ends = (np.bincount(edge, minlength=length + 1) for edge in spans.clip(0, length).T)
-    return (starts - ends).cumsum()[:length] > 0
+    mask = np.zeros(length, bool)
+    for start, end in spans.tolist():
+        mask[start:end] = True
+    return mask
 
 
 def long_runs(mask: np.ndarray, least: int) -> np.ndarray:
     """`mask` [T] without its runs of fewer than `least`."""
+    if not mask.any():
+        return mask
     spans = runs(mask)
     return covered(spans[spans[:, 1] - spans[:, 0] >= least], len(mask))
 
 
 def _with_edges(values: np.ndarray, count: int) -> np.ndarray:
-    return np.concatenate([values[:1].repeat(count, 0), values, values[-1:].repeat(count, 0)])
+    return values.take(np.arange(-count, len(values) + count), 0, mode="clip")
