@@ -91,7 +91,7 @@ def file_energies(
     path: Path, settings: FrontEndSettings, device: torch.device
 ) -> tuple[Tensor, int]:
     """A recording's energies [T, bins], read a block at a time, and its sample rate."""
-    stream, parts = None, []
+    stream, parts = None, list[Tensor]()
     for samples, rate in audio_blocks(path, BLOCK_SECONDS):
         stream = stream or EnergyStream(rate, settings, device, BLOCK_SECONDS)
         parts += stream.feed(samples)
