@@ -40,13 +40,6 @@ REACH = 250  # frames on each side, of a local mean
 WORDS_QUOTED = 40
 
 
-def spoken_times(
-    hmm: HMM, score: StateScorer, frames: Tensor, text: str, source: Source = None
-) -> list[WordTime]:
-    recording = Recording(frames, frames, None, np.ones(len(frames), bool), None)
-    return text_times(hmm, score, recording, text, source)
-
-
 def text_times(
     hmm: HMM, score: StateScorer, recording: Recording, text: str, source: Source = None
 ) -> list[WordTime]:
