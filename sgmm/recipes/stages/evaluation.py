@@ -106,7 +106,8 @@ def evaluate_set(
     def build(stage: Stage) -> None:
         lengths = speech.features.lengths
         sample = range(0, len(lengths), max(1, sum(lengths) // MEASURED_FRAMES))
-        measures = dict(measure(unadapted(), [speech.features[index] for index in sample]))
+        frames = speech.features.joined(sample).split([lengths[index] for index in sample])
+        measures = dict(measure(unadapted(), frames))
         audio = max(1, sum(lengths[index] for index in sample)) * SHIFT_SECONDS
         measures["scoring_real_time"] = measures.pop("scoring_seconds") / audio
         write_json(stage.folder / "measures.json", measures)
