@@ -31,7 +31,8 @@ def peer() -> tuple[Callable[[str], str], list[Path]]:
 
 
 def ours(folder: str) -> tuple[Callable[[str], str], list[Path]]:
-    from sgmm.recognizer import Recognizer, recognizer_folder
+    from sgmm import Recognizer
+    from sgmm.recognizer import recognizer_folder
 
     return Recognizer.load(folder, "cpu").transcribe, [*recognizer_folder(folder).iterdir()]
 

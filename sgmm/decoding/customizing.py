@@ -113,20 +113,20 @@ class Customizer:
                 found = word  # The file itself tells the two apart.
             if names:
                 spoken = [
-                    replace(each, phones=tuple(names.get(phone, phone) for phone in each.phones))
+                    replace(each, phones=tuple(names[phone] for phone in each.phones))
                     for each in spoken
                 ]
             entries[found] = _merged(entries[found], spoken) if found in entries else spoken
         return entries
 
     def _phone_names(self, read: Lexicon, path: Path) -> dict[str, str]:
-        """The model's name for each phone that differs from it in letter case alone."""
-        by_case = {phone.lower(): phone for phone in self.phones}
-        if len(by_case) < len(self.phones):
-            by_case = {}
-        names = {p: by_case.get(p.lower(), "") for p in read.phones if p not in self.phones}
-        if not all(names.values()):
-            word, phone, line = self._first_use({p for p in names if not names[p]}, read, path)
+        """The model's names for the file's phones, where all are in the other letter case."""
+        lacking = {*read.phones} - {*self.phones}
+        names = {phone: phone.swapcase() for phone in lacking}
+        if len(lacking) == len(read.phones) and {*names.values()} <= {*self.phones}:
+            self.findings.notes.append(f"{path}: phones read in the model's letter case")
+        elif lacking:
+            word, phone, line = self._first_use(lacking, read, path)
             cause = f"{word!r} has the phone {phone}, which the model lacks"
             raise InputError(f"{cause}; its phones are {' '.join(self.phones)}", path, line)
         return names

@@ -55,6 +55,11 @@ def test_another_pronunciation_is_added_to_the_old_ones(toy, write):
     assert [heard(toy, custom, each) for each in ("bcbc", "a")] == ["a", "a"]
 
 
+def test_phones_that_are_all_in_the_other_case_are_read_with_a_note(toy, write):
+    with pytest.warns(InputWarning, match="letter case"):
+        assert heard(toy, toy.customize(lexicon=write("new", "cab C A B\n")), "cab") == "cab"
+
+
 def test_text_decides_between_words_that_sound_alike(toy, write):
     both = toy.customize(lexicon=write("new", "to a b\ntwo a b\n"))
     custom = both.customize(text=write("text", "C, to!\n[cough] B two.\n" * 5))
@@ -123,6 +128,7 @@ def test_format_1_is_upgraded_by_a_language_model_and_saved_whole_without(write,
     ("keys", "content", "cause"),
     [
         ("lexicon={}", "four a b\nzebra a zh b\n", "file:2: 'zebra' has the phone zh, which"),
+        ("lexicon={}", "four a B\n", "file:1: 'four' has the phone B, which"),
         ("phrases={}", "one\n\ntwo 中\n", "file:3: '中' is not in the lexicon"),
         ("text={}", "...\n", "file: there are no words"),
         ("lm={}", "one two\n", "not an ARPA"),
