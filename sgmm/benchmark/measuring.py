@@ -15,7 +15,7 @@ from sgmm.benchmark.traffic import traffic
 from sgmm.ops import mixtures, occupancies, paths, phone_loop, substates
 from sgmm.ops.cuda import examples
 from sgmm.ops.cuda.examples import EXAMPLES, Sizes, moved
-from sgmm.ops.cuda.guard import error_of, failures
+from sgmm.ops.cuda.guard import Guarded, error_of
 from sgmm.ops.dispatch import PLAIN_FORMS, Form, faster_form
 from sgmm.ops.mixtures import MixtureTable
 from sgmm.precision import full_precision
@@ -48,6 +48,7 @@ def measure(name: str, sizes: Sizes, device: torch.device) -> Measures:
     op = name.split()[0]
     plain, example = PLAIN_FORMS[op], EXAMPLES[op](sizes)
     own, on_cpu, triton = (faster_form(plain, kind) for kind in (device.type, "cpu", "cuda"))
+    guard = own if isinstance(own, Guarded) else None
     if name == BACKWARD:
         example = *example, examples.score_gradient(sizes)
         plain, own, on_cpu, triton = (
@@ -68,7 +69,7 @@ def measure(name: str, sizes: Sizes, device: torch.device) -> Measures:
     error = seconds = None
     if own is not None:
         error, seconds = error_of(own(*there), expected), _seconds(own, there, device)
-        if device.type == "cuda" and _has_fallen_back(name):
+        if guard and not _has_run(guard, name, device):
             error = seconds = None
     cpu_seconds = seconds if device == CPU else on_cpu and _seconds(on_cpu, example, CPU)
     moves = None if triton is None else _moves(triton, example)
@@ -82,10 +83,11 @@ def _with_gradients(form: Any, frames: Tensor, table: MixtureTable, gradient: Te
         return torch.autograd.grad(scores, leaves, gradient)
 
 
-def _has_fallen_back(name: str) -> bool:
-    """Then its figures would be torch's."""
-    kernels = ("score_mixtures", "mixture_slopes") if name == BACKWARD else (name,)
-    return any(word in subject.split() for subject in failures for word in ("Triton", *kernels))
+def _has_run(guard: Guarded, name: str, device: torch.device) -> bool:
+    """If not, its figures would be torch's."""
+    from sgmm.ops.cuda.gradients import guarded_slopes
+
+    return guard.works_on(device) and (name != BACKWARD or guarded_slopes.works_on(device))
 
 
 @contextmanager

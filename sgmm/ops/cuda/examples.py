@@ -31,8 +31,12 @@ class Sizes(NamedTuple):
     chunk: int  # frames in each of MMI's sequences
 
 
-# No size fills its last tile, and the graphs are wide enough to need every barrier.
-SMALL = Sizes(70, 13, 70, 3, 3, 5, 18, 2, 39, 3, 300, 5, 4)
+# Many small states, and a few large ones. Between them they take every branch of every kernel,
+# and every loop more than once. No size fills its last tile.
+CHECKS = (
+    Sizes(70, 7, 135, 3, 2, 5, 9, 2, 39, 3, 300, 5, 4),
+    Sizes(40, 66, 2, 90, 9, 3, 40, 3, 2, 2, 1030, 2, 2),
+)
 # The default models of a few hours of speech.
 REAL = Sizes(4096, 39, 1600, 18, 5, 256, 40, 15, 120, 8, 600, 6, 32)
 

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sgmm.ops.cuda.examples import SMALL, Sizes, moved
+from sgmm.ops.cuda.examples import CHECKS, Sizes, moved
 from sgmm.ops.dispatch import Form, tensors_in
 from sgmm.precision import full_precision
 
@@ -59,12 +59,12 @@ class Guarded:
         return _passes("Triton", device, find_driver) and _passes(self.subject, device, self._check)
 
     def _check(self, device: torch.device) -> None:
-        example = self.example(SMALL)
-        with torch.no_grad():
-            found = self.form(*moved(example, device))
-            error = error_of(found, self.plain(*moved(example, "cpu", torch.float64)))
-        if not error <= TOLERANCE:
-            raise ArithmeticError(f"it differs from the torch form by {error:.1e}")
+        for example in map(self.example, CHECKS):
+            with torch.no_grad():
+                found = self.form(*moved(example, device))
+                error = error_of(found, self.plain(*moved(example, "cpu", torch.float64)))
+            if not error <= TOLERANCE:
+                raise ArithmeticError(f"it differs from the torch form by {error:.1e}")
 
 
 def find_driver(device: torch.device) -> None:

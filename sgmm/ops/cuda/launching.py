@@ -48,7 +48,8 @@ class Kernel:
         del self.types["return"]
         self.function = triton.jit(function, do_not_specialize=list(self.types))
         # With one stage, no load is moved to an earlier turn of its loop, and so past a barrier.
-        self.options = {"num_warps": warps, "num_stages": 1}
+        # Not told that it has every register, the assembler spills a few to fit more programs.
+        self.options = {"num_warps": warps, "num_stages": 1, "maxnreg": 255}
 
     def __call__(self, programs: int, *arguments: Tensor | int) -> None:
         if programs == 0:

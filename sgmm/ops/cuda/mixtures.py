@@ -35,7 +35,7 @@ score_mixtures.differentiable = True  # type: ignore[attr-defined]
 def score_chosen_mixtures(frames: Tensor, table: MixtureTable, choice: Choice, keep: int) -> Tensor:
     shape = len(frames), len(choice.groups) - 1
     is_shaped = _fits(frames, table) and choice.chosen.shape == choice.back_off.shape == shape
-    if not is_shaped or 0 < keep < table.largest():
+    if not is_shaped or choice.chosen.dtype != torch.bool or 0 < keep < table.largest():
         return NotImplemented
     out = frames.new_empty(len(frames), table.num_states)
     _score_chosen(
