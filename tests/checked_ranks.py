@@ -1,6 +1,7 @@
 """The command line, where every rank also does all shared work by itself, and compares."""
 
 import sys
+from dataclasses import astuple, is_dataclass
 
 import numpy as np
 import torch
@@ -8,6 +9,13 @@ import torch
 from sgmm import parallel
 
 plain_sum, plain_map, counts = parallel.sum_over, parallel.map_over, [0, 0]
+
+
+def plain(value):
+    """With dataclasses as tuples, which numpy can compare."""
+    if is_dataclass(value):
+        return plain(astuple(value))
+    return [plain(each) for each in value] if isinstance(value, list | tuple) else value
 
 
 def sum_over(function, items):
@@ -24,7 +32,7 @@ def map_over(function, items, label=None):
     shared = plain_map(function, items, label)
     with parallel.alone():
         own = plain_map(function, items, label)
-    np.testing.assert_equal(shared, own)
+    np.testing.assert_equal(plain(shared), plain(own))
     counts[1] += len(items) > 1
     return shared
 

@@ -16,7 +16,7 @@ from sgmm.models.gaussian import SubspaceModel, VectorStatistics
 from sgmm.models.inputs import Data, Lengths, check_sizes
 from sgmm.models.mixtures import DiagonalModel, Mixtures
 from sgmm.models.sharing import adopt
-from sgmm.models.ubm import UBM
+from sgmm.models.ubm import UBM, UBMStatistics
 from sgmm.ops.choices import Choice, even_groups
 from sgmm.ops.factored import FactoredTable, score_factored
 from sgmm.ops.mixtures import aligned_gaussians, expand_frames, gaussian_coefficients
@@ -217,6 +217,11 @@ class CompactSGMM(SubspaceModel, DiagonalModel, kind="compact"):
             torch.arange(self.num_shared, device=self.device)[:, None] == self.gaussians,
         )
         return projections, lists, even_groups(self.num_states, self.device)
+
+    def shared_statistics(self, frames: Tensor, states: Tensor) -> UBMStatistics:
+        stats = self.mixtures().statistics(frames, states)
+        parts = stats.counts, stats.first, stats.second
+        return UBMStatistics(*(row_sums(part, self.gaussians, self.num_shared) for part in parts))
 
     def select(self, frames: Tensor) -> Tensor:
         return self.offsets.new_zeros(len(frames), 0)

@@ -14,7 +14,7 @@ from sgmm.models.full_ubm import FullUBM
 from sgmm.models.gaussian import FrameStatistics, SubspaceModel, VectorStatistics
 from sgmm.models.inputs import Data, Lengths, check_sizes
 from sgmm.models.sharing import adopt
-from sgmm.models.ubm import UBM
+from sgmm.models.ubm import UBM, UBMStatistics
 from sgmm.ops.choices import Choice, Pairs
 from sgmm.ops.ragged import owners_of, row_log_softmax, row_sums
 from sgmm.ops.substates import (
@@ -245,6 +245,9 @@ class FullSGMM(SubspaceModel, kind="full"):
         frames = frames if speakers is None else torch.cat([frames, speakers], 1)
         found = substate_statistics(frames, states, selected, projections, self.substates())
         return FullStatistics(*found)
+
+    def shared_statistics(self, frames: Tensor, states: Tensor) -> UBMStatistics:
+        return UBMStatistics.of_moments(self.statistics(frames, states, self.select(frames)).second)
 
     def precisions(self) -> Tensor:
         whiten = self.whitened()[0]

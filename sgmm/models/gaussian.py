@@ -8,6 +8,7 @@ from torch import Tensor
 
 from sgmm.models.base import AcousticModel, Work
 from sgmm.models.sharing import with_parts
+from sgmm.models.ubm import UBMStatistics
 from sgmm.ops.choices import Choice
 from sgmm.parallel import Statistics
 
@@ -94,6 +95,10 @@ class SubspaceModel(GaussianModel):
         raise NotImplementedError
 
     def work_shared(self, shared: Tensor, choice: Choice) -> Work:
+        raise NotImplementedError
+
+    def shared_statistics(self, frames: Tensor, states: Tensor) -> UBMStatistics:
+        """One row, of the frames that each shared Gaussian takes in their aligned states."""
         raise NotImplementedError
 
     def select(self, frames: Tensor) -> Tensor:

@@ -36,6 +36,11 @@ class UBMStatistics(Statistics):
     first: Tensor  # [..., G, D], of x
     second: Tensor  # [..., G, D], of x²; for full covariances [..., G, D, D], of x xᵀ
 
+    @classmethod
+    def of_moments(cls, moments: Tensor) -> "UBMStatistics":
+        """From sums of (x, 1) (x, 1)ᵀ [..., G, D + 1, D + 1]."""
+        return cls(moments[..., -1, -1], moments[..., -1, :-1], moments[..., :-1, :-1])
+
     def __len__(self) -> int:
         return len(self.counts[..., 0])
 
@@ -69,11 +74,13 @@ class UBM(nn.Module):
             self.log_variances = nn.Parameter(torch.zeros(gaussians, dim))
 
     @staticmethod
-    def of(log_weights: Tensor, means: Tensor, log_variances: Tensor) -> "UBM":
-        """A diagonal UBM around these tensors."""
+    def of(
+        log_weights: Tensor, means: Tensor, spreads: Tensor, covariance: str = "diagonal"
+    ) -> "UBM":
+        """A UBM around these tensors. `spreads` are its log variances or precision factors."""
         with torch.device("meta"):  # Its random start would move the user's generator on.
-            ubm = UBM(len(means), means.shape[1])
-        values = {"log_weights": log_weights, "means": means, "log_variances": log_variances}
+            ubm = UBM(len(means), means.shape[1], covariance)
+        values = dict(zip(ubm.state_dict(), (log_weights, means, spreads), strict=True))
         ubm.load_state_dict({name: x.detach() for name, x in values.items()}, assign=True)
         return ubm
 
@@ -156,8 +163,7 @@ class UBM(nn.Module):
         sums = sums.view(*shape, count, width)
         if not is_full:
             return UBMStatistics(sums[..., -1], sums[..., : self.dim], sums[..., self.dim : -1])
-        sums = unpack_symmetric(sums)
-        return UBMStatistics(sums[..., -1, -1], sums[..., -1, :-1], sums[..., :-1, :-1])
+        return UBMStatistics.of_moments(unpack_symmetric(sums))
 
     @torch.no_grad()
     def best(self, frames: Tensor, top: int) -> tuple[Tensor, Tensor]:

@@ -208,6 +208,6 @@ def _explained(error: BaseException, command: str) -> str:
         close = difflib.get_close_matches(found[1], keys, 1)
         return f"there is no key {found[1]}" + (f"; did you mean {close[0]}?" if close else "")
     if found := re.search(r"missing mandatory value: (\S+)", str(error), re.IGNORECASE):
-        return f"sgmm {command} needs {found[1]}=..."
+        return f"sgmm {command} needs {getattr(error, 'full_key', None) or found[1]}=..."
     cause = str(error.__cause__ or "").splitlines()[:1]
     return ": ".join([first, *cause])

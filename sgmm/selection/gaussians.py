@@ -1,15 +1,20 @@
 """Gaussian selection, by a UBM, by monophones, or by both."""
 
+from typing import Self
+
 import torch
 from torch import Tensor
 
 from sgmm.errors import TensorError
 from sgmm.models.base import AcousticModel, Work
-from sgmm.models.inputs import check_sizes
+from sgmm.models.derived import held
+from sgmm.models.inputs import Data, Lengths, check_sizes
 from sgmm.models.ubm import UBM
 from sgmm.ops.choices import Choice
+from sgmm.ops.ragged import owners_of
 from sgmm.selection.base import Selected
 from sgmm.selection.monophones import Monophones, groups_of
+from sgmm.training.fitting import fit_selectors
 
 
 class GaussianSelection(Selected):
@@ -72,6 +77,24 @@ class GaussianSelection(Selected):
         selection.ubm, selection.top, selection.floor, selection.keep = None, top, floor, keep
         selection.monophones = Monophones(monophones, states, context, penalty)
         return selection
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def fit(self, frames: Data, labels: Tensor | None = None, lengths: Lengths = None) -> Self:
+        """New selectors, for frames labelled by state. The ones that it was given stay as they are.
+
+        The UBM becomes that of the frames which each shared Gaussian takes, since training moves
+        those away from where they began. The monophones get some steps of EM.
+        """
+        chooser, dtype = self.monophones, held(self, "_parameters")[0].dtype
+        owners, given = owners_of(self.groups, self.num_states), chooser and chooser.model
+        ubm, monophones = fit_selectors(
+            self.plain(), given, owners, self.top > 0, (frames, labels, lengths)
+        )
+        self.ubm = ubm and ubm.to(dtype)
+        if chooser is not None and monophones is not None:
+            chooser.model = monophones.to(dtype)
+        return self
 
     @property
     def reads_neighbours(self) -> bool:

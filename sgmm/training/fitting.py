@@ -1,5 +1,6 @@
 """Each module's `fit`: from a user's tensors or batches to the training that the recipes use."""
 
+import copy
 import tempfile
 import warnings
 from collections.abc import Iterator
@@ -21,16 +22,18 @@ from sgmm.models.full import FullSGMM
 from sgmm.models.full_ubm import FullUBM
 from sgmm.models.gmm import GMM
 from sgmm.models.inputs import Data, Lengths, batches_of, check_amount, check_sizes
-from sgmm.models.ubm import UBM
+from sgmm.models.mixtures import DiagonalModel, GaussianStatistics
+from sgmm.models.ubm import UBM, UBMStatistics
 from sgmm.parallel import alone
 from sgmm.training.clustering import k_means, nearest, spread_out
 from sgmm.training.compact import CompactSettings, initial_model, train_compact, ubm_statistics
 from sgmm.training.data import Aligned
 from sgmm.training.full.em import FullSettings, train_full
-from sgmm.training.full.ubm import improve_full_ubm
-from sgmm.training.gmm import LEAST_FRAMES, Schedule, single_gaussians, train_gmm
+from sgmm.training.full.ubm import full_ubm_of, improve_full_ubm
+from sgmm.training.gmm import LEAST_FRAMES, Schedule, single_gaussians, train_gmm, update
 
 PIECE_FRAMES = 4096
+MONOPHONE_ITERATIONS = 5
 SEEDING_FRAMES = 20_000
 FARTHEST_MEAN = 50  # standard deviations from zero; beyond, float32 scores lose their digits
 LEAST_DEVIATION = 3e-3  # Below it, the floor on variances takes over.
@@ -86,6 +89,49 @@ def fit_full(
     settings = _changed(settings, changes, ("substates", "iterations", "init", "prior_weight"))
     with _labelled(model, frames, labels, lengths, model.dim * model.num_shared) as data:
         return train_full(model.ubm, data, model.num_states, settings, seed=seed).model
+
+
+def fit_selectors(
+    model: Any,
+    monophones: Any,
+    owners: Tensor,
+    is_ranked: bool,
+    batches: tuple[Data, Tensor | None, Lengths],
+) -> tuple[UBM | None, AcousticModel | None]:
+    """A UBM of the frames that each shared Gaussian takes, if `is_ranked`; and better monophones.
+
+    `owners` [S] are the states' monophone states.
+    """
+    if not (monophones is None or isinstance(monophones, DiagonalModel)):
+        raise TensorError("fit needs monophones that are plain diagonal mixtures")
+    ubm, model = None, copy.deepcopy(model).float()
+    with _labelled(model, *batches, model.dim) as data:
+        if is_ranked:
+            stats = data.sum(lambda batch: model.shared_statistics(*batch))
+            # One average frame for each, so that a Gaussian with none keeps its place.
+            stats = UBMStatistics(*(x + x.sum(0) / stats.counts.sum() for x in stats.tensors()))
+            ubm = _diagonal_ubm_of(stats) if stats.second.ndim == 2 else _full_ubm_of(stats)
+        if monophones is not None:
+            roots = owners.cpu().numpy()
+            pooled = Aligned(data.features, [roots[states] for states in data.states])
+            start = GMM.from_mixtures(monophones.mixtures())
+            monophones = train_gmm(start, pooled, Schedule(0, MONOPHONE_ITERATIONS)).model
+    return ubm, monophones
+
+
+def _diagonal_ubm_of(stats: UBMStatistics) -> UBM:
+    sums = torch.cat([stats.first, stats.second, stats.counts[:, None]], 1)
+    pooled, means = (
+        GaussianStatistics(sums, sums.new_zeros(())),
+        stats.first / stats.counts[:, None],
+    )
+    start = GMM.of_one_state(stats.counts, means, pooled.pooled_variance().log().expand_as(means))
+    return UBM.of(*update(start, pooled).parameters())
+
+
+def _full_ubm_of(stats: UBMStatistics) -> UBM:
+    fixed = full_ubm_of(stats)
+    return UBM.of(fixed.log_weights, fixed.means, fixed.precision_factors, "full")
 
 
 def _changed(settings: Any, changes: dict[str, Any], known: tuple[str, ...]) -> Any:

@@ -182,3 +182,25 @@ def test_the_readmes_example_runs():
     names = {}
     exec(next(block for block in blocks if "sgmm.nn" in block), names)
     assert names["layer"].weight.grad.any() and names["adapted"].maps.grad.any()
+
+
+@pytest.mark.parametrize("name", ["compact", "full"])
+@pytest.mark.parametrize("by_monophones", [False, True])
+@torch.no_grad()
+def test_a_fitted_selection_keeps_more_of_the_right_states_score(name, by_monophones):
+    model, (frames, labels) = example(name), labelled(600, seed=3)
+    if by_monophones:
+        selection = example(f"{name}_gms")
+        given = selection.monophones.model
+    else:
+        given = UBM.of(
+            torch.zeros(GAUSSIANS), normal(8)(GAUSSIANS, DIM), torch.zeros(GAUSSIANS, DIM)
+        )
+        selection = GaussianSelection(model, given, 1)
+
+    def loss():
+        return (model(frames) - selection(frames)).gather(1, labels[:, None]).abs().mean()
+
+    before, means = loss(), given.means.clone()
+    selection.fit(frames, labels)
+    assert loss() < before / 2 and given.means.equal(means)

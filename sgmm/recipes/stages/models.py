@@ -141,7 +141,9 @@ def diagonal_ubm(run: Run, source: Alignment, gaussians: int, iterations: int) -
         stage.write("ubm.safetensors", write_tensors, ubm.state_dict())
 
     stage = run.stage("ubm", [source.key, gaussians, iterations, run.seed, run.sample_key], build)
-    return stage, UBM.of(**read_tensors(stage.folder / "ubm.safetensors")[0]).to(run.device)
+    tensors = read_tensors(stage.folder / "ubm.safetensors")[0]
+    ubm = UBM.of(tensors["log_weights"], tensors["means"], tensors["log_variances"])
+    return stage, ubm.to(run.device)
 
 
 def part_of(config: Any, kind: Callable[..., Settings]) -> Settings:

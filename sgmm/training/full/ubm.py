@@ -10,6 +10,7 @@ from torch import Tensor
 from sgmm.models.full_ubm import FullUBM
 from sgmm.models.gmm import GMM
 from sgmm.models.mixtures import DiagonalModel, Mixtures
+from sgmm.models.ubm import UBM, UBMStatistics
 from sgmm.ops.mixtures import gaussian_coefficients
 from sgmm.ops.ragged import row_sums
 from sgmm.ops.substates import pair_moments, pruned
@@ -43,8 +44,11 @@ def accumulate_ubm(ubm: FullUBM, batch: Batch) -> Moments:
 def ubm_from_moments(moments: Tensor) -> FullUBM:
     """The maximum-likelihood UBM, with floors. A Gaussian with under a frame is removed."""
     counts = moments[:, -1, -1]
-    moments = moments[counts >= counts.max().clamp(max=1)]
-    counts, first, second = moments[:, -1, -1], moments[:, :-1, -1], moments[:, :-1, :-1]
+    return full_ubm_of(UBMStatistics.of_moments(moments[counts >= counts.max().clamp(max=1)]))
+
+
+def full_ubm_of(stats: UBMStatistics) -> FullUBM:
+    counts, first, second = stats.tensors()
     means = first / counts[:, None]
     squares = second.sum(0).diagonal() / counts.sum()
     covariances = floored_covariances(second - first[..., None] * means[:, None], counts, squares)
@@ -79,7 +83,7 @@ def train_full_ubm(
     gaussians: int,
     iterations: int,
     seed: int = 0,
-    start: DiagonalModel | None = None,
+    start: DiagonalModel | UBM | None = None,
 ) -> FullUBM:
     """EM from the clustered Gaussians of `start`: the model of the alignments, or a diagonal UBM.
 
@@ -89,15 +93,18 @@ def train_full_ubm(
     sample = thinned(data, FRAMES_A_GAUSSIAN * gaussians)
     frames, dim = sum(map(len, sample.states)), sample.features[0].shape[1]
     supported = max(1, min(gaussians, frames // (2 * dim)))
+    start = _as_model(start) if isinstance(start, UBM) else start
     if start is None or len(start.mixtures().means) < supported:
-        start = GMM.of_one_state(
-            *train_ubm(sample, supported, DIAGONAL_ITERATIONS, seed).parameters()
-        )
+        start = _as_model(train_ubm(sample, supported, DIAGONAL_ITERATIONS, seed))
     source = start.mixtures()
     occupancy = data.state_counts(start.num_states) if start.num_states > 1 else np.array([frames])
     counts = torch.from_numpy(occupancy + 1e-3).to(start.device)[source.owners]
     ubm = merge_gaussians(source, counts * source.log_weights.double().exp(), supported, seed)
     return improve_full_ubm(ubm, sample, iterations)
+
+
+def _as_model(ubm: UBM) -> GMM:
+    return GMM.of_one_state(ubm.log_weights, ubm.means, ubm.log_variances)
 
 
 def improve_full_ubm(ubm: FullUBM, data: Aligned, iterations: int) -> FullUBM:
