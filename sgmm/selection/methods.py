@@ -124,7 +124,7 @@ def measure(model: AcousticModel, frames: Iterable[Tensor]) -> dict[str, float]:
     try:
         for parts in _batches(model, frames):
             if not count:
-                score_utterances(model, parts)  # Loads the kernels, and derives what they read.
+                model(parts[0][:2])  # Loads the kernels, and derives what they read.
             started = _clock(model.device)
             score_utterances(model, parts)
             seconds += _clock(model.device) - started
