@@ -13,9 +13,9 @@ PRIOR = 3.0  # the precision with which a small dev set is held to the defaults
 class Calibration:
     """A logistic regression on log-odds. The defaults are from LibriSpeech dev."""
 
-    bias: float = -0.7
-    own: float = 0.3
-    neighbours: float = 0.1
+    bias: float = -0.84
+    own: float = 0.5
+    neighbours: float = 0.08
 
     def __call__(self, posteriors: np.ndarray) -> np.ndarray:
         """The confidences [N] of one sentence's words."""

@@ -144,7 +144,8 @@ def read_graph(path: Path) -> Graph:
     try:
         source = header["identity"], path.absolute()
         if "arcs" in tensors:
-            return StaticGraph(StateGraph(**part("")), header["words"], *source)
+            states = StateGraph(tensors["offsets"].numpy(), tensors["arcs"].numpy())
+            return StaticGraph(states, header["words"], *source)
         lexicon = PackedLexicon.from_stored(part("lexicon."), header["phones"], header["language"])
         return NgramGraph(lexicon, Trie(**part("trie.")), header["is_closed"], *source)
     except (KeyError, TypeError) as error:

@@ -3,6 +3,7 @@
 import heapq
 
 import numpy as np
+from numba import int64
 
 from sgmm.ops.cpu.compiling import kernel
 
@@ -83,10 +84,10 @@ def determinize(
         token = members[spans[state][0]][0]
         while token <= last:
             for link in range(offsets[token], offsets[token + 1] if best[token] < np.inf else 0):
-                target = np.int64(targets[link])
+                target = int64(targets[link])
                 cost, acoustic = best[token] + costs[link], sound[token] + acoustic_costs[link]
                 if words[link]:
-                    ways.append((np.int64(words[link]), target, cost, acoustic))
+                    ways.append((int64(words[link]), target, cost, acoustic))
                 elif cost < best[target]:
                     best[target], sound[target], last = cost, acoustic, max(last, target)
             best[token] = np.inf

@@ -59,7 +59,8 @@ class _Builder:
         self.nodes, self.parents = np.zeros((2, len(words)), np.int64)
         self.masses = np.ones(len(words))
         self.branches = [np.array([[0, END_NUMBER, 0, 0]])]  # the sentence's end comes first
-        self.branch_masses, self.runs = [np.ones(1)], [np.zeros((0, 2), np.int64)]
+        self.branch_masses: list[np.ndarray] = [np.ones(1)]
+        self.runs = [np.zeros((0, 2), np.int64)]
         for depth in range(self.depths.max()):
             self._branch(depth)
 

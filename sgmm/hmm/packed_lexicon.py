@@ -86,5 +86,5 @@ class PackedVocabulary(Vocabulary):
         vars(self).update(packed=packed, phones=packed.phone_names)
 
     @cached_property
-    def lexicon(self) -> Lexicon:  # type: ignore[override]
+    def lexicon(self) -> Lexicon:
         return vars(self)["packed"].unpacked()
