@@ -3,7 +3,7 @@
 import os
 import statistics
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple
@@ -51,21 +51,16 @@ def measure(name: str, sizes: Sizes, device: torch.device) -> Measures:
     guard = own if isinstance(own, Guarded) else None
     if name == BACKWARD:
         example = *example, examples.score_gradient(sizes)
-        plain, own, on_cpu, triton = (
-            partial(_with_gradients, form)
-            if form is plain or getattr(form, "differentiable", False)
-            else None
-            for form in (plain, own, on_cpu, triton)
+        plain = partial(_with_gradients, plain)
+        own, on_cpu, triton = (
+            partial(_with_gradients, form) if getattr(form, "differentiable", False) else None
+            for form in (own, on_cpu, triton)
         )
-    assert plain is not None
     there = moved(example, device)
     with _plain_ops(), full_precision(device):
         expected = plain(*moved(example, CPU, torch.float64))
-        torch_error, torch_seconds = (
-            error_of(plain(*there), expected),
-            _seconds(plain, there, device),
-        )
-        torch_moves = _moves(plain, example)
+        torch_error = error_of(plain(*there), expected)
+        torch_seconds, torch_moves = _seconds(plain, there, device), _moves(plain, example)
     error = seconds = None
     if own is not None:
         error, seconds = error_of(own(*there), expected), _seconds(own, there, device)
@@ -103,7 +98,7 @@ def _plain_ops() -> Iterator[None]:
 
 def _moves(form: Form, arguments: tuple) -> list[int]:
     """Of a second call, since a table keeps what the first makes from it."""
-    work: Callable[[], Any] = partial(form, *arguments)
+    work = partial(form, *arguments)
     traffic(work)
     return traffic(work)
 

@@ -19,7 +19,13 @@ from torch import Tensor
 from sgmm.ops.cuda.guard import rehearsal
 
 if TYPE_CHECKING:
-    Floats = Doubles = Ints = Longs = Bytes = Size = Tile = Any
+    Floats = Any
+    Doubles = Any
+    Ints = Any
+    Longs = Any
+    Bytes = Any
+    Size = Any
+    Tile = Any
 else:
     Floats, Doubles, Ints, Longs, Bytes = map(
         tl.pointer_type, (tl.float32, tl.float64, tl.int32, tl.int64, tl.uint8)
