@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,6 +15,7 @@ from sgmm.models.inputs import Lengths
 from sgmm.ops.cpu.compiling import kernel
 from sgmm.ops.paths import IMPOSSIBLE, Chains, best_paths, path_sums
 
+_integer: Any = np.int64  # numba needs one type throughout a list.
 _ENDS = -1  # in place of a node: an arc's source at the start, or its target at the end
 
 
@@ -135,15 +136,15 @@ def _without_junctions(
             numbers[node], states[emitting], emitting = emitting, labels[node], emitting + 1
     found = [(0, 0, 0.0)][:0]
     for source in range(count):
-        pending = [(np.int64(source), 0.0)]
+        pending = [(_integer(source), 0.0)]
         while pending and (labels[source] >= 0 or source == START):
             node, before = pending.pop()
             for arc in range(offsets[node], offsets[node + 1]):
-                target, cost = np.int64(arcs[arc, TARGET]), before + arc_costs[arc, COST]
+                target, cost = _integer(arcs[arc, TARGET]), before + arc_costs[arc, COST]
                 if labels[target] < 0 and target != FINAL:
                     pending.append((target, cost))
                 elif source != START or target != FINAL:
-                    found.append((np.int64(numbers[source]), np.int64(numbers[target]), cost))
+                    found.append((_integer(numbers[source]), _integer(numbers[target]), cost))
     ends, costs = np.empty((len(found), 2), np.int32), np.empty(len(found), np.float32)
     for place in range(len(found)):
         ends[place, 0], ends[place, 1], costs[place] = found[place]

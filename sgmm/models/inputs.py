@@ -86,7 +86,8 @@ def _parts(batch: Any) -> tuple[Tensor, Any, Any]:
         return batch, None, None
     if not 1 <= len(batch) <= 3:
         raise TensorError(f"a batch is (frames, labels, lengths), not {len(batch)} things")
-    frames, second, third = [*batch, None, None][:3]
+    padded: list[Any] = [*batch, None, None]
+    frames, second, third = padded[:3]
     if len(batch) == 2 and second is not None and isinstance(frames, Tensor):
         # Lengths have one axis fewer than labels.
         axes = torch.as_tensor(second, device=frames.device).ndim

@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 from torch import nn
 
@@ -33,7 +34,7 @@ def trusting(target: str | bool | None) -> Iterator[None]:
         _trusted.reset(token)
 
 
-def trusted_class(target: str) -> type[nn.Module]:
+def trusted_class(target: str) -> Any:
     """The class `package.module.Name`, from Python's path or else the working folder."""
     if _trusted.get().isdisjoint({target, ANY}):
         raise InputError(

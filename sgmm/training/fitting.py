@@ -46,7 +46,7 @@ def fit_ubm(ubm: UBM, frames: Data, lengths: Lengths, iterations: int, seed: int
         least = count * max(int(LEAST_FRAMES), dim * is_full)
         check_amount(data.num_frames, least, f"{count} {ubm.covariance} Gaussians")
         gmm = train_gmm(_clustered(data, count, seed), data, Schedule(count, iterations)).model
-        fitted = UBM.of(*gmm.parameters())
+        fitted = _ubm_of(gmm)
         if is_full:
             fitted = improve_full_ubm(FullUBM.copy_of(fitted), data, iterations)
     if fitted.num_gaussians < count:
@@ -68,8 +68,8 @@ def fit_compact(
     settings = _changed(CompactSettings(model.num_shared, model.rank), changes, known)
     check_choice("procedure", settings.procedure, ("refined", "paper"))
     check_sizes(best=settings.best)
-    shared = model.ubm_log_weights, model.means, model.log_variances
-    ubm, states = UBM.of(*(each.float() for each in shared)), model.num_states
+    ubm = UBM.of(model.ubm_log_weights, model.means, model.log_variances).float()
+    states = model.num_states
     with _labelled(model, frames, labels, lengths, int(LEAST_FRAMES) * model.num_shared) as data:
         start = initial_model(ubm, ubm_statistics(ubm, data, states), settings, seed)
         return train_compact(start, data, settings).model
@@ -119,6 +119,10 @@ def fit_selectors(
     return ubm, monophones
 
 
+def _ubm_of(gmm: Any) -> UBM:
+    return UBM.of(gmm.log_weights, gmm.means, gmm.log_variances)
+
+
 def _diagonal_ubm_of(stats: UBMStatistics) -> UBM:
     sums = torch.cat([stats.first, stats.second, stats.counts[:, None]], 1)
     pooled, means = (
@@ -126,7 +130,7 @@ def _diagonal_ubm_of(stats: UBMStatistics) -> UBM:
         stats.first / stats.counts[:, None],
     )
     start = GMM.of_one_state(stats.counts, means, pooled.pooled_variance().log().expand_as(means))
-    return UBM.of(*update(start, pooled).parameters())
+    return _ubm_of(update(start, pooled))
 
 
 def _full_ubm_of(stats: UBMStatistics) -> UBM:

@@ -78,7 +78,8 @@ def estimate_mllt(gmm: GMM, data: Aligned) -> Tensor:
     noise = PRIOR_FRAMES * (typical[:, None] / typical).diag_embed()
     scatters = stats.scatters[:, :dim, :dim] - shift - shift.mT + noise
     problem = identity, counts.sum() + PRIOR_FRAMES, 0 * identity, gmm.precisions(), scatters
-    return best_maps(*(part[None] for part in problem), tolerance=1e-5)[0].float()
+    start, total, linear, precisions, scatters = (part[None] for part in problem)
+    return best_maps(start, total, linear, precisions, scatters, tolerance=1e-5)[0].float()
 
 
 @torch.no_grad()

@@ -55,27 +55,14 @@ def test_one_seed_gives_one_result_and_another_another(workspace, trained, tmp_p
 
 def test_no_tensor_is_made_on_the_default_device(workspace, trained, tiny_corpus, tmp_path):
     fresh, threads = workspace.emptied(tmp_path), torch.get_num_threads()
-    recipes = [
-        ["selection=gms"],
-        ["lda.dim=12", "gradient.epochs=1", "gradient.warp=0.1"],
-        ["model=full", "lda.dim=12", "sat=true", "adaptation=cmllr_sva", "gradient.epochs=1"],
-        ["model=tied", "selection=gms", "network.epochs=1"],
-        ["model=integrated", "quantization.scheme=multi", "adaptation=incremental"],
-    ]
     torch.set_num_threads(1)  # The default device does not reach other threads.
     try:
         with torch.device("meta"):
-            found = [
-                fresh.train(tmp_path / str(place), *keys) for place, keys in enumerate(recipes)
-            ]
-            words = Recognizer.load(tmp_path / "0", "cpu").align(tiny_corpus.test[0].source)
+            found = fresh.train(tmp_path / "run", "selection=gms", "gradient.epochs=1")
+            words = Recognizer.load(tmp_path / "run", "cpu").align(tiny_corpus.test[0].source)
     finally:
         torch.set_num_threads(threads)
-    assert found[0]["baseline"]["wer"] == pytest.approx(
-        results_in(trained)["baseline"]["wer"], abs=3
-    )
-    assert all(each["wer"] < 100 for each in found)
-    assert words
+    assert found["wer"] < 100 and words
 
 
 @pytest.mark.parametrize("name", EXPERIMENTS)

@@ -102,8 +102,8 @@ class CompactConfig(CompactSettings, RetiedConfig):
     def transfer(self, run: Run, baseline: System, donor: AcousticModel) -> System:
         assert isinstance(donor, CompactSGMM)
         source = self.alignment(run, baseline)
-        sizes = {"gaussians": donor.num_shared, "rank": donor.rank}
-        settings = replace(part_of(self, CompactSettings), **sizes)
+        settings = part_of(self, CompactSettings)
+        settings.gaussians, settings.rank = donor.num_shared, donor.rank
         self._check_size(settings, source, donor.dim)
 
         def train(stage: Stage) -> Step:
