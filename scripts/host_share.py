@@ -3,13 +3,15 @@
     python -m scripts.host_share EVERY train data=librispeech cache_dir=EMPTY
 
 It runs on the CPU in one thread, with every EVERY-th utterance. Time within a torch call or an op
-counts as the device's, and all the rest as the host's. Run it twice, so that nothing is compiled.
+counts as the device's, and all the rest as the host's. Alignment is batched as on a small GPU. It
+stops where decoding begins. Train something first, so that nothing has to be compiled.
 """
 
 import sys
 import time
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -17,8 +19,14 @@ import torch
 from torch.overrides import TorchFunctionMode
 
 from sgmm.cli import main
+from sgmm.devices import utterance_batches
 from sgmm.ops import dispatch
 from sgmm.recipes import run, train
+from sgmm.training import alignment
+
+
+class Done(BaseException):
+    """Training has ended."""
 
 
 class Clock(TorchFunctionMode):
@@ -51,6 +59,8 @@ def measure(every: int, arguments: list[str]) -> Clock:
     plain_corpus = train.load_corpus
 
     def run_stage(root: Any, name: str, *rest: Any) -> Any:
+        if name == "decoding":
+            raise Done
         clock.stage, started = name, time.thread_time()
         try:
             return plain_stage(root, name, *rest)
@@ -64,10 +74,11 @@ def measure(every: int, arguments: list[str]) -> Clock:
 
     run.run_stage, train.load_corpus = run_stage, load_corpus
     dispatch.faster_form = lambda *given: (form := plain_form(*given)) and clock.on_device(form)
+    # Any device but a CPU gets batches, and all but CUDA get a CPU's budget of memory.
+    alignment.utterance_batches = lambda *sizes: utterance_batches(*sizes[:2], torch.device("meta"))
     torch.set_num_threads(1)
-    with clock:
-        if main(arguments):
-            raise SystemExit(1)
+    with clock, suppress(Done):
+        raise SystemExit(main(arguments))
     return clock
 
 

@@ -24,7 +24,7 @@ def sum_over(function, items):
         own = plain_sum(function, items)
     # The parts are the same, and float64, so only the order of adding them differs.
     torch.testing.assert_close(shared.tensors(), own.tensors(), rtol=1e-9, atol=1e-6)
-    counts[0] += len(items) > 1
+    counts[0] += len(items) > 1 and parallel.world_size() > 1
     return shared
 
 
@@ -33,7 +33,7 @@ def map_over(function, items, label=None):
     with parallel.alone():
         own = plain_map(function, items, label)
     np.testing.assert_equal(plain(shared), plain(own))
-    counts[1] += len(items) > 1
+    counts[1] += len(items) > 1 and parallel.world_size() > 1
     return shared
 
 

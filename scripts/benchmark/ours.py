@@ -66,7 +66,7 @@ def timed(
 
     def decode(name: str, system: System) -> None:
         hmm = system.alignment.hmm
-        decoder = Decoder(hmm, decoding_graph(run, inputs.word_graph, hmm), search)
+        decoder = Decoder(hmm, decoding_graph(inputs.word_graph), search)
         begun = time.perf_counter()
         decoder.graph.expanded(hmm.tree)
         seconds[f"{name}.graph"] = time.perf_counter() - begun

@@ -249,6 +249,9 @@ class FullSGMM(SubspaceModel, kind="full"):
     def shared_statistics(self, frames: Tensor, states: Tensor) -> UBMStatistics:
         return UBMStatistics.of_moments(self.statistics(frames, states, self.select(frames)).second)
 
+    def aligned_total(self, frames: Tensor, states: Tensor) -> Tensor:
+        return self.statistics(frames, states, self.select(frames)).log_likelihood
+
     def precisions(self) -> Tensor:
         whiten = self.whitened()[0]
         return whiten.mT @ whiten

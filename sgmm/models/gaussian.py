@@ -43,6 +43,10 @@ class GaussianModel(AcousticModel):
     def work_chosen(self, choice: Choice) -> Work:
         raise NotImplementedError
 
+    def aligned_total(self, frames: Tensor, states: Tensor) -> Tensor:
+        """The summed log-likelihood [] of each frame in its own state, with no gradient."""
+        raise NotImplementedError
+
     def precisions(self) -> Tensor:
         """[N, D, D] in float64: one for each shared covariance, or each axis of diagonal ones."""
         raise NotImplementedError

@@ -122,6 +122,9 @@ class DiagonalModel(GaussianModel):
     def work_chosen(self, choice: Choice) -> Work:
         return Work(choice.count(self.mixtures().offsets[choice.groups].diff()), 0)
 
+    def aligned_total(self, frames: Tensor, states: Tensor) -> Tensor:
+        return self.mixtures().statistics(frames, states).log_likelihood
+
     def precisions(self) -> Tensor:
         return torch.eye(self.dim, dtype=torch.float64, device=self.device).diag_embed()
 

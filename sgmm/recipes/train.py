@@ -105,7 +105,7 @@ class Finisher:
 
     def recognizer(self, system: System) -> Recognizer:
         run, source, shared = self.run, system.alignment, self.baseline.alignment
-        graph = decoding_graph(run, self.inputs.word_graph, source.hmm)
+        graph = decoding_graph(self.inputs.word_graph)
         decoder = Decoder(source.hmm, graph, self.config.search)
         # The baseline's monophones serve every model with its front end.
         is_shared = source.front_end is shared.front_end

@@ -8,11 +8,12 @@ import torch
 from sgmm.features.feature_set import FeatureSet
 from sgmm.hmm.alignment import HMM
 from sgmm.models.base import AcousticModel
+from sgmm.models.gaussian import GaussianModel
 from sgmm.parallel import alone
 from sgmm.training.alignment import Aligner
 from sgmm.training.data import Batch
 
-ALIGN_EVERY = 5  # calls
+ALIGN_EVERY = 10  # calls
 
 
 class HeldOut:
@@ -26,13 +27,13 @@ class HeldOut:
 
     @torch.no_grad()
     def __call__(self, model: AcousticModel) -> float:
+        assert isinstance(model, GaussianModel)
         if self.batch is None or self.calls % ALIGN_EVERY == 0:
             self.batch = self._aligned(model)
         (frames, states), self.calls = self.batch, self.calls + 1
         if not len(frames):
             return math.nan
-        used, columns = states.unique(return_inverse=True)
-        return float(model.score(frames, used).gather(1, columns[:, None]).mean())
+        return float(model.aligned_total(frames, states)) / len(frames)
 
     def _aligned(self, model: AcousticModel) -> Batch:
         features = self.aligner.features

@@ -209,8 +209,8 @@ def test_one_gaussian_survives(model, scheme):
 @pytest.mark.parametrize("kind", ["gmm", "compact"])
 def test_cmllr_sees_the_dequantized_gaussians(kind):
     found, batch = quantized(MODELS[kind]()), batch_of(MODELS[kind]())
-    expected = estimate_cmllr(found.dequantized(), batch, 1, 10.0)
-    close(estimate_cmllr(found, batch, 1, 10.0), expected, atol=1e-3, rtol=1e-3)
+    expected = estimate_cmllr([found.dequantized()], [batch], 1, 10.0)
+    close(estimate_cmllr([found], [batch], 1, 10.0), expected, atol=1e-3, rtol=1e-3)
 
 
 @pytest.mark.parametrize("kind", MODELS)

@@ -19,8 +19,8 @@ from sgmm.reporting.runs import read_runs
 
 def test_a_search_goes_by_dev_and_keeps_to_its_budget(workspace, trained, tmp_path, capsys):
     keys = ["experiment=search", "hydra.sweeper.n_trials=4", "decode_test=true"]
-    budget = 2500  # quick=true caps the other sizes, so this parts the trials by their rank
-    ranges = "model.rank=choice(1,4)", f"model.max_parameters={budget}"
+    budget = 2900  # quick=true caps the other sizes, so this parts the trials by their rank
+    ranges = "model.rank=choice(3,4)", f"model.max_parameters={budget}"
     workspace.train(tmp_path, *keys, *ranges, f"hydra.sweep.dir={tmp_path}")
     rows, best = (
         read_runs(tmp_path),

@@ -7,7 +7,6 @@ from sgmm.corpus.language_model import estimate_ngrams
 from sgmm.corpus.tags import without_tags
 from sgmm.corpus.types import Corpus
 from sgmm.decoding.graphs import Graph, NgramGraph, read_graph, write_graph
-from sgmm.hmm.alignment import HMM
 from sgmm.hmm.serialization import lexicon_rows
 from sgmm.hmm.topology import Vocabulary
 from sgmm.recipes.cache import Stage
@@ -33,6 +32,6 @@ def word_graph_stage(
     return run.stage("word_graph", inputs, build, alone=True)
 
 
-def decoding_graph(run: Run, words: Stage, hmm: HMM) -> Graph:
+def decoding_graph(words: Stage) -> Graph:
     """Its states are derived when it is first searched."""
     return read_graph(words.folder / GRAPH_FILE)
