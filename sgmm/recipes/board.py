@@ -64,7 +64,7 @@ class Board:
         )
 
     def log_results(self, settings: Mapping[str, Any], metrics: Mapping[str, float]) -> None:
-        """What was swept comes first, since TensorBoard shows only the first few columns."""
+        """Every run has the main settings, so that runs of different sweeps line up."""
         swept = {key: x if isinstance(x, int | float) else str(x) for key, x in self.swept.items()}
-        self._writer.add_hparams({**swept, **settings, **swept}, dict(metrics), run_name=".")
+        self._writer.add_hparams({**settings, **swept}, dict(metrics), run_name=".")
         self._writer.close()
