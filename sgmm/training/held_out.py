@@ -24,15 +24,23 @@ class HeldOut:
     ) -> None:
         self.aligner, self.calls = Aligner(hmm, features, transcripts), 0
         self.batch: Batch | None = None
+        self.last = -math.inf
 
     @torch.no_grad()
     def __call__(self, model: AcousticModel) -> float:
         assert isinstance(model, GaussianModel)
-        if self.batch is None or self.calls % ALIGN_EVERY == 0:
+        score = self._score(model) if self.calls % ALIGN_EVERY else math.nan
+        # Under an old alignment, a model that improves can seem to get worse.
+        if math.isnan(score) or score < self.last:
             self.batch = self._aligned(model)
-        (frames, states), self.calls = self.batch, self.calls + 1
-        if not len(frames):
+            score = self._score(model)
+        self.calls, self.last = self.calls + 1, score
+        return score
+
+    def _score(self, model: GaussianModel) -> float:
+        if self.batch is None or not len(self.batch[0]):
             return math.nan
+        frames, states = self.batch
         return float(model.aligned_total(frames, states)) / len(frames)
 
     def _aligned(self, model: AcousticModel) -> Batch:

@@ -53,6 +53,7 @@ def test_tensorboard_has_held_out_curves_the_spectrum_and_the_vectors(trained):
             for suffix in ("", "_held_out")
         )
         assert len(own) == len(held_out) and held_out[-1] == pytest.approx(own[-1], rel=0.15)
+        assert name != "monophones" or held_out[-1] > held_out[1]
     spectrum = [each.value for each in events.Scalars("subspace/spectrum")]
     assert len(spectrum) == 4 and spectrum == sorted(spectrum, reverse=True)
     _, *labels = (trained / "00000/state_vectors/metadata.tsv").read_text("utf-8").splitlines()
