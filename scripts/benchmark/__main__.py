@@ -34,7 +34,8 @@ def main() -> None:
     corpus = replace(corpus, train=corpus.train[:: options.every], dev=corpus.dev[:: options.every])
     theirs = {}
     if root := os.environ.get("KALDI_ROOT"):
-        theirs = kaldi.measure(Path(root), corpus, options.work / "kaldi", options.jobs)["stages"]
+        folder = options.work / "kaldi"
+        theirs = kaldi.measure(Path(root), corpus, folder, options.jobs, kaldi.STAGES)["stages"]
     if options.kaldi_only:
         return
     record = options.work / f"sgmm-{device.type}-every{options.every}-jobs{options.jobs}.json"

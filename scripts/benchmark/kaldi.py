@@ -5,23 +5,17 @@ import resource
 import shlex
 import subprocess
 import time
-from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import soundfile
-
-from sgmm.corpus.formats.audio import read_utterance
-from sgmm.corpus.formats.lexicon import Lexicon
-from sgmm.corpus.types import Corpus, Utterance
+from scripts.benchmark.kaldi_files import UNKNOWN_WORD, link_steps, write_data, write_dictionary
+from sgmm.corpus.types import Corpus
 from sgmm.errors import InputError
-from sgmm.storage import read_json, remove, write_json, write_text
+from sgmm.storage import read_json, write_json
 
 SCRIPT = Path(__file__).resolve().with_suffix(".sh")
-# In no language model, so that unknown words are modelled in training and never decoded.
-UNKNOWN_WORD = "<spoken-noise>"
 SEARCH = {"beam": 11.0, "max_active": 2500, "lattice_beam": 6.0, "acoustic_scale": 1 / 12}
 SCORING = {"weights": [10, 12, 14, 16], "penalties": [0.0, 0.5, 1.0]}
 
@@ -48,13 +42,13 @@ def _recognition(model: str, **search: int) -> list[Stage]:
     return [
         Stage(f"{model}_graph", "graph", {"model": model}),
         Stage(f"{model}_decoding", f"decode_{model}", SEARCH | search),
-        Stage(f"{model}_scoring", "score", {"model": model, **SCORING}),
+        Stage(f"{model}_scoring", "score", {"lattices": f"{model}/dev", "set": "dev", **SCORING}),
     ]
 
 
 # Iterations and realignments are the steps' defaults, spelled out so that they are recorded.
-STAGES = [
-    Stage("features", "features"),
+BASELINE = [
+    Stage("features", "features", {"sets": ["train", "dev"]}),
     Stage("lexicon", "lexicon", {"unknown_word": UNKNOWN_WORD}),
     Stage("lexicon_grammar", "lexicon_grammar"),
     Stage(
@@ -74,6 +68,9 @@ STAGES = [
         {"leaves": 2000, "gaussians": 15000, "iterations": 35, "realign": [10, 20, 30]},
         "gmm-info exp/gmm/final.mdl",
     ),
+]
+STAGES = [
+    *BASELINE,
     *_recognition("gmm"),
     Stage("ubm", "ubm", {"gaussians": 256, "iterations": 3, "preselected": 50, "selected": 25}),
     Stage(
@@ -97,7 +94,9 @@ def shortest_utterances(corpus: Corpus) -> int:
     return max(1, round(len(corpus.train) * 500 / 1519))
 
 
-def measure(kaldi_root: Path, corpus: Corpus, work: Path, jobs: int) -> dict[str, Any]:
+def measure(
+    kaldi_root: Path, corpus: Corpus, work: Path, jobs: int, stages: Sequence[Stage]
+) -> dict[str, Any]:
     """Run each stage that `work`/kaldi.json lacks, and return what that file then holds.
 
     Under "stages", each has `wall_seconds`, `cpu_seconds` (user and system, summed over its
@@ -110,18 +109,18 @@ def measure(kaldi_root: Path, corpus: Corpus, work: Path, jobs: int) -> dict[str
     setup = {"jobs": jobs, "train_utterances": len(corpus.train), "dev_utterances": len(corpus.dev)}
     results = read_json(record) if record.exists() else {"setup": setup, "stages": {}}
     recorded = results["stages"]
-    changed = (s.name in recorded and recorded[s.name]["settings"] != s.settings for s in STAGES)
+    changed = (s.name in recorded and recorded[s.name]["settings"] != s.settings for s in stages)
     if results["setup"] != setup or any(changed):
         raise InputError("measured with other data, jobs or settings: use a new folder", record)
 
     link_steps(kaldi_root.resolve(), work)
     if not recorded:
         write_dictionary(corpus.lexicon, work / "data/dict")
-        write_data(corpus.train, work, "train")
-        write_data(corpus.dev, work, "dev")
+        for name in ("train", "dev", "test"):
+            write_data(getattr(corpus, name), work, name)
     shared = {"jobs": jobs, "language_model": corpus.language_model.resolve()}
     shared["shortest"] = shortest_utterances(corpus)
-    for stage in STAGES:
+    for stage in stages:
         if stage.name not in recorded:
             recorded[stage.name] = run_stage(stage, work, shared)
             write_json(record, results)
@@ -162,69 +161,6 @@ def parse_scores(output: str) -> dict[str, Any]:
         for w, p, r, e, n in rows
     ]
     return min(pairs, key=lambda pair: pair["errors"]) | {"pairs": pairs}
-
-
-def link_steps(kaldi_root: Path, work: Path) -> None:
-    """Make `work` a recipe's folder, with diagnostics that do nothing: they would be timed."""
-    recipe = kaldi_root / "egs/wsj/s5"
-    if not (recipe / "steps").is_dir():
-        raise InputError("KALDI_ROOT has no egs/wsj/s5/steps", kaldi_root)
-    remove(work / "steps")
-    remove(work / "utils")
-    for name in ("diagnostic/analyze_alignments.sh", "diagnostic/analyze_lats.sh"):
-        write_text(work / "steps" / name, "#!/bin/sh\n")
-        (work / "steps" / name).chmod(0o755)
-    for step in (recipe / "steps").iterdir():
-        if step.name != "diagnostic":
-            (work / "steps" / step.name).symlink_to(step)
-    (work / "utils").symlink_to(recipe / "utils")
-    _write_lines(work / "conf/mfcc.conf", ["--use-energy=false"])
-    _write_lines(
-        work / "path.sh",
-        [
-            f"export KALDI_ROOT={shlex.quote(str(kaldi_root))}",
-            'export PATH="$PWD/utils:$KALDI_ROOT/tools/openfst/bin:$PATH"',
-            '. "$KALDI_ROOT/tools/config/common_path.sh"',
-            "export LC_ALL=C OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 OMP_NUM_THREADS=1",
-        ],
-    )
-
-
-def write_dictionary(lexicon: Lexicon, folder: Path) -> None:
-    remove(folder)
-    entries = [
-        f"{word} {each.probability} {' '.join(each.phones)}"
-        for word, pronunciations in lexicon.pronunciations.items()
-        for each in pronunciations
-    ]
-    silences = ["SIL", "SPN"]
-    _write_lines(folder / "lexiconp.txt", [f"{UNKNOWN_WORD} 1.0 SPN", *entries])
-    _write_lines(folder / "silence_phones.txt", silences)
-    _write_lines(folder / "optional_silence.txt", silences[:1])
-    _write_lines(folder / "nonsilence_phones.txt", [p for p in lexicon.phones if p not in silences])
-    _write_lines(folder / "extra_questions.txt", [])
-
-
-def write_data(utterances: list[Utterance], work: Path, name: str) -> None:
-    """The data folder `work`/data/`name`, and its audio as 16-bit WAV files."""
-    folder = work / "data" / name
-    remove(folder)
-    (work / "audio").mkdir(parents=True, exist_ok=True)
-    ordered = sorted(utterances, key=lambda each: each.id)
-    speakers = defaultdict(list)
-    for each in ordered:
-        samples, rate = read_utterance(each)
-        integers = np.round(samples * 32768).clip(-32768, 32767).astype(np.int16)
-        soundfile.write(work / "audio" / f"{each.id}.wav", integers, rate)
-        speakers[each.speaker].append(each.id)
-    _write_lines(folder / "wav.scp", [f"{each.id} audio/{each.id}.wav" for each in ordered])
-    _write_lines(folder / "text", [" ".join([each.id, *each.words]) for each in ordered])
-    _write_lines(folder / "utt2spk", [f"{each.id} {each.speaker}" for each in ordered])
-    _write_lines(folder / "spk2utt", [" ".join([s, *speakers[s]]) for s in sorted(speakers)])
-
-
-def _write_lines(path: Path, lines: list[str]) -> None:
-    write_text(path, "".join(f"{line}\n" for line in lines))
 
 
 def _shell_value(value: object) -> str:

@@ -3,7 +3,7 @@
 # reuse it and the time would be too short.
 
 features() {
-  for set in train dev; do
+  for set in $sets; do
     steps/make_mfcc.sh --nj "$jobs" data/$set
     steps/compute_cmvn_stats.sh data/$set
     utils/split_data.sh data/$set "$jobs"
@@ -91,17 +91,78 @@ decode_sgmm() {
     ark:- "ark:| gzip -c >$out/lat.JOB.gz"
 }
 
+lda() {
+  rm -rf exp/lda
+  steps/train_lda_mllt.sh --splice-opts "--left-context=$context --right-context=$context" \
+    --dim "$dimension" "$leaves" "$gaussians" data/train data/lang exp/gmm exp/lda
+}
+
+adapted_gmm() {
+  rm -rf exp/adapted_gmm
+  steps/train_sat.sh "$leaves" "$gaussians" data/train data/lang exp/lda exp/adapted_gmm
+}
+
+decode_adapted_gmm() {
+  rm -rf "exp/adapted_gmm/$set" "exp/adapted_gmm/$set.si"
+  steps/decode_fmllr.sh --nj "$jobs" --skip-scoring true --beam "$beam" --max-active "$max_active" \
+    --lattice-beam "$lattice_beam" --acwt "$acoustic_scale" \
+    exp/adapted_gmm/graph "data/$set" "exp/adapted_gmm/$set"
+}
+
+# On the adapted GMM's fMLLR features, with speaker vectors and speaker-dependent weights.
+adapted_sgmm() {
+  rm -rf exp/adapted_ubm exp/adapted_sgmm
+  steps/train_ubm.sh "$gaussians" data/train data/lang exp/adapted_gmm exp/adapted_ubm
+  steps/train_sgmm2.sh --phn-dim "$dimension" "$leaves" "$substates" \
+    data/train data/lang exp/adapted_gmm exp/adapted_ubm/final.ubm exp/adapted_sgmm
+}
+
+decode_adapted_sgmm() {
+  rm -rf "exp/adapted_sgmm/$set"
+  steps/decode_sgmm2.sh --nj "$jobs" --skip-scoring true --beam "$beam" --max-active "$max_active" \
+    --lattice-beam "$lattice_beam" --acwt "$acoustic_scale" --transform-dir "exp/adapted_gmm/$set" \
+    exp/adapted_sgmm/graph "data/$set" "exp/adapted_sgmm/$set"
+}
+
+numerator() {
+  rm -rf exp/numerator
+  steps/align_sgmm2.sh --nj "$jobs" --transform-dir exp/adapted_gmm --use-graphs true \
+    --use-gselect true data/train data/lang exp/adapted_sgmm exp/numerator
+}
+
+denominator() {
+  rm -rf exp/denominator
+  steps/make_denlats_sgmm2.sh --nj "$jobs" --transform-dir exp/adapted_gmm --beam "$beam" \
+    --max-active "$max_active" --lattice-beam "$lattice_beam" \
+    data/train data/lang exp/numerator exp/denominator
+}
+
+mmi() {
+  rm -rf exp/mmi
+  steps/train_mmi_sgmm2.sh --transform-dir exp/adapted_gmm --boost "$boost" \
+    --num-iters "$iterations" data/train data/lang exp/numerator exp/denominator exp/mmi
+}
+
+rescore_mmi() {
+  rm -rf "exp/mmi/$set$iteration"
+  steps/decode_sgmm2_rescore.sh --skip-scoring true --iter "$iteration" \
+    --transform-dir "exp/adapted_gmm/$set" data/lang "data/$set" "exp/adapted_sgmm/$set" \
+    "exp/mmi/$set$iteration"
+}
+
 # Prints "weight penalty %WER ..." for each pair. An utterance without a lattice is an error.
 score() {
-  local out=exp/$model/dev
+  local out=exp/$lattices
+  gunzip -c "$out"/lat.*.gz >"$out/lattices"
   for weight in $weights; do
     for penalty in $penalties; do
-      gunzip -c "$out"/lat.*.gz | lattice-scale --inv-acoustic-scale="$weight" ark:- ark:- |
+      lattice-scale --inv-acoustic-scale="$weight" "ark:$out/lattices" ark:- |
         lattice-add-penalty --word-ins-penalty="$penalty" ark:- ark:- |
         lattice-best-path ark:- ark,t:- |
         int2sym.pl -f 2- data/lang/words.txt >"$out/$weight-$penalty.hyp"
-      compute-wer --text --mode=strict ark:data/dev/text "ark:$out/$weight-$penalty.hyp" |
+      compute-wer --text --mode=strict "ark:data/$set/text" "ark:$out/$weight-$penalty.hyp" |
         sed -n "s/^%WER/$weight $penalty &/p"
     done
   done
+  rm "$out/lattices"
 }

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import soundfile
 
-from scripts.benchmark import kaldi
+from scripts.benchmark import kaldi, kaldi_files, rivals
 from sgmm.corpus.formats.lexicon import Lexicon, Pronunciation
 from sgmm.corpus.types import Corpus, Utterance
 from sgmm.errors import InputError
@@ -54,12 +54,11 @@ def two_stages(tmp_path, monkeypatch):
         kaldi.Stage("second", "second"),
     ]
     monkeypatch.setattr(kaldi, "SCRIPT", script)
-    monkeypatch.setattr(kaldi, "STAGES", stages)
     return stages
 
 
 def test_data_folder_is_sorted_and_keeps_the_samples(corpus, tmp_path):
-    kaldi.write_data(corpus.train, tmp_path, "train")
+    kaldi_files.write_data(corpus.train, tmp_path, "train")
     folder = tmp_path / "data/train"
     assert (folder / "text").read_text() == "19-1 A BE\n19-2 A BE\n198-1 A BE\n"
     assert (folder / "utt2spk").read_text() == "19-1 19\n19-2 19\n198-1 198\n"
@@ -72,16 +71,16 @@ def test_data_folder_is_sorted_and_keeps_the_samples(corpus, tmp_path):
 
 
 def test_dictionary_keeps_every_pronunciation(corpus, tmp_path):
-    kaldi.write_dictionary(corpus.lexicon, tmp_path / "dict")
+    kaldi_files.write_dictionary(corpus.lexicon, tmp_path / "dict")
     lines = (tmp_path / "dict/lexiconp.txt").read_text().splitlines()
-    assert lines == [f"{kaldi.UNKNOWN_WORD} 1.0 SPN", "A 1.0 AH", "A 0.5 EY", "BE 1.0 B IY"]
+    assert lines == [f"{kaldi_files.UNKNOWN_WORD} 1.0 SPN", "A 1.0 AH", "A 0.5 EY", "BE 1.0 B IY"]
     assert (tmp_path / "dict/nonsilence_phones.txt").read_text().split() == ["AH", "B", "EY", "IY"]
 
 
 def test_diagnostics_are_skipped_and_the_installation_is_untouched(root, tmp_path):
     work = tmp_path / "work"
     for _ in range(2):
-        kaldi.link_steps(root, work)
+        kaldi_files.link_steps(root, work)
     assert (work / "steps/decode.sh").read_text() == "stock"
     assert subprocess.call([work / "steps/diagnostic/analyze_lats.sh"]) == 0
     assert (root / "egs/wsj/s5/steps/diagnostic/analyze_lats.sh").read_text() == "exit 1"
@@ -90,10 +89,10 @@ def test_diagnostics_are_skipped_and_the_installation_is_untouched(root, tmp_pat
 def test_a_failed_stage_is_not_recorded_and_the_run_resumes(root, corpus, two_stages, tmp_path):
     work = tmp_path / "work"
     with pytest.raises(InputError, match="second.log"):
-        kaldi.measure(root, corpus, work, 2)
+        kaldi.measure(root, corpus, work, 2, two_stages)
     assert list(read_json(work / "kaldi.json")["stages"]) == ["first"]
     (work / "needed").touch()
-    results = kaldi.measure(root, corpus, work, 2)
+    results = kaldi.measure(root, corpus, work, 2, two_stages)
     assert (work / "calls").read_text() == "2:1 2\nsecond\n"
     assert results == read_json(work / "kaldi.json")
     first = results["stages"]["first"]
@@ -103,24 +102,24 @@ def test_a_failed_stage_is_not_recorded_and_the_run_resumes(root, corpus, two_st
 
 def test_figures_from_different_setups_are_not_mixed(root, corpus, two_stages, tmp_path):
     (tmp_path / "needed").touch()
-    kaldi.measure(root, corpus, tmp_path, 2)
+    kaldi.measure(root, corpus, tmp_path, 2, two_stages)
     with pytest.raises(InputError, match="new folder"):
-        kaldi.measure(root, corpus, tmp_path, 1)
+        kaldi.measure(root, corpus, tmp_path, 1, two_stages)
     with pytest.raises(InputError, match="new folder"):
-        kaldi.measure(root, replace(corpus, train=corpus.train[1:]), tmp_path, 2)
+        kaldi.measure(root, replace(corpus, train=corpus.train[1:]), tmp_path, 2, two_stages)
     two_stages[0].settings["realign"] = [3]
     with pytest.raises(InputError, match="new folder"):
-        kaldi.measure(root, corpus, tmp_path, 2)
+        kaldi.measure(root, corpus, tmp_path, 2, two_stages)
 
 
 def test_missing_inputs_are_named(root, corpus, tmp_path):
     with pytest.raises(InputError, match="KALDI_ROOT"):
-        kaldi.measure(tmp_path / "nowhere", corpus, tmp_path, 2)
+        kaldi.measure(tmp_path / "nowhere", corpus, tmp_path, 2, [])
     with pytest.raises(InputError, match="language model"):
-        kaldi.measure(root, replace(corpus, language_model=None), tmp_path, 2)
+        kaldi.measure(root, replace(corpus, language_model=None), tmp_path, 2, [])
 
 
-@pytest.mark.parametrize("stage", kaldi.STAGES, ids=lambda stage: stage.name)
+@pytest.mark.parametrize("stage", [*kaldi.STAGES, *rivals.STAGES], ids=lambda stage: stage.name)
 def test_each_recorded_setting_reaches_kaldi(stage):
     command = ["bash", "-c", '. "$0"; declare -f "$1"', kaldi.SCRIPT, stage.function]
     body = subprocess.check_output(command, text=True)
