@@ -25,8 +25,8 @@ from sgmm.ops.cpu.simd import (
 )
 from sgmm.ops.cpu.tiles import TILE, chosen_rows, group_by, longest_row, reduce_tile, scatter_tile
 
-# A product keeps ROWS × WIDE sums in registers.
-ROWS = 5
+# A product keeps ROWS × WIDE sums in registers: twelve, since AVX2 has sixteen in all.
+ROWS = 4
 WIDE = 3 * LANES
 
 
@@ -47,15 +47,14 @@ def _product(left: np.ndarray, rows: Any, right: np.ndarray, tile: int, terms: i
 
     The tile's last row is added, as if each row ended in a one.
     """
-    a = b = c = d = e = _load_wide(right, tile + terms * WIDE)
+    a = b = c = d = _load_wide(right, tile + terms * WIDE)
     for term in range(terms):
         wide = _load_wide(right, tile + term * WIDE)
         a = _fma_wide(load_one(left, rows[0] + term), wide, a)
         b = _fma_wide(load_one(left, rows[1] + term), wide, b)
         c = _fma_wide(load_one(left, rows[2] + term), wide, c)
         d = _fma_wide(load_one(left, rows[3] + term), wide, d)
-        e = _fma_wide(load_one(left, rows[4] + term), wide, e)
-    return a, b, c, d, e
+    return a, b, c, d
 
 
 @inlined
@@ -72,18 +71,17 @@ def _store_rows(array: np.ndarray, rows: Any, offset: int, sums: Any) -> None:
     _store_wide(array, rows[1] + offset, sums[1])
     _store_wide(array, rows[2] + offset, sums[2])
     _store_wide(array, rows[3] + offset, sums[3])
-    _store_wide(array, rows[4] + offset, sums[4])
 
 
 @inlined
 def _spaced(first: int, step: int) -> Any:
-    return first, first + step, first + 2 * step, first + 3 * step, first + 4 * step
+    return first, first + step, first + 2 * step, first + 3 * step
 
 
 @inlined
 def _listed(offsets: np.ndarray, first: int) -> Any:
     at = max(first, 0)  # Spares the check for an index from the end.
-    return offsets[at], offsets[at + 1], offsets[at + 2], offsets[at + 3], offsets[at + 4]
+    return offsets[at], offsets[at + 1], offsets[at + 2], offsets[at + 3]
 
 
 @kernel
@@ -135,24 +133,27 @@ def score_vectors(
     """
     (count, top), size = selected.shape, vectors.shape[1] - 1
     width = padded(size, WIDE)
-    scores, totals = aligned_zeros((top + ROWS) * WIDE), aligned_zeros(np.int64(TILE * WIDE))
+    scores, totals = aligned_zeros(ROWS * top * WIDE), aligned_zeros(np.int64(TILE * WIDE))
     for tile in range(len(vectors)):
         for frame in range(count):
-            for first in range(0, top, ROWS):
-                rows = _spaced((frame * top + first) * width, width)
-                products = _product(terms, rows, vectors, tile * (size + 1) * WIDE, size)
-                _store_rows(scores, _spaced(0, WIDE), first * WIDE, products)
+            # The pairs of `ROWS` frames make whole products, whatever `top` is.
+            if frame % ROWS == 0:
+                for first in range(0, min(ROWS, count - frame) * top, ROWS):
+                    rows = _spaced((frame * top + first) * width, width)
+                    products = _product(terms, rows, vectors, tile * (size + 1) * WIDE, size)
+                    _store_rows(scores, _spaced(0, WIDE), first * WIDE, products)
+            own = frame % ROWS * top * WIDE
             peak0 = peak1 = peak2 = splat(-np.inf)
             for row in range(top):
                 at = (tile * normalisers.shape[1] + selected[frame, row]) * WIDE
-                a, b, c = _load_wide(scores, row * WIDE)
+                a, b, c = _load_wide(scores, own + row * WIDE)
                 d, e, f = _load_wide(normalisers, at)
                 a, b, c = a + d, b + e, c + f
-                _store_wide(scores, row * WIDE, (a, b, c))
+                _store_wide(scores, own + row * WIDE, (a, b, c))
                 peak0, peak1, peak2 = maximum(peak0, a), maximum(peak1, b), maximum(peak2, c)
             sum0 = sum1 = sum2 = splat(0.0)
             for row in range(top):
-                a, b, c = _load_wide(scores, row * WIDE)
+                a, b, c = _load_wide(scores, own + row * WIDE)
                 sum0, sum1, sum2 = (
                     sum0 + exp(a - peak0),
                     sum1 + exp(b - peak1),
