@@ -17,6 +17,7 @@ from sgmm.corpus.loading import load_corpus
 from sgmm.corpus.settings import DataSettings
 from sgmm.devices import choose_device
 from sgmm.errors import InputError
+from sgmm.models.derived import steady
 from sgmm.storage import read_json, write_json
 
 
@@ -41,7 +42,7 @@ def main() -> None:
     record = options.work / f"sgmm-{device.type}-every{options.every}-jobs{options.jobs}.json"
     if not record.exists():
         torch.set_num_threads(options.jobs)
-        with torch.no_grad():
+        with torch.no_grad(), steady():  # as in `sgmm train`
             write_json(record, ours.measure(corpus, options.work / "sgmm", device, theirs))
     print(summary(read_json(record), theirs, options.jobs))
 
