@@ -8,11 +8,13 @@ from itertools import chain
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from sgmm.devices import in_halves, utterance_batches
 from sgmm.errors import InputError
 from sgmm.features.feature_set import FeatureSet
 from sgmm.hmm.alignment import HMM, NARROW, align, align_evenly
+from sgmm.hmm.bands import BLOCK, Band
 from sgmm.hmm.topology import Vocabulary
 from sgmm.hmm.transcripts import Chain, batched_chains
 from sgmm.models.base import AcousticModel
@@ -27,10 +29,19 @@ MOST_CELLS = 1 << 25  # frames times nodes, or some 70 s; a longer utterance tak
 
 
 class Aligner:
-    """Aligns the same utterances with one model after another, and keeps their graphs."""
+    """Aligns the same utterances with one model after another, and keeps their graphs.
 
-    def __init__(self, hmm: HMM, features: FeatureSet, transcripts: Transcripts) -> None:
-        self.hmm, self.features, self.transcripts = hmm, features, transcripts
+    `guides` are earlier alignments. With them, a CPU first scores only the states near each.
+    """
+
+    def __init__(
+        self,
+        hmm: HMM,
+        features: FeatureSet,
+        transcripts: Transcripts,
+        guides: Sequence[np.ndarray] = (),
+    ) -> None:
+        self.hmm, self.features, self.transcripts, self.guides = hmm, features, transcripts, guides
         self.lengths, self._chains = features.lengths, dict[int, Chain]()
 
     def __call__(self, model: AcousticModel) -> Aligned:
@@ -53,28 +64,55 @@ class Aligner:
             self._chains[index] = Chain.of(self.hmm, self.transcripts[index])
         cells = {index: self.lengths[index] * len(self._chains[index].states) for index in batch}
         usual = [index for index in batch if 0 < cells[index] <= MOST_CELLS]
-        found = dict(zip(usual, self._exactly(model, usual), strict=True)) if usual else {}
+        found = self._near_guide(model, usual[0]) if len(usual) == 1 else {}
+        if usual and not found:
+            found = dict(zip(usual, self._exactly(model, usual), strict=True))
         return [found[index] if index in found else self._by_beam(model, index) for index in batch]
+
+    def _near_guide(self, model: AcousticModel, index: int) -> dict[int, np.ndarray]:
+        """The utterance's states by its index; or nothing, and then every state is scored."""
+        guide = self.guides[index] if len(self.guides) else ()
+        if len(guide) < 2 * BLOCK or self.features.device.type != "cpu":
+            return {}
+        graph, frames = self._chains[index], self.features[index]
+        band = Band.around(graph, np.asarray(guide), self.hmm.tree.silence_states)
+        used, columns = np.unique(graph.states, return_inverse=True)
+        scores = np.full((len(frames), len(used)), IMPOSSIBLE, np.float32)
+        for start, nodes in zip(range(0, len(frames), BLOCK), band.nodes(), strict=True):
+            near, span = np.unique(columns[nodes]), slice(start, start + BLOCK)
+            states = torch.from_numpy(used[near]).long()
+            scores[span, near] = model.score(frames[span], states).numpy()
+        ((path, total),) = self._paths(torch.from_numpy(scores), used, [index])
+        is_sound = total > IMPOSSIBLE / 2 and band.is_clear_of(path)
+        return {index: graph.states[path]} if is_sound else {}
 
     def _exactly(self, model: AcousticModel, batch: list[int]) -> list[np.ndarray]:
         """One call scores the states that any of the graphs has, and one finds every path."""
         chains, lengths = [self._chains[i] for i in batch], [self.lengths[i] for i in batch]
-        frames, is_used = self.features.joined(batch), np.zeros(model.num_states, bool)
-        is_used[np.concatenate([each.states for each in chains])] = True
-        used, columns = (
-            torch.from_numpy(each).to(frames.device, non_blocking=True)
-            for each in (np.flatnonzero(is_used), np.maximum(is_used.cumsum() - 1, 0))
-        )
-        graphs = batched_chains(chains, self.hmm, NARROW.lm_weight, frames.device)
+        frames = self.features.joined(batch)
+        used = np.unique(np.concatenate([each.states for each in chains], dtype=np.int64))
+        states = torch.from_numpy(used).to(frames.device, non_blocking=True)
+        found = self._paths(model.score(frames, states, lengths), used, batch)
+        return [
+            each.states[path if total > IMPOSSIBLE / 2 else path[:0]]
+            for each, (path, total) in zip(chains, found, strict=True)
+        ]
+
+    def _paths(
+        self, scores: Tensor, used: np.ndarray, batch: list[int]
+    ) -> list[tuple[np.ndarray, float]]:
+        """Each utterance's nodes and total, from the scores [T, K] of the states `used` [K]."""
+        chains, lengths = [self._chains[i] for i in batch], [self.lengths[i] for i in batch]
+        places = np.zeros(self.hmm.tree.num_states, np.int64)
+        places[used] = np.arange(len(used))
+        columns = torch.from_numpy(places).to(scores.device, non_blocking=True)
+        graphs = batched_chains(chains, self.hmm, NARROW.lm_weight, scores.device)
         graphs = replace(graphs, columns=columns[graphs.columns])
-        nodes, totals = best_paths(model.score(frames, used, lengths), lengths, graphs)
+        nodes, totals = best_paths(scores, lengths, graphs)
         paths, ends = np.split(nodes.cpu().numpy(), np.cumsum(lengths)[:-1]), totals.tolist()
         if not all(total < math.inf for total in ends):
             raise FloatingPointError("the model gave a score that is not finite")
-        return [
-            each.states[path if total > IMPOSSIBLE / 2 else path[:0]]
-            for each, path, total in zip(chains, paths, ends, strict=True)
-        ]
+        return list(zip(paths, ends, strict=True))
 
     def _by_beam(self, model: AcousticModel, index: int) -> np.ndarray:
         path = align(self.hmm, model.score_states, self.features[index], self.transcripts[index])

@@ -10,6 +10,7 @@ import numpy as np
 from sgmm.features.extraction import FrontEnd
 from sgmm.hmm.alignment import HMM
 from sgmm.hmm.serialization import read_hmm, read_states, write_hmm, write_states
+from sgmm.hmm.topology import POSITIONS
 from sgmm.hmm.tree import Tree
 from sgmm.models.base import AcousticModel
 from sgmm.models.serialization import read_model, write_model
@@ -42,7 +43,10 @@ class Alignment:
 
     @cached_property
     def realign(self) -> Realign:
-        return Aligner(self.hmm, self.speech.features, self.speech.transcripts)
+        """For models of single frames. Monophones are cheap, and may start far from the truth."""
+        tree, speech = self.hmm.tree, self.speech
+        guides = self.states if tree.num_states > POSITIONS * tree.num_phones else ()
+        return Aligner(self.hmm, speech.features, speech.transcripts, guides)
 
     def in_states_of(self, tree: Tree) -> Aligned:
         converted = [tree.convert(states, self.hmm.tree) for states in self.states]
@@ -104,7 +108,7 @@ def realigned(run: Run, system: System, speech: Speech) -> Alignment:
     source = replace(system.alignment, speech=speech)
 
     def build(stage: Stage) -> tuple[HMM, Aligned]:
-        data = source.realign(system.model)
+        data = Aligner(source.hmm, speech.features, speech.transcripts)(system.model)
         failed = [
             name
             for name, part in zip(speech.features.ids, data.states, strict=True)
