@@ -22,7 +22,8 @@ from sgmm.reporting.tables import table, with_interval
 
 SETS = ("dev", "test")
 SYSTEMS = {"adapted_gmm": "GMM, adapted", "adapted_sgmm": "SGMM2, adapted", "mmi": "SGMM2, MMI"}
-SEARCH = kaldi.SEARCH | {"beam": 13.0}  # sgmm's default
+# The GMM, which also gives the others their fMLLR, keeps the wider beam of Kaldi's own step.
+SEARCH = {"adapted_gmm": kaldi.SEARCH | {"beam": 13.0}, "adapted_sgmm": kaldi.SEARCH}
 SCORING = {"weights": [8, 10, 12, 14, 16, 18], "penalties": [0.0, 0.5, 1.0]}
 GMM_SIZE = {"leaves": 2000, "gaussians": 15000}
 MMI_ITERATIONS = 4
@@ -31,7 +32,7 @@ Counts = dict[str, ErrorCounts]  # by set
 
 
 def _decoding(model: str, name: str) -> Stage:
-    return Stage(f"{model}_{name}_decoding", f"decode_{model}", SEARCH | {"set": name})
+    return Stage(f"{model}_{name}_decoding", f"decode_{model}", SEARCH[model] | {"set": name})
 
 
 def _rescoring(iteration: int, name: str) -> Stage:
@@ -62,7 +63,7 @@ STAGES = [
     ),
     *_recognition("adapted_sgmm"),
     Stage("numerator", "numerator"),
-    Stage("denominator", "denominator", {"beam": 13.0, "max_active": 5000, "lattice_beam": 7.0}),
+    Stage("denominator", "denominator", {"beam": 11.0, "max_active": 2500, "lattice_beam": 6.0}),
     Stage("mmi", "mmi", {"boost": 0.1, "iterations": MMI_ITERATIONS}),
     *(
         stage
