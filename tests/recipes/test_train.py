@@ -71,7 +71,9 @@ def test_each_experiment_runs_in_a_small_version(name, workspace, tmp_path):
     rows = read_runs(tmp_path)
     assert len(rows) == max(1, len(rows[0]["config.variants"]))
     assert all(math.isfinite(row["dev.wer"]) and row["dev.wer"] < 150 for row in rows)
-    assert len({row["dev.wer"] for row in rows}) > (len(rows) > 1)
+    # On so few words, different models can tie.
+    outcomes = {(row["dev.wer"], model_file(tmp_path / row["folder"])) for row in rows}
+    assert len(outcomes) > (len(rows) > 1)
     assert len(list(tmp_path.glob("*.png"))) == len(rows[0]["config.plots"])
 
 
