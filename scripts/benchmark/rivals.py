@@ -24,6 +24,7 @@ SETS = ("dev", "test")
 SYSTEMS = {"adapted_gmm": "GMM, adapted", "adapted_sgmm": "SGMM2, adapted", "mmi": "SGMM2, MMI"}
 # The GMM, which also gives the others their fMLLR, keeps the wider beam of Kaldi's own step.
 SEARCH = {"adapted_gmm": kaldi.SEARCH | {"beam": 13.0}, "adapted_sgmm": kaldi.SEARCH}
+BEAMS = {name: kaldi.SEARCH[name] for name in ("beam", "max_active", "lattice_beam")}
 SCORING = {"weights": [8, 10, 12, 14, 16, 18], "penalties": [0.0, 0.5, 1.0]}
 GMM_SIZE = {"leaves": 2000, "gaussians": 15000}
 MMI_ITERATIONS = 4
@@ -63,7 +64,7 @@ STAGES = [
     ),
     *_recognition("adapted_sgmm"),
     Stage("numerator", "numerator"),
-    Stage("denominator", "denominator", {"beam": 11.0, "max_active": 2500, "lattice_beam": 6.0}),
+    Stage("denominator", "denominator", BEAMS),
     Stage("mmi", "mmi", {"boost": 0.1, "iterations": MMI_ITERATIONS}),
     *(
         stage
