@@ -1,6 +1,7 @@
-"""Streams, confidences and phrases: python -m scripts.benchmark.listening RECOGNIZER PART"""
+"""Ways to use a recognizer: python -m scripts.benchmark.listening RECOGNIZER PART"""
 
 import argparse
+import time
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,6 +14,7 @@ from sgmm.corpus.settings import DataSettings
 from sgmm.corpus.types import Utterance
 from sgmm.decoding.confidence import normalized_cross_entropy, right_words
 from sgmm.decoding.error_rates import ErrorCounts
+from sgmm.errors import InputError
 from sgmm.reporting.tables import with_interval
 
 Set = Sequence[Utterance]
@@ -94,7 +96,34 @@ def phrases(recognizer: Recognizer, dev: Set, test: Set) -> str:
     return "\n".join(lines)
 
 
-PARTS = {part.__name__: part for part in (streams, confidences, phrases)}
+def adapting(recognizer: Recognizer, dev: Set, test: Set) -> str:
+    """What adapting to each recording gains, where one is an utterance or all of a speaker's."""
+    if recognizer.adaptation is None:
+        raise InputError("it does not adapt to each recording: train it with sat=true")
+
+    def heard(listener: Recognizer, recordings: Sequence[Set]) -> tuple[ErrorCounts, float]:
+        spoken, found, began = [], [], time.process_time()
+        for parts in recordings:
+            pieces, rates = zip(*map(read_utterance, parts), strict=True)
+            spoken.append(sum(references(recognizer, parts), ()))
+            found.append(listener.transcribe(np.concatenate(pieces), rates[0]).split())
+        return ErrorCounts.of(spoken, found), time.process_time() - began
+
+    speakers = sorted({each.speaker for each in dev})
+    joined = [[each for each in dev if each.speaker == name] for name in speakers]
+    lines = []
+    for name, recordings in (("utterances", [[each] for each in dev]), ("speakers", joined)):
+        plain, plain_seconds = heard(recognizer.with_model(recognizer.model), recordings)
+        adapted, seconds = heard(recognizer, recordings)
+        lines.append(
+            f"{len(recordings)} {name}, {plain.words.sum()} words: not adapted {plain.wer:.1f}, "
+            f"adapted {adapted.wer:.1f}, {with_interval(adapted.difference(plain), '+')}, "
+            f"{seconds / plain_seconds:.1f} times as long"
+        )
+    return "\n".join(lines)
+
+
+PARTS = {part.__name__: part for part in (streams, confidences, phrases, adapting)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

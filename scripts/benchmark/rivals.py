@@ -13,6 +13,7 @@ from typing import Any
 
 from scripts.benchmark import kaldi
 from scripts.benchmark.kaldi import Stage
+from scripts.benchmark.paired import SETS, errors_in
 from sgmm.corpus.loading import load_corpus
 from sgmm.corpus.settings import DataSettings
 from sgmm.corpus.types import Corpus, Utterance
@@ -20,7 +21,6 @@ from sgmm.decoding.error_rates import ErrorCounts
 from sgmm.errors import InputError
 from sgmm.reporting.tables import table, with_interval
 
-SETS = ("dev", "test")
 SYSTEMS = {"adapted_gmm": "GMM, adapted", "adapted_sgmm": "SGMM2, adapted", "mmi": "SGMM2, MMI"}
 # The GMM, which also gives the others their fMLLR, keeps the wider beam of Kaldi's own step.
 SEARCH = {"adapted_gmm": kaldi.SEARCH | {"beam": 13.0}, "adapted_sgmm": kaldi.SEARCH}
@@ -100,18 +100,7 @@ def stages_for_test(chosen: Mapping[str, Mapping[str, Any]]) -> list[Stage]:
 
 
 def counted(path: Path, utterances: Sequence[Utterance]) -> ErrorCounts:
-    """Of Kaldi's lines `ID WORDS`, or those of a trn file, `WORDS (ID)`."""
-    if not path.is_file():
-        raise InputError("no such file", path)
-    rows = [line.split() for line in path.read_text("utf-8").splitlines()]
-    if path.suffix == ".trn":
-        rows = [[row[-1].strip("()"), *row[:-1]] for row in rows]
-    words = {row[0]: row[1:] for row in rows}
-    if words.keys() != {each.id for each in utterances}:
-        raise InputError("its utterances are not those of the set", path)
-    return ErrorCounts.of(
-        [each.words for each in utterances], [words[each.id] for each in utterances]
-    )
+    return errors_in(path, {each.id: each.words for each in utterances})
 
 
 def measure(root: Path, corpus: Corpus, work: Path, jobs: int) -> dict[str, Counts]:
