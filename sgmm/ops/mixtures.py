@@ -153,11 +153,13 @@ def mixture_statistics(
     members, absent = padded_members(table.offsets, table.largest())
     sums = torch.zeros_like(table.coefficients, dtype=torch.float64)
     log_likelihood = sums.new_zeros(())
+    # A weight of 0 has a constant of -inf, and an empty slot times that would be NaN.
+    coefficients = table.coefficients.clamp(min=torch.finfo(table.coefficients.dtype).min)
     # Tiles are partly empty, so a piece should give each state several frames.
     step = max(scores_at_once(frames.device) // table.largest(), 16 * table.num_states)
     for part, labels in zip(frames.split(step), states.split(step), strict=True):
         tiles, slots, owners = tiled(expand_frames(part), labels, table.num_states, TILE_FRAMES)
-        scores = tiles @ table.coefficients[members[owners]].mT
+        scores = tiles @ coefficients[members[owners]].mT
         scores = scores.masked_fill(absent[owners, None], -torch.inf)
         # An empty slot is all zeros, so it adds nothing to the sums.
         moments = (scores.softmax(2).mT @ tiles).flatten(0, 1).double()

@@ -24,7 +24,8 @@ def loop_posteriors(evidence: Tensor, lengths: list[int], positions: int) -> Ten
     moves = (STAY * (states[:, None] == states) + (1 - STAY) * moves + JUMP).to(evidence.dtype)
     # The last column sums a row, so that one product also gives the next step its scale.
     moves = pad(torch.stack([moves, moves.T]), (0, 1), value=1.0)
-    sizes = torch.tensor(lengths, device="cpu").to(states.device, non_blocking=True)
+    sizes = torch.tensor(lengths, dtype=torch.long, device="cpu")
+    sizes = sizes.to(states.device, non_blocking=True)
     owners = torch.repeat_interleave(sizes, output_size=len(evidence))
     times = torch.arange(len(evidence), device=states.device) - (sizes.cumsum(0) - sizes)[owners]
     places = (

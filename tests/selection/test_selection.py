@@ -77,6 +77,10 @@ def test_the_phone_loop_matches_forward_backward(kernels):
     torch.testing.assert_close(found, expected.log(), atol=1e-4, rtol=0)
 
 
+def test_the_phone_loop_takes_no_utterances(kernels):
+    assert loop_posteriors(torch.ones(0, GROUPS), [], 3).shape == (0, GROUPS)
+
+
 @torch.no_grad()
 def test_utterances_that_are_scored_together_do_not_see_each_other():
     wrapped, parts = selected(MODELS["gmm"](), "gms", context=True), FRAMES.split(5)
