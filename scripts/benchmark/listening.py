@@ -2,12 +2,13 @@
 
 import argparse
 import time
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
 import torch
 
-from sgmm import Recognizer
+from sgmm import InputWarning, Recognizer
 from sgmm.corpus.formats.audio import read_utterance
 from sgmm.corpus.loading import load_corpus
 from sgmm.corpus.settings import DataSettings
@@ -15,6 +16,7 @@ from sgmm.corpus.types import Utterance
 from sgmm.decoding.confidence import normalized_cross_entropy, right_words
 from sgmm.decoding.error_rates import ErrorCounts
 from sgmm.errors import InputError
+from sgmm.recognizer import TimedWord
 from sgmm.reporting.tables import with_interval
 
 Set = Sequence[Utterance]
@@ -24,6 +26,14 @@ PHRASE_WORDS = 3
 
 def references(recognizer: Recognizer, utterances: Set) -> list[tuple[str, ...]]:
     return [recognizer.decoder.hmm.vocabulary.lexicon.spell_all(u.words) for u in utterances]
+
+
+def quietly_aligned(
+    recognizer: Recognizer, samples: np.ndarray, text: str, rate: int
+) -> list[TimedWord]:
+    """A note on each utterance's guessed words would bury the result."""
+    with warnings.catch_warnings(action="ignore", category=InputWarning):
+        return recognizer.align(samples, text, rate)
 
 
 def streams(recognizer: Recognizer, dev: Set, test: Set) -> str:
@@ -71,7 +81,7 @@ def short_phrases(recognizer: Recognizer, utterances: Set) -> list[tuple[str, to
     for utterance, words in zip(utterances, references(recognizer, utterances), strict=True):
         samples, rate = read_utterance(utterance)
         first = len(words) // 2
-        timed = recognizer.align(samples, " ".join(words), rate)[first : first + PHRASE_WORDS]
+        timed = quietly_aligned(recognizer, samples, " ".join(words), rate)[first:][:PHRASE_WORDS]
         if len(timed) == PHRASE_WORDS and all(each.word in known for each in timed):
             span = slice(round(100 * timed[0].start), round(100 * timed[-1].end))
             found.append((" ".join(e.word for e in timed), recognizer.frames(samples, rate)[span]))

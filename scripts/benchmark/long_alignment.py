@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from scripts.benchmark.listening import Set
+from scripts.benchmark.listening import Set, quietly_aligned
 from scripts.benchmark.one_system import peak_bytes
 from sgmm import Recognizer
 from sgmm.corpus.formats.audio import read_utterance
@@ -41,7 +41,7 @@ def measure(recognizer: Recognizer, utterances: Set, foreign: Sequence[str], min
         samples, rate = read_utterance(utterance)
         if number % LEFT_OUT:
             texts.append(" ".join(utterance.words))
-            alone = recognizer.align(samples, texts[-1], rate)
+            alone = quietly_aligned(recognizer, samples, texts[-1], rate)
             truth += [TimedWord(word, seconds + start, seconds + end) for word, start, end in alone]
         pieces.append(samples)
         seconds += len(samples) / rate
