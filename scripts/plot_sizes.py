@@ -51,13 +51,18 @@ def draw(axes: Axes, points: list[Point], name: str, marker: str, colour: str) -
 
 
 def write_labels(axes: Axes, coloured: list[tuple[Point, str]]) -> None:
-    """The largest models' labels go to the right. A label rises to clear those of like size."""
+    """The largest models' labels go to the right, unless a point lies there.
+
+    A label rises to clear those of like size.
+    """
     placed: list[tuple[int, float]] = []
     for (label, size, wer), colour in sorted(coloured, key=lambda pair: pair[0].wer):
         below = [height for other, height in placed if 0.8 < size / other < 1.25]
         height = max([wer - LINE / 3, *(each + LINE for each in below)])
         placed.append((size, height))
-        beside, align = (size * 1.06, "left") if size > 1e6 else (size / 1.06, "right")
+        ahead = [each.wer for each, _ in coloured if 1.1 < each.parameters / size < 2]
+        goes_right = size > 1e6 and all(abs(other - wer) > LINE for other in ahead)
+        beside, align = (size * 1.06, "left") if goes_right else (size / 1.06, "right")
         style = {"color": colour, "fontsize": 8, "ha": align, "va": "center"}
         axes.text(beside, height, label.removesuffix(ADAPTED), **style)
 
