@@ -1,4 +1,8 @@
-"""Each run's WER less the first's, with its interval: python -m scripts.benchmark.paired RUN..."""
+"""Each run's WER less the first's, with its interval: python -m scripts.benchmark.paired RUN...
+
+"Other words" is a run's WER with the first run's words for the reference. It shows how far two
+runs have parted, even where their errors add up to the same.
+"""
 
 import argparse
 import sys
@@ -37,17 +41,19 @@ def comparison(runs: Sequence[Path]) -> str:
     references = {name: read_words(path) for name, path in paths.items() if path.exists()}
     header, rows = ["run"], [[str(run)] for run in runs]
     for name, spoken in references.items():
-        header += [f"{name} WER", "less the first"]
-        first = errors_in(runs[0] / f"{name}.hyp.trn", spoken)
+        header += [f"{name} WER", "less the first", "other words"]
+        first_path = runs[0] / f"{name}.hyp.trn"
+        first, first_words = errors_in(first_path, spoken), read_words(first_path)
         for run, row in zip(runs, rows, strict=True):
             if not (path := run / f"{name}.hyp.trn").exists():
-                row += ["", ""]
+                row += ["", "", ""]
                 continue
             if read_words(run / f"{name}.ref.trn") != spoken:
                 raise InputError(f"its {name} set is not that of {runs[0]}", run)
             counts = errors_in(path, spoken)
             row.append(with_interval({"wer": counts.wer, "interval": counts.interval()}))
-            row.append("" if run == runs[0] else with_interval(counts.difference(first), "+"))
+            gap, apart = counts.difference(first), errors_in(path, first_words).wer
+            row += ["", ""] if run == runs[0] else [with_interval(gap, "+"), f"{apart:.1f}"]
     for run, row in zip(runs, rows, strict=True):
         if not any(row[1:]):
             raise InputError("has no decoded set to compare", run)

@@ -17,7 +17,7 @@ def test_each_run_is_set_against_the_first(tmp_path):
     second = run(tmp_path / "second", dev=("A B C D", "A B C"))
     row = paired.comparison([first, second]).splitlines()[-1]
     cells = [cell.strip() for cell in row.split("|")[2:-1]]
-    assert cells == ["25.0 (25.0 to 25.0)", "-25.0 (-25.0 to -25.0)", ""]
+    assert cells == ["25.0 (25.0 to 25.0)", "-25.0 (-25.0 to -25.0)", "50.0", ""]
 
 
 def test_runs_that_share_no_set_are_refused(tmp_path):
