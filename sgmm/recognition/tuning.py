@@ -18,6 +18,9 @@ from sgmm.language.tags import without_tags
 
 WEIGHT_STEPS = 2 ** (np.arange(-4, 5) / 6)  # around the weight that was searched with
 PENALTIES = (-1.0, 0.0, 1.0, 2.0)
+# Later searches run at the chosen weights, and a low one with a high penalty thins their lattices.
+# So where those are weighed for errors, a step from the weights that were searched has this price.
+LATTICE_PULL = 0.2
 CALIBRATED_FRAMES = 100_000  # of dev at most, which is plenty for three numbers
 
 
@@ -60,7 +63,8 @@ def tune(
         # A small dev set gives a ragged surface: neighbours have a say, and ties go inward.
         padded = np.pad(rates, 1, mode="edge")
         around = padded[2:, 1:-1] + padded[:-2, 1:-1] + padded[1:-1, 2:] + padded[1:-1, :-2]
-        pull = 1e-6 * (np.abs(np.log(WEIGHT_STEPS))[:, None] + np.abs(PENALTIES))
+        distances = np.abs(np.log(WEIGHT_STEPS))[:, None] + np.abs(PENALTIES)
+        pull = (LATTICE_PULL if decoder.weighs_errors else 1e-6) * distances
         best = int((rates + around / 4 + pull).argmin())
         decoder = replace(decoder, settings=grid[best])
         if 0 < best // len(PENALTIES) < len(WEIGHT_STEPS) - 1:

@@ -20,6 +20,7 @@ from sgmm.hmm.topology import SILENCE_COST, Vocabulary
 from sgmm.hmm.tree import Tree
 from sgmm.language.formats.lexicon import Lexicon, Pronunciation
 from sgmm.language.language_model import END, START, NgramModel, estimate_ngrams
+from sgmm.recognition import tuning
 from sgmm.recognition.tuning import tune
 
 # Homophones, and a word that begins another.
@@ -88,6 +89,24 @@ def test_tuning_moves_toward_the_weights_that_made_the_references():
     tuned, found = tune(decoder, lambda _: lambda frames: frames, features, references)
     assert tuned.settings == truth.settings
     assert [each.words for each in found] == references
+
+
+def test_weighing_errors_keeps_the_searched_weights_unless_others_are_clearly_better(monkeypatch):
+    decoder = decoder_for(2)[0]
+    scores = [4 * normal(seed)(80, decoder.hmm.tree.num_states).numpy() for seed in range(20)]
+    features = FeatureSet([str(seed) for seed in range(20)], ["one"] * 20, scores)
+    truth = replace(decoder, settings=replace(decoder.settings, insertion_penalty=1.0))
+    references = [each.words for each in truth.decode_all(lambda _: lambda x: x, features)]
+
+    def penalty(least_errors):
+        start = replace(decoder, settings=replace(decoder.settings, least_errors=least_errors))
+        return tune(start, lambda _: lambda x: x, features, references)[
+            0
+        ].settings.insertion_penalty
+
+    assert penalty(True) == 1
+    monkeypatch.setattr(tuning, "LATTICE_PULL", 1e4)
+    assert (penalty(True), penalty(False)) == (0, 1)
 
 
 def test_a_search_that_reaches_no_final_state_gives_its_best_partial_path():
