@@ -19,11 +19,21 @@ runs:
   rank_26: train experiment=bouallegue 'label=paper, rank 26'
   rank_16: train experiment=bouallegue 'label=paper, rank 16'
   own_sizes: train experiment=bouallegue 'label=paper, 600 Gaussians'
-  sva_1: evaluate recognizer=plain_full data=librispeech adaptation=sva adaptation.clusters=1
-  sva_4: evaluate recognizer=plain_full data=librispeech adaptation=sva
-  sva_16: evaluate recognizer=plain_full data=librispeech adaptation=sva adaptation.clusters=16
-  sva_64: evaluate recognizer=plain_full data=librispeech adaptation=sva adaptation.clusters=64
-  cmllr: evaluate recognizer=plain_full data=librispeech adaptation=cmllr
+  sva_1: >-
+    evaluate recognizer=plain_full data=librispeech adaptation=sva
+    adaptation.confidence_of=state adaptation.clusters=1
+  sva_4: >-
+    evaluate recognizer=plain_full data=librispeech adaptation=sva
+    adaptation.confidence_of=state
+  sva_16: >-
+    evaluate recognizer=plain_full data=librispeech adaptation=sva
+    adaptation.confidence_of=state adaptation.clusters=16
+  sva_64: >-
+    evaluate recognizer=plain_full data=librispeech adaptation=sva
+    adaptation.confidence_of=state adaptation.clusters=64
+  cmllr: >-
+    evaluate recognizer=plain_full data=librispeech adaptation=cmllr
+    adaptation.confidence_of=state
   gms: evaluate recognizer=plain_gmm data=librispeech selection=gms
   gms_11: evaluate recognizer=plain_gmm data=librispeech selection=gms selection.states=11
   gms_paper: >-

@@ -194,7 +194,7 @@ def test_a_speakers_transform_is_saved_for_transcribe(
     keys = [
         f"recognizer={trained}",
         *TINY,
-        "adaptation=cmllr_sva",
+        "adaptation=thorough",
         f"adaptation.supervised={supervised}",
     ]
     results = workspace.run("evaluate", tmp_path, *keys)
@@ -250,7 +250,7 @@ def test_wer_agrees_with_sclite(trained):
 
 def test_quantizing_adapting_and_selecting_compose(workspace, trained, tmp_path):
     workspace.run("quantize", tmp_path / "small", f"recognizer={trained}", "scheme=auto", "bits=8")
-    keys = [f"recognizer={tmp_path}/small", *TINY, "adaptation=cmllr_sva", "selection=gms_ubm"]
+    keys = [f"recognizer={tmp_path}/small", *TINY, "adaptation=thorough", "selection=gms_ubm"]
     results = workspace.run("evaluate", tmp_path / "run", *keys)
     assert results["bytes"] < results_in(trained)["bytes"] / 2
     assert results["gaussian_fraction"] != 1

@@ -54,7 +54,8 @@ def test_a_group_shows_all_its_settings_among_its_files(group):
     schema, seen = asdict(getattr(CommonConfig(), group)), set()
     for path in CONFIGS.glob(f"{group}/*.yaml"):
         values = {key.removeprefix(f"{group}."): x for key, x in shown(path, ["search"]).items()}
-        assert all(schema[key] == values[key] for key in values.keys() - CHOSEN), path
+        is_usual = all(schema[key] == values[key] for key in values.keys() - CHOSEN)
+        assert is_usual or path.stem == "thorough", path
         seen |= values.keys()
     assert seen == schema.keys()
 

@@ -1,7 +1,10 @@
 methods: [cmllr]  # an affine map of each speaker's frames
 supervised: false  # align to the transcripts, not to a first pass
 max_seconds: 0.0  # of each speaker; 0 is all
-confidence: 0.7  # frames whose state has a lower posterior in that pass are left out
+confidence: 0.7  # frames with a lower posterior in that pass are left out
+confidence_of: null  # whose posterior: state or phone; null is phone, or state with recipe=plain
 rounds: 1  # of adapting and decoding again
 passes: 3  # over the speaker's frames
+cmllr_passes: 0  # in place of those, for CMLLR; 0 is passes
+utterance_prior: 0.0  # above 0, each utterance gets a shift of its own, which so many frames hold
 cmllr_prior: 700.0  # frames that hold the map toward the identity

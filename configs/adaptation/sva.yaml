@@ -1,7 +1,8 @@
 methods: [sva]  # affine maps of the state vectors
 supervised: false  # align to the transcripts, not to a first pass
 max_seconds: 0.0  # of each speaker; 0 is all
-confidence: 0.7  # frames whose state has a lower posterior in that pass are left out
+confidence: 0.7  # frames with a lower posterior in that pass are left out
+confidence_of: null  # whose posterior: state or phone; null is phone, or state with recipe=plain
 rounds: 1  # of adapting and decoding again
 passes: 3  # over the speaker's frames
 clusters: 4  # of state vectors, with a map each

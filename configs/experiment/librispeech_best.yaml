@@ -1,10 +1,10 @@
 # @package _global_
 # The lowest WER at any size: a speaker-adaptively trained full SGMM with a network beside it, and
-# CMLLR and then SVA. With network.epochs=0 it is the SGMM alone.
+# thorough adaptation. With network.epochs=0 it is the SGMM alone.
 defaults:
   - override /data: librispeech
   - override /model: full
-  - override /adaptation: cmllr_sva
+  - override /adaptation: thorough
 
 lda:
   dim: 40
@@ -16,5 +16,3 @@ model:
   realign_at: [10]
 network:
   epochs: 4
-adaptation:
-  rounds: 2

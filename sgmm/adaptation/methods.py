@@ -12,6 +12,7 @@ from torch import Tensor
 from sgmm.adaptation.chunks import sum_over_chunks
 from sgmm.adaptation.cmllr import estimate_cmllr
 from sgmm.adaptation.map import map_update
+from sgmm.adaptation.offsets import estimate_offsets
 from sgmm.adaptation.solvers import SOLVERS
 from sgmm.adaptation.sva import SVA, fit_speakers
 from sgmm.base.errors import InputError
@@ -19,7 +20,7 @@ from sgmm.base.settings import SettingError, Settings, choice, number
 from sgmm.models.base import AcousticModel
 from sgmm.models.full import FullSGMM
 from sgmm.models.full_statistics import FullStatistics
-from sgmm.models.gaussian import GaussianModel
+from sgmm.models.gaussian import GaussianModel, SubspaceModel
 from sgmm.models.gmm import GMM
 from sgmm.models.sharing import with_parts
 from sgmm.models.transformed import Transformed
@@ -44,6 +45,7 @@ class AdaptationSettings(Settings):
     sva_prior: float = 1000.0
     map_prior: float = 20.0
     cluster_prior: float = 3000.0  # toward the speaker's one map; 0: each toward the identity
+    cmllr_passes: int = 0  # 0: `passes`. It takes more than the other methods to settle.
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -51,6 +53,9 @@ class AdaptationSettings(Settings):
             x not in [*METHODS] for x in self.methods
         ):
             raise SettingError(f"methods must be from {', '.join(METHODS)}, not {self.methods}")
+        # Speakers are given SVA's maps together, which takes one subspace for them all.
+        if "offsets" in self.methods and "sva" in self.methods[self.methods.index("offsets") :]:
+            raise SettingError("methods must have sva before offsets")
 
 
 # Each speaker's model, without its wrappers, and frames; the settings; a seed.
@@ -82,7 +87,8 @@ def _each(find: Callable[[Any, Batch, AdaptationSettings], Found]) -> Find:
 def _find_cmllr(
     models: Sequence[GaussianModel], batches: Sequence[Batch], settings: AdaptationSettings, _: int
 ) -> list[Found]:
-    found = estimate_cmllr(models, batches, settings.passes, settings.cmllr_prior)
+    passes = settings.cmllr_passes or settings.passes
+    found = estimate_cmllr(models, batches, passes, settings.cmllr_prior)
     return [{"transform": transform} for transform in found.cpu()]
 
 
@@ -136,6 +142,19 @@ def _apply_means(model: AcousticModel, found: Found) -> AcousticModel:
     return with_core(model, moved)
 
 
+def _find_offsets(model: SubspaceModel, batch: Batch, settings: AdaptationSettings) -> Found:
+    means, log_weights = estimate_offsets(model, batch, settings.passes, settings.map_prior)
+    return {"means": means, "log_weights": log_weights}
+
+
+def _apply_offsets(model: AcousticModel, found: Found) -> AcousticModel:
+    def moved(core: Any) -> AcousticModel:
+        means, log_weights = (found[name].to(core.device) for name in ("means", "log_weights"))
+        return core.resolved().with_offsets(means, log_weights)
+
+    return with_core(model, moved)
+
+
 def _find_vector(model: FullSGMM, batch: Batch, settings: AdaptationSettings) -> Found:
     def accumulate_at(vector: Tensor, part: Batch) -> FullStatistics:
         speakers = vector.expand(len(part.frames), -1)
@@ -155,6 +174,7 @@ def _apply_vector(model: AcousticModel, found: Found) -> AcousticModel:
 METHODS = {
     "cmllr": Method(_find_cmllr, _apply_cmllr, "a model of Gaussians", True),
     "sva": Method(_find_sva, _apply_sva, "a full or compact model with state vectors", False),
+    "offsets": Method(_each(_find_offsets), _apply_offsets, "a model of shared Gaussians", False),
     "map": Method(_each(_find_means), _apply_means, "a gmm model", False),
     "speaker_vector": Method(
         _each(_find_vector), _apply_vector, "a full model trained with speaker_dim above 0", True

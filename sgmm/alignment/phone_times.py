@@ -16,7 +16,7 @@ from sgmm.corpus.formats.tiers import Interval
 from sgmm.features.recordings import Recording
 from sgmm.features.windows import runs
 from sgmm.hmm.model import HMM
-from sgmm.hmm.topology import NOISE, POSITIONS
+from sgmm.hmm.topology import NOISE
 from sgmm.language.tags import is_tag
 
 SHORTEST_PAUSE = 0.1  # seconds. Less silence between two words is a stop's closure, or the like.
@@ -118,7 +118,7 @@ def _phones(hmm: HMM, states: np.ndarray, start: int, end: int) -> Iterator[tupl
     """The name, first frame and end of each phone of the word in these frames."""
     firsts = start + np.flatnonzero(hmm.tree.phone_starts(states[start:end]))
     for first, stop in pairwise([*firsts.tolist(), end]):
-        phone = hmm.tree.monophone_states[states[first]] // POSITIONS
+        phone = hmm.tree.phones[states[first]]
         yield hmm.vocabulary.phones[phone], first, stop
 
 

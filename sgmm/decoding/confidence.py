@@ -38,14 +38,21 @@ class Calibration:
         return cls(*weights.round(4).tolist())
 
 
-def state_posteriors(lattice: Lattice, settings: SearchSettings, states: np.ndarray) -> np.ndarray:
-    """For each frame of a path's `states` [T], the share of all paths with that state there."""
+def state_posteriors(
+    lattice: Lattice, settings: SearchSettings, states: np.ndarray, kinds: np.ndarray | None = None
+) -> np.ndarray:
+    """For each frame of a path's `states` [T], the share of all paths with that state there.
+
+    With `kinds` [S], any state of the same kind counts too.
+    """
     if not len(states):
         return np.zeros(0)
     (sources, targets), emits = lattice.ends.T.astype(np.int64, order="C"), lattice.states >= 0
     shares = arc_posteriors(sources, targets, lattice.costs(settings).astype(float))[emits]
     frames = frames_of(sources, targets, emits)[sources[emits]]
-    return np.bincount(frames, shares * (states[frames] == lattice.states[emits]), len(states))
+    own, other = states[frames], lattice.states[emits]
+    agrees = own == other if kinds is None else kinds[own] == kinds[other]
+    return np.bincount(frames, shares * agrees, len(states))
 
 
 def right_words(reference: Sequence[str], words: Sequence[str]) -> np.ndarray:

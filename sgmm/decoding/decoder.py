@@ -62,8 +62,10 @@ class Decoder:
         """The best words for frames [T, D], which `score` maps to log-likelihoods [T, S]."""
         return self.decode_surely(score, frames, 0.0)
 
-    def decode_surely(self, score: Scorer, frames: Tensor, least: float) -> Hypothesis:
-        """To adapt to: a frame's state is -1 where its posterior is under `least`."""
+    def decode_surely(
+        self, score: Scorer, frames: Tensor, least: float, by_phone: bool = False
+    ) -> Hypothesis:
+        """To adapt to: a state is -1 where its posterior, or else its phone's, is under `least`."""
         lattice = self.search(score, frames, LATTICE_BEAM if least or self.weighs_errors else 0.0)
         assert lattice.best is not None
         found = self.hypothesis(lattice.best)
@@ -72,7 +74,8 @@ class Decoder:
                 words = self.spelled(self._least_errors(lattice))
                 found = found._replace(words=words)
             return found
-        is_sure = state_posteriors(lattice, self.settings, found.states) >= least
+        kinds = self.hmm.tree.phones if by_phone else None
+        is_sure = state_posteriors(lattice, self.settings, found.states, kinds) >= least
         return found._replace(states=np.where(is_sure, found.states, np.int32(-1)))
 
     def decode_all(
@@ -81,9 +84,10 @@ class Decoder:
         features: FeatureSet,
         least: float = 0.0,
         label: str | None = "decoding",
+        by_phone: bool = False,
     ) -> list[Hypothesis]:
         return self.search_all(
-            lambda _, score, frames: self.decode_surely(score, frames, least),
+            lambda _, score, frames: self.decode_surely(score, frames, least, by_phone),
             scorer_of,
             features,
             label,

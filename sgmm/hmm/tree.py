@@ -86,8 +86,13 @@ class Tree:
         """The monophone state [S] of each tied state."""
         return np.sort(self.roots[self.nodes[:, 0] == LEAF])
 
+    @cached_property
+    def phones(self) -> np.ndarray:
+        """The phone [S] of each tied state."""
+        return self.monophone_states // POSITIONS
+
     def states_of(self, phone: int) -> np.ndarray:
-        return np.flatnonzero(self.monophone_states // POSITIONS == phone)
+        return np.flatnonzero(self.phones == phone)
 
     @property
     def silence_states(self) -> np.ndarray:

@@ -12,7 +12,7 @@ from sgmm.base.errors import TensorError
 from sgmm.models.base import Passes, Work
 from sgmm.models.derived import derived
 from sgmm.models.factor_analysis import FactorAnalysis
-from sgmm.models.gaussian import SubspaceModel, VectorStatistics
+from sgmm.models.gaussian import ResidualStatistics, SubspaceModel, VectorStatistics
 from sgmm.models.inputs import Data, Lengths, check_rank, check_sizes
 from sgmm.models.mixtures import DiagonalModel, Mixtures
 from sgmm.models.nesting import principal_axes
@@ -260,7 +260,7 @@ class CompactSGMM(SubspaceModel, DiagonalModel, kind="compact"):
 
     @property
     def adaptations(self) -> tuple[str, ...]:
-        return ("cmllr", "sva") if self.rank else ("cmllr",)
+        return ("cmllr", "sva", "offsets") if self.rank else ("cmllr", "offsets")
 
     def expand(self) -> Mixtures:
         shifts = (self.factors @ self.subspace.mT).flatten(0, 1)  # [G S, D]
@@ -373,9 +373,27 @@ class CompactSGMM(SubspaceModel, DiagonalModel, kind="compact"):
             mode="sum",
             per_sample_weights=centred.flatten(),
         )
-        counts = linear.new_zeros(self.num_states, self.num_shared)
-        counts.index_put_((self.owners, self.gaussians), stats.counts, accumulate=True)
-        return VectorStatistics(counts, linear)
+        return VectorStatistics(self._by_state(stats.counts), linear)
+
+    def _by_state(self, values: Tensor) -> Tensor:
+        """One for each weight [K] as [S, G], with zeros for the weights that a state lacks."""
+        table = values.new_zeros(self.num_states, self.num_shared)
+        return table.index_put_((self.owners, self.gaussians), values, accumulate=True)
+
+    def residual_statistics(self, frames: Tensor, states: Tensor) -> ResidualStatistics:
+        stats = self.mixtures().statistics(frames, states)
+        residuals = stats.first - stats.counts[:, None] * self.mixtures().means
+        by_gaussian = row_sums(residuals, self.gaussians, self.num_shared)
+        return ResidualStatistics(self._by_state(stats.counts), by_gaussian)
+
+    def weight_logits(self) -> Tensor:
+        return self._by_state(self.mixtures().log_weights.double().exp()).log()
+
+    def with_offsets(self, means: Tensor, log_weights: Tensor) -> Self:
+        return self.replace(
+            means=self.means + means.to(self.means.dtype),
+            log_weights=self.log_weights + log_weights.to(self.means.dtype)[self.gaussians],
+        )
 
     def vector_forms(self) -> tuple[Tensor, Tensor]:
         """A state's factors move its means and not its weights, so its w_i are zero."""

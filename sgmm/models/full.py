@@ -11,7 +11,12 @@ from sgmm.models.base import Passes, Work
 from sgmm.models.derived import derived
 from sgmm.models.full_statistics import FullStatistics
 from sgmm.models.full_ubm import FullUBM
-from sgmm.models.gaussian import FrameStatistics, SubspaceModel, VectorStatistics
+from sgmm.models.gaussian import (
+    FrameStatistics,
+    ResidualStatistics,
+    SubspaceModel,
+    VectorStatistics,
+)
 from sgmm.models.inputs import Data, Lengths, check_sizes
 from sgmm.models.sharing import adopt
 from sgmm.models.ubm import UBM, UBMStatistics
@@ -194,7 +199,7 @@ class FullSGMM(SubspaceModel, kind="full"):
 
     @property
     def adaptations(self) -> tuple[str, ...]:
-        return ("cmllr", "sva", "speaker_vector") if self.speaker_dim else ("cmllr", "sva")
+        return "cmllr", "sva", "offsets", *["speaker_vector"] * bool(self.speaker_dim)
 
     def vector_states(self) -> Tensor:
         rows = self.substates().rows
@@ -327,9 +332,30 @@ class FullSGMM(SubspaceModel, kind="full"):
 
     def frame_statistics(self, frames: Tensor, states: Tensor) -> FrameStatistics:
         stats = self.statistics(frames, states, self.select(frames))
+        return FrameStatistics((self.precisions() @ self._mean_moments(stats)).sum(0), stats.second)
+
+    def _mean_moments(self, stats: FullStatistics) -> Tensor:
+        """Σ γ μ (x, 1)ᵀ, as [I, D, D + 1]."""
         means = self.subspace.double() @ stats.cross.mT
-        means += self.speaker_offsets()[..., None] * stats.second[:, -1:]
-        return FrameStatistics((self.precisions() @ means).sum(0), stats.second)
+        return means + self.speaker_offsets()[..., None] * stats.second[:, -1:]
+
+    def residual_statistics(self, frames: Tensor, states: Tensor) -> ResidualStatistics:
+        stats = self.statistics(frames, states, self.select(frames))
+        counts = row_sums(stats.counts, self.substates().rows, len(self.vectors))
+        residuals = stats.second[:, -1, :-1] - self._mean_moments(stats)[..., -1]
+        return ResidualStatistics(counts, residuals)
+
+    def weight_logits(self) -> Tensor:
+        return self.vectors.double() @ self.weight_subspace.double().T
+
+    def with_offsets(self, means: Tensor, log_weights: Tensor) -> Self:
+        """They are one more axis of the subspace, along which every vector is 1."""
+        dtype = self.vectors.dtype
+        return self.replace(
+            vectors=pad(self.vectors, (0, 1), value=1.0),
+            subspace=torch.cat([self.subspace, means[..., None].to(dtype)], 2),
+            weight_subspace=torch.cat([self.weight_subspace, log_weights[:, None].to(dtype)], 1),
+        )
 
     def vector_statistics(
         self, frames: Tensor, states: Tensor, selected: Tensor

@@ -29,6 +29,14 @@ class VectorStatistics(Statistics):
     linear: Tensor  # [V, R], y
 
 
+@dataclass
+class ResidualStatistics(Statistics):
+    """What offsets of the shared Gaussians are estimated from."""
+
+    counts: Tensor  # [V, I], γ
+    residuals: Tensor  # [I, D]: Σ γ (x - μ)
+
+
 class GaussianModel(AcousticModel):
     """Frames are [T, D], and `states` [T] are those that they are aligned to."""
 
@@ -118,6 +126,17 @@ class SubspaceModel(GaussianModel):
 
     def vector_forms(self) -> tuple[Tensor, Tensor]:
         """In float64: H_i = M_iᵀ Σ_i⁻¹ M_i [I, R, R], and the weights' subspace [I, R]."""
+        raise NotImplementedError
+
+    def residual_statistics(self, frames: Tensor, states: Tensor) -> ResidualStatistics:
+        raise NotImplementedError
+
+    def weight_logits(self) -> Tensor:
+        """[V, I] in float64, whose softmax is each vector's weights of the shared Gaussians."""
+        raise NotImplementedError
+
+    def with_offsets(self, means: Tensor, log_weights: Tensor) -> Self:
+        """A model in which every state adds these to its means [I, D] and logits [I]."""
         raise NotImplementedError
 
     def aligned_scores(self, frames: Tensor, states: Tensor, selected: Tensor) -> Tensor:

@@ -24,7 +24,7 @@ from sgmm.recipes.stages.integration import IntegratedConfig
 from sgmm.recipes.stages.models import CompactConfig, ModelConfig, SemiContinuousConfig
 from sgmm.recipes.stages.tied import TiedConfig
 from sgmm.recipes.stages.transforms import LdaSettings
-from sgmm.recognition.passes import Adaptation
+from sgmm.recognition.passes import CONFIDENCES, Adaptation
 from sgmm.selection.methods import METHODS, SelectionSettings
 from sgmm.training.gradient.augmentation import MOST_WARP
 from sgmm.training.gradient.network import NetworkSettings
@@ -35,6 +35,8 @@ SLOWEST, FASTEST = 0.5, 2.0
 
 @dataclass
 class AdaptationConfig(Adaptation):
+    # None is for `sgmm.recipes.plan` to fill in.
+    confidence_of: str | None = choice(None, CONFIDENCES)  # type: ignore[assignment, arg-type]
     stored: bool = False  # as a stored recognizer adapts, but for the keys that are changed
 
 

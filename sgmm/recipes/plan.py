@@ -22,6 +22,7 @@ from sgmm.training.gradient.trainer import GradientSettings
 
 WARP = 0.1
 SAT_ROUNDS = 5
+CONFIDENCE_OF = "phone"  # Most doubt about a state is only about a boundary or a neighbour.
 # A full SGMM fits its training speech closely already, so it takes fewer and shorter steps.
 FULL_SHARE_OF_EPOCHS, FULL_LEARNING_RATE = 0.375, 0.005
 # An encoder has seen a frame's neighbours, and has evened out the channel.
@@ -45,12 +46,14 @@ PLAIN: dict[str, Any] = {
     "gradient.warp": 0.0,
     "search.lm_weight": SearchSettings.lm_weight,
     "search.least_errors": False,
+    "adaptation.confidence_of": Adaptation.confidence_of,
 }
 # `quick=true`: the most that these keys may be, so that a recipe's whole path runs in seconds.
 QUICK_CAPS = {
     0.1: "gradient.epochs network.epochs network.mmi_epochs aware_epochs "
     "model.training.epochs model.training.mmi_epochs",
-    1: "baseline.sat_rounds gradient.checks adaptation.passes adaptation.rounds",
+    1: "baseline.sat_rounds gradient.checks adaptation.passes adaptation.cmllr_passes "
+    "adaptation.rounds",
     3: "baseline.iterations model.iterations model.subspace_iterations model.ubm_iterations "
     "model.codebook_iterations model.audio_iterations",
     4: "model.rank model.best model.mixtures model.source_mixtures network.rank selection.mixtures",
@@ -132,6 +135,7 @@ def make_plan(given: TrainConfig, facts: Facts) -> tuple[TrainConfig, dict[str, 
     if plan.gradient.warp and plan.gradient.epochs and not _can_warp(facts.front_end):
         raise InputError("gradient.warp needs MFCC made from audio")
     _check_width(plan, facts.front_end)
+    _check_shifts(plan.adaptation)
     if plan.quick:
         return _quick(plan).freeze(), {}
     return plan.freeze(), {key: value for key, value in filled.items() if value and key in sized}
@@ -147,6 +151,11 @@ def _check_width(plan: TrainConfig, front_end: FrontEnd) -> None:
         )
 
 
+def _check_shifts(adaptation: Adaptation) -> None:
+    if adaptation.utterance_prior and not adaptation.methods:
+        raise InputError("adaptation.utterance_prior needs a method, as in adaptation=cmllr")
+
+
 def _can_warp(front_end: FrontEnd) -> bool:
     return front_end.extractor.warps(np.ones(1)) is not None
 
@@ -160,6 +169,7 @@ def _best_values(given: TrainConfig) -> dict[str, Any]:
         "baseline.sat_rounds": SAT_ROUNDS if given.sat else 0,
         "search.lm_weight": ENCODER_WEIGHT if is_encoded else SearchSettings.lm_weight,
         "search.least_errors": given.sat or is_encoded or given.model.name == "full",
+        "adaptation.confidence_of": CONFIDENCE_OF,
     }
 
 
@@ -229,9 +239,11 @@ def _quick(plan: TrainConfig) -> TrainConfig:
 
 def as_configured(recognizer: Recognizer, config: CommonConfig) -> Recognizer:
     """With the adaptation and the selection that the keys name, which may be its own."""
-    adaptation = part_of(config.adaptation, Adaptation)
-    if config.adaptation.stored:
-        adaptation = _over(recognizer.adaptation, adaptation)
+    given, own = config.adaptation, recognizer.adaptation if config.adaptation.stored else None
+    confidence_of = given.confidence_of or (own.confidence_of if own else CONFIDENCE_OF)
+    adaptation = _over(own, part_of(replace(given, confidence_of=confidence_of), Adaptation))
+    adaptation = replace(adaptation, confidence_of=confidence_of)
+    _check_shifts(adaptation)
     if config.selection.method == "stored":
         changes = part_of(replace(config.selection, method="none"), SelectionSettings)
         selection = _over(recognizer.selection, changes)

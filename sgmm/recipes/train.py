@@ -64,6 +64,9 @@ from sgmm.recognition.recognizer import Recognizer
 from sgmm.training.gradient.trainer import GradientSettings
 
 AWARE_RATE = 0.3  # of the learning rate: the model is trained already, and only has to settle
+BASELINE_ADAPTATION = (
+    "rounds confidence confidence_of cmllr_passes utterance_prior"  # as the model's
+)
 
 
 def train_baseline(run: Run, config: TrainConfig, inputs: Inputs) -> System:
@@ -221,10 +224,8 @@ def train_recognizer(
 
     plain = finisher.recognizer(baseline)
     if plan.sat:  # The baseline is not adapted, unless it was trained to be.
-        own = Adaptation(
-            ["cmllr"], rounds=plan.adaptation.rounds, confidence=plan.adaptation.confidence
-        )
-        plain = replace(plain, adaptation=own)
+        shared = {key: getattr(plan.adaptation, key) for key in BASELINE_ADAPTATION.split()}
+        plain = replace(plain, adaptation=Adaptation(["cmllr"], **shared))
     return Trained(plan, recognizer, plain, system.measures)
 
 

@@ -19,7 +19,6 @@ from sgmm.corpus.discovery import folder_contents
 from sgmm.corpus.formats.audio import audio_seconds
 from sgmm.corpus.formats.matrices import matrix_shape
 from sgmm.corpus.types import SHIFT_SECONDS, FeatureEntry, Utterance
-from sgmm.hmm.topology import POSITIONS
 from sgmm.recognition.aligning import Take, align_takes, read_takes
 from sgmm.recognition.passes import Parts
 
@@ -126,7 +125,7 @@ def label_frames(parts: Parts, corpus: str | PathLike[str] | Sequence[Utterance]
     return LabelledFrames(
         torch.cat([kept[index][0] for index in order]),
         torch.from_numpy(states),
-        torch.from_numpy(said.hmm.tree.monophone_states[states] // POSITIONS),
+        torch.from_numpy(said.hmm.tree.phones[states]),
         list(said.hmm.vocabulary.phones),
         [utterances[index].id for index in order],
         [len(kept[index][1]) for index in order],

@@ -13,20 +13,28 @@ import torch
 
 from sgmm.adaptation.chunks import over_speakers
 from sgmm.adaptation.narrowband import for_narrow_band
-from sgmm.adaptation.speaker import AdaptationSettings, SpeakerTransform, estimate_all
-from sgmm.base.settings import number
+from sgmm.adaptation.speaker import (
+    AdaptationSettings,
+    SpeakerTransform,
+    estimate_all,
+    without_silence,
+)
+from sgmm.adaptation.utterance import estimate_shift
+from sgmm.base.settings import SettingError, choice, number
 from sgmm.compute.parallel import map_over
 from sgmm.decoding.decoder import Decoder, Hypothesis
 from sgmm.features.extractor import Band
 from sgmm.features.feature_set import FeatureSet
 from sgmm.features.pipeline import FrontEnd
 from sgmm.models.base import AcousticModel
+from sgmm.models.transformed import Transformed
 from sgmm.recognition.incremental import recognize_incrementally
 from sgmm.selection.methods import SelectionSettings, select
 from sgmm.training.alignment import Aligner
 from sgmm.training.data import Aligned, Batch
 
 SCORERS_HELD = 8
+CONFIDENCES = ("state", "phone")
 
 Transforms = Callable[[int], SpeakerTransform]  # by the place of a group of utterances
 
@@ -36,9 +44,16 @@ class Adaptation(AdaptationSettings):
     """How a recognizer adapts to each speaker before its last pass."""
 
     rounds: int = 1  # of adapting to the last pass's words and decoding again
-    confidence: float = number(0.7, under=1)  # the least posterior of a state that is adapted to
+    confidence: float = number(0.7, under=1)  # the least posterior of a frame that is adapted to
+    confidence_of: str = choice("state", CONFIDENCES)  # whose posterior that is
     incremental: bool = False  # in the last pass, MAP after each utterance
     shared_prior: float = 50.0  # incremental: frames that hold a phone's shift; 0: no such shifts
+    utterance_prior: float = 0.0  # frames that hold each utterance's own shift; 0: it has none
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.utterance_prior and self.incremental:
+            raise SettingError("utterance_prior must be 0 with incremental")
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +96,8 @@ class Passes:
     ) -> None:
         self.parts, self.features, self.bands = parts, features, bands
         self.transcripts, self.settings = transcripts, parts.adaptation or Adaptation()
+        self.silence = torch.from_numpy(parts.decoder.hmm.tree.silence_states)
+        self.last_guess: list[Hypothesis] = []
         self.speakers = [*features.by_speaker().values()]
         # The utterances that each transform is estimated from, and the one that each is given.
         self.groups = [*self.speakers]
@@ -94,15 +111,34 @@ class Passes:
     def adapt(self) -> Transforms | None:
         """Every pass but the last."""
         if self.settings.methods and self.settings.supervised:
-            return self.estimate(None)
+            taught = self.estimate(None)
+            self.last_guess = self.guess(taught) if self.settings.utterance_prior else []
+            return taught
         transforms = None
         for _ in range(self.settings.rounds if self.settings.methods else 0):
-            transforms = self.estimate(self.guess(transforms))
+            self.last_guess = self.guess(transforms)
+            transforms = self.estimate(self.last_guess)
         return transforms
 
     def scorers(self, transforms: Transforms | None) -> Callable[[int], AcousticModel]:
-        """Each utterance's scorer, by its place."""
+        """Each utterance's scorer for the last pass, by its place."""
+        scorer_of, prior = self._speakers_scorers(transforms), self.settings.utterance_prior
+        if not (transforms and prior):
+            return scorer_of
 
+        @lru_cache(SCORERS_HELD)
+        def adapted(group: int) -> AcousticModel:
+            return transforms(group).apply(self.parts.model)
+
+        def shifted(index: int) -> AcousticModel:
+            guessed = self.aligned(self.last_guess).batch([index])
+            speech = without_silence(guessed, self.silence)
+            shift = estimate_shift(adapted(self.group_of[index]), speech, prior)
+            return Transformed(scorer_of(index), shift)
+
+        return shifted
+
+    def _speakers_scorers(self, transforms: Transforms | None) -> Callable[[int], AcousticModel]:
         @lru_cache(SCORERS_HELD)
         def scorer(band: Band | None, group: int) -> AcousticModel:
             return self.parts.scorer(band, transforms(group) if transforms else None)
@@ -134,9 +170,10 @@ class Passes:
 
     def guess(self, transforms: Transforms | None) -> list[Hypothesis]:
         """A pass to adapt to, in which a frame in doubt has the state -1."""
-        scorer_of, least = self.scorers(transforms), self.settings.confidence
+        least, by_phone = self.settings.confidence, self.settings.confidence_of == "phone"
+        scorer_of = self._speakers_scorers(transforms)
         return self.parts.decoder.decode_all(
-            scorer_of, self.features, least, self._label("decoding")
+            scorer_of, self.features, least, self._label("decoding"), by_phone
         )
 
     def estimate(self, guess: list[Hypothesis] | None) -> Transforms:
@@ -153,8 +190,7 @@ class Passes:
 
     def estimate_each(self, data: Aligned, keep: Callable[[int, SpeakerTransform], None]) -> None:
         """Each group's transform goes to `keep`, with the group's place."""
-        parts, device = self.parts, self.features.device
-        silence = torch.from_numpy(parts.decoder.hmm.tree.silence_states)
+        parts, device, silence = self.parts, self.features.device, self.silence
         nothing = Batch(self.features[0][:0], silence[:0].to(device))
 
         def speech_of(place: int) -> Batch:

@@ -11,7 +11,7 @@ import numpy as np
 
 from sgmm.hmm.model import HMM
 from sgmm.hmm.pauses import PauseModel
-from sgmm.hmm.topology import FIRST, LAST, POSITIONS, SILENCE
+from sgmm.hmm.topology import FIRST, LAST, SILENCE
 from sgmm.language.choices import WordArc, word_arcs
 from sgmm.language.lexicon import Lexicon
 
@@ -31,7 +31,7 @@ class Spoken(NamedTuple):
 def find_spoken(hmm: HMM, states: np.ndarray, transcript: Sequence[str]) -> list[Spoken]:
     """The words of an alignment [T] to this transcript; none, if it failed."""
     starts = hmm.tree.phone_starts(states)
-    phones = tuple((hmm.tree.monophone_states[states[starts]] // POSITIONS).tolist())
+    phones = tuple(hmm.tree.phones[states[starts]].tolist())
     arcs, nodes = word_arcs(transcript)
     leaving = {node: list[WordArc]() for node in range(nodes)}
     for arc in arcs:

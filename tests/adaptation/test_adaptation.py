@@ -13,6 +13,7 @@ from sgmm.adaptation.solvers import SOLVERS, Auxiliary, Members, Prior, map_vect
 from sgmm.adaptation.spaces import Space
 from sgmm.adaptation.speaker import AdaptationSettings, SpeakerTransform, estimate, estimate_all
 from sgmm.adaptation.sva import cosine_clusters
+from sgmm.adaptation.utterance import estimate_shift
 from sgmm.base.errors import InputError
 from sgmm.features.maps import affine
 from sgmm.models.compact import CompactSGMM
@@ -189,6 +190,69 @@ def test_a_speaker_vector_is_recovered():
     assert_close(found, planted, atol=0.05, rtol=0)
 
 
+@pytest.mark.parametrize("kind", ["full", "compact"])
+@torch.no_grad()
+def test_offsets_move_every_states_means_and_weights(kind):
+    model = build(kind)
+    means, weights = noise(model.num_shared, 5, seed=6), noise(model.num_shared, seed=7)
+    frames = draw(model, 300).frames
+    moved = model.with_offsets(means, weights)
+    expected = (model.weight_logits() + weights).softmax(1)
+    assert_close(moved.weight_logits().softmax(1), expected, atol=1e-5, rtol=0)
+    if kind == "full":
+        model = model.replace(top=model.num_shared)
+    shifted = model.with_offsets(means[:1].expand_as(means), 0 * weights)
+    assert_close(shifted(frames + means[0]), model(frames), atol=1e-3, rtol=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["full", "compact"])
+def test_offsets_are_where_the_posterior_density_is_flat(kind):
+    """By autograd, with a prior that is normal for the means and gamma for the weights."""
+    model = build(kind).requires_grad_(False)
+    count, prior = model.num_shared, 30.0
+    batch = draw(model.with_offsets(0.4 * noise(count, 5, seed=6), noise(count, seed=7)), 3000)
+    found = adapt(model, batch, "offsets", passes=40, map_prior=prior).changes[0].tensors
+    is_full = kind == "full"
+    precisions = (
+        model.precisions() if is_full else (-model.log_variances).exp().diag_embed()
+    ).float()
+
+    def slopes(means, weights):
+        moved = model.with_offsets(means, weights).requires_grad_()
+        moved(batch.frames).gather(1, batch.states[:, None]).sum().backward()
+        if is_full:
+            of_means, of_weights = moved.subspace.grad[..., -1], moved.weight_subspace.grad[:, -1]
+        else:
+            of_means = moved.means.grad
+            of_weights = torch.zeros(count).index_add(0, model.gaussians, moved.log_weights.grad)
+        pulls = (precisions @ means[..., None])[..., 0], weights.exp() - 1
+        return of_means - prior * pulls[0], of_weights - prior * pulls[1]
+
+    ends = slopes(found["means"], found["log_weights"])
+    for end, start in zip(ends, slopes(torch.zeros(count, 5), torch.zeros(count)), strict=True):
+        assert end.norm() < 0.02 * start.norm()
+
+
+def test_sva_after_offsets_is_refused():
+    with pytest.raises(InputError, match="sva before offsets"):
+        AdaptationSettings(["offsets", "sva"])
+
+
+@pytest.mark.parametrize("kind", ["full", "compact", "gmm"])
+def test_an_utterances_shift_is_found_behind_a_map_and_held_by_its_prior(kind):
+    inner, planted = build(kind), 0.1 * noise(5, seed=3)
+    mixing = near_identity(5).roll(1, 0)
+    model = Transformed(inner, mixing)
+    frames, states = distorted(draw(inner, 20000), mixing)
+    batch = Batch(frames - planted, states)
+    with torch.device("meta"):
+        free, held = (estimate_shift(model, batch, prior) for prior in (0, 20000))
+    assert torch.equal(free[:, :-1], torch.eye(5))
+    assert (free[:, -1] - planted).norm() < 0.3 * planted.norm()
+    assert_close(held[:, -1], free[:, -1] / 2)
+    assert torch.equal(estimate_shift(model, Batch(frames[:0], states[:0]), 9), torch.eye(5, 6))
+
+
 def test_map_interpolates_between_the_prior_and_the_data():
     model = GMM(torch.zeros(2), torch.ones(2, 1), torch.zeros(2, 1), torch.arange(3))
     batch = Batch(torch.full((30, 1), 5.0), torch.zeros(30, dtype=torch.long))
@@ -210,8 +274,11 @@ def test_silence_and_late_speech_are_left_out():
     assert torch.equal(clean, dirty)
 
 
-CHAINS = [("full", ["speaker_vector", "cmllr", "sva"]), ("compact", ["sva", "cmllr"])]
-CHAINS.append(("gmm", ["cmllr", "map"]))
+CHAINS = [
+    ("full", ["speaker_vector", "cmllr", "sva", "offsets"]),
+    ("compact", ["sva", "offsets", "cmllr"]),
+    ("gmm", ["cmllr", "map"]),
+]
 
 
 @pytest.mark.parametrize(("kind", "methods"), CHAINS)
@@ -244,7 +311,9 @@ def test_no_speech_and_digital_silence_are_survived(kind, methods, frames, solve
     assert frames or score == pytest.approx(aligned_score(model, other))
 
 
-@pytest.mark.parametrize(("kind", "method"), [("gmm", "sva"), ("full", "map"), ("gmm", "mllr")])
+@pytest.mark.parametrize(
+    ("kind", "method"), [("gmm", "sva"), ("gmm", "offsets"), ("full", "map"), ("gmm", "mllr")]
+)
 def test_a_method_that_does_not_fit_is_refused(kind, method):
     with pytest.raises(InputError, match=method):
         adapt(build(kind), draw(build(kind), 10), method)

@@ -186,6 +186,10 @@ def test_a_states_posterior_is_its_share_of_all_paths():
     expected = shares @ (every == states)
     assert len(every) > 20 and expected.min() < 0.9
     assert state_posteriors(lattice, EXACT, states) == pytest.approx(expected, abs=1e-4)
+    phones = DECODER.hmm.tree.phones
+    of_phones = shares @ (phones[every] == phones[states])
+    assert (of_phones - expected).max() > 0.05
+    assert state_posteriors(lattice, EXACT, states, phones) == pytest.approx(of_phones, abs=1e-4)
 
 
 def test_only_frames_in_doubt_lose_their_states():
@@ -194,6 +198,8 @@ def test_only_frames_in_doubt_lose_their_states():
     is_kept = sure.states >= 0
     assert sure.words == plain.words and (sure.states == plain.states)[is_kept].all()
     assert is_kept[:20].mean() > 0.7 > 0.3 > is_kept[20:].mean()
+    by_phone = DECODER.decode_surely(lambda x: x, scores, 0.7, by_phone=True).states >= 0
+    assert by_phone[is_kept].all() and by_phone.sum() > is_kept.sum()
 
 
 def test_the_symbols_are_those_that_kaldis_tools_need():

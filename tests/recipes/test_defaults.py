@@ -168,6 +168,8 @@ def test_the_default_run_is_set_against_the_gmm_of_its_recipe(
         (["gradient.epochs=1", "gradient.context=5"], "needs gradient.learn_transform"),
         (["recipe=best", "model.dim=0", "gradient.context=5"], "needs lda.dim or model.dim"),
         (["adaptation=sva", "adaptation.confidence=1"], "adaptation.confidence must be under 1"),
+        (["adaptation.utterance_prior=300"], "adaptation.utterance_prior needs a method"),
+        (["adaptation=incremental", "adaptation.utterance_prior=9"], "must be 0 with incremental"),
     ],
 )
 def test_keys_that_do_not_go_together_are_refused(

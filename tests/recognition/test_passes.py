@@ -14,6 +14,8 @@ from sgmm.decoding.graphs import NgramGraph
 from sgmm.hmm import beam_search
 from sgmm.language.language_model import estimate_ngrams
 from sgmm.models.hybrid import Hybrid, Network
+from sgmm.recipes.config import AdaptationConfig, CommonConfig
+from sgmm.recipes.plan import as_configured
 
 NETWORK = ["network.epochs=0.1"]
 GRADIENT = ["gradient.epochs=0.1", "model.gaussians=4"]
@@ -34,6 +36,10 @@ def strangers(tiny_corpus, tmp_path_factory):
         ([], ""),
         (["model=gmm", "sat=true"], "adaptation"),
         (["adaptation=cmllr_sva", "selection=ubm"], "adaptation selection"),
+        (
+            ["model=full", "adaptation=thorough", "gradient.epochs=0.1"],
+            "adaptation",
+        ),
         (["selection=gms"], "selection"),
         (["selection=vq"], "selection"),
         (["quantization.scheme=5m3v"], ""),
@@ -73,6 +79,23 @@ def test_adaptive_training_goes_with_the_other_methods(keys, workspace, trained,
     )
     assert stored.front_end.context >= config["gradient"]["context"]
     assert results["dev"]["wer"] < 70
+
+
+@pytest.mark.parametrize(("recipe", "own"), [("plain", "state"), ("best", "phone")])
+def test_the_recipe_says_whose_doubt_counts_and_a_recognizer_keeps_it(
+    recipe, own, workspace, tmp_path
+):
+    keys = "model=gmm", "adaptation=cmllr", "decode_test=false", "tune=false"
+    workspace.train(tmp_path, f"recipe={recipe}", *keys)
+    stored = Recognizer.load(tmp_path, "cpu")
+
+    def evaluated(**keys):
+        config = CommonConfig(adaptation=AdaptationConfig(**keys))
+        return as_configured(stored, config).adaptation.confidence_of
+
+    assert stored.adaptation.confidence_of == evaluated(stored=True) == own
+    assert evaluated(methods=["cmllr"]) == "phone"
+    assert all(evaluated(stored=True, confidence_of=x) == x for x in ("state", "phone"))
 
 
 def test_a_hybrid_teaches(workspace, tmp_path):

@@ -72,7 +72,7 @@ class CachedPasses(Passes):
                 return tune(decoder, self.scorers(transforms), self.features, self.transcripts)
             return decoder, self.decode(transforms)
 
-        found = self._pass(recognise, tunes, priors)
+        found = self._pass(recognise, tunes, priors, settings.utterance_prior)
         measures = found.measures | self._scoring_measures()
         return replace(found, measures=measures, speaker_files=self.speaker_files)
 
@@ -80,7 +80,8 @@ class CachedPasses(Passes):
         def recognise() -> tuple[Decoder, list[Hypothesis]]:
             return self.parts.decoder, Passes.guess(self, transforms)
 
-        return self._pass(recognise, self.settings.confidence).hypotheses
+        doubt = self.settings.confidence, self.settings.confidence_of
+        return self._pass(recognise, *doubt).hypotheses
 
     def _pass(self, recognise: Pass, *inputs: Any) -> Outcome:
         all_inputs = [*self.scorer_inputs, self.last_key, *inputs]
