@@ -66,7 +66,7 @@ def tune(
         distances = np.abs(np.log(WEIGHT_STEPS))[:, None] + np.abs(PENALTIES)
         pull = (LATTICE_PULL if decoder.weighs_errors else 1e-6) * distances
         best = int((rates + around / 4 + pull).argmin())
-        decoder = replace(decoder, settings=grid[best])
+        decoder = _weighed_by(decoder, grid[best])
         if 0 < best // len(PENALTIES) < len(WEIGHT_STEPS) - 1:
             break
     lattices = {place: each.lattice for place, each in enumerate(weighed) if each.lattice}
@@ -75,6 +75,17 @@ def tune(
         return decoder, found[best]
     words = [decoder.word_posteriors(decoder.reweighed(each))[0] for each in lattices.values()]
     return decoder, [each._replace(words=own) for each, own in zip(found[best], words, strict=True)]
+
+
+def _weighed_by(decoder: Decoder, chosen: SearchSettings) -> Decoder:
+    """A lower weight spreads the costs, so the same beam would lose paths that tuning counted on.
+
+    Where only the best path is wanted, speed comes first and the beam stays.
+    """
+    spread = decoder.settings.lm_weight / chosen.lm_weight
+    if decoder.weighs_errors and spread > 1:
+        chosen = replace(chosen, beam=round(chosen.beam * spread, 1))
+    return replace(decoder, settings=chosen)
 
 
 def _weigh(

@@ -109,6 +109,24 @@ def test_weighing_errors_keeps_the_searched_weights_unless_others_are_clearly_be
     assert (penalty(True), penalty(False)) == (0, 1)
 
 
+@pytest.mark.parametrize(
+    ("least_errors", "scale", "widens"),
+    [(True, 0.7, True), (True, 1.4, False), (False, 0.7, False)],
+)
+def test_a_lower_weight_widens_the_beam_where_errors_are_weighed(least_errors, scale, widens):
+    decoder = decoder_for(2)[0]
+    start = replace(decoder.settings, beam=30.0, least_errors=least_errors)
+    scores = [4 * normal(seed)(80, decoder.hmm.tree.num_states).numpy() for seed in range(20)]
+    features = FeatureSet([str(seed) for seed in range(20)], ["one"] * 20, scores)
+    truth = replace(start, lm_weight=scale * start.lm_weight, least_errors=False)
+    found = replace(decoder, settings=truth).decode_all(lambda _: lambda x: x, features)
+    references = [each.words for each in found]
+    tuned, _ = tune(replace(decoder, settings=start), lambda _: lambda x: x, features, references)
+    ratio = start.lm_weight / tuned.settings.lm_weight
+    assert ratio > 1.1 if scale < 1 else ratio < 0.9
+    assert tuned.settings.beam == pytest.approx(30 * ratio if widens else 30, abs=0.2)
+
+
 def test_a_search_that_reaches_no_final_state_gives_its_best_partial_path():
     decoder = decoder_for(2)[0]
     found = decoder.decode(lambda frames: frames, torch.zeros(2, decoder.hmm.tree.num_states))
