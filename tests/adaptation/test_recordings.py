@@ -43,7 +43,7 @@ def test_a_speakers_utterances_from_two_rooms_are_each_shifted_back():
 def test_adaptive_training_gives_such_a_recognizer(workspace, trained, tiny_corpus, tmp_path):
     workspace.train(tmp_path, "model=gmm", "sat=true", "adaptation=cmllr", "decode_test=false")
     stored, audio = Recognizer.load(tmp_path, "cpu"), tiny_corpus.test[0].source
-    assert stored.adaptation == Adaptation(["cmllr"], passes=1, confidence_of="phone")
+    assert stored.adaptation == Adaptation(["cmllr"], passes=1)
     assert Recognizer.load(trained, "cpu").adaptation is None
     assert isinstance(stored._listen(audio, None)[0], Transformed)
     plain = replace(stored, adaptation=None)
