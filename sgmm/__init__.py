@@ -1,20 +1,16 @@
 """Compact speech recognisers built on subspace Gaussian mixtures."""
 
 import gc
-import sys
 from typing import TYPE_CHECKING, Any
 
 from sgmm.base.errors import InputError
 from sgmm.base.notes import InputWarning
-from sgmm.moved import Forwarder
 
 if TYPE_CHECKING:
     from sgmm.recognition.recognizer import Recognizer
 
 __version__ = "0.1.0"
 __all__ = ["InputError", "InputWarning", "Recognizer"]
-
-sys.meta_path.append(Forwarder())
 
 
 def __dir__() -> list[str]:

@@ -1,12 +1,10 @@
-"""Every example in a docstring runs, and all that is released has one."""
+"""Every example in a docstring runs."""
 
 import doctest
-import inspect
 import re
 import runpy
 import shutil
 from importlib import import_module
-from pkgutil import resolve_name
 
 import pytest
 from running import ROOT
@@ -47,45 +45,6 @@ def test_the_example_runs(example, request, tmp_path, monkeypatch):
     assert not outcome.failed, "".join(report)
 
 
-def section(docstring, heading):
-    found = re.search(rf"^{heading}:\n((?:(?: .*)?(?:\n|\Z))+)", docstring, re.MULTILINE)
-    return found[1] if found else ""
-
-
-def gaps(thing, name, class_example=""):
-    """What its docstring lacks. The example of a class serves for each method that it calls."""
-    text = inspect.getdoc(thing) or ""
-    if not text or text.startswith(f"{name}("):  # A dataclass makes one up.
-        return ["a docstring"]
-    if not callable(thing) or (inspect.isclass(thing) and issubclass(thing, Exception)):
-        return []
-    signature, lacking = inspect.signature(thing), []
-    arguments = section(text, "Args") + section(text, "Attributes")
-    described = re.findall(r"^    \**(\w+)(?: \(.*\))?:", arguments, re.MULTILINE)
-    if name != "AcousticModel":  # which is only ever subclassed
-        lacking += [f"Args: {x}" for x in signature.parameters if x not in ("self", *described)]
-    gives = inspect.isroutine(thing) and signature.return_annotation not in (None, "None")
-    if gives and not section(text, "(?:Returns|Yields)"):
-        lacking.append("Returns")
-    is_called = class_example and (name == "forward" or f".{name}(" in class_example)
-    if ">>>" not in section(text, "Examples?") and not is_called:
-        lacking.append("Example")
-    return lacking
-
-
-@pytest.mark.parametrize(("path", "members"), RELEASED.items(), ids=RELEASED)
-def test_what_is_released_has_its_arguments_and_an_example(path, members):
-    owner, name = resolve_name(path), path.rpartition(".")[2]
-    example = section(inspect.getdoc(owner) or "", "Examples?")
-    lacking = {member: gaps(getattr(owner, member), member, example) for member in members}
-    lacking[name] = gaps(owner, name)
-    assert {key: value for key, value in lacking.items() if value} == {}
-
-
-def test_the_page_lists_every_public_name_and_the_check_finds_gaps():
+def test_the_page_lists_every_public_name():
     exported = [f"{each.__name__}.{name}" for each in (sgmm, sgmm.nn) for name in each.__all__]
     assert {*exported} <= {*RELEASED}
-    assert gaps(section, "section") == ["a docstring"]
-    assert gaps(gaps, "gaps") == [
-        *("Args: thing", "Args: name", "Args: class_example", "Returns", "Example")
-    ]

@@ -1,17 +1,13 @@
-"""Imports run one way, and the paths of earlier releases still lead somewhere."""
+"""Imports run one way."""
 
 import ast
-from importlib import import_module
 
-import pytest
 from running import ROOT
-
-from sgmm.moved import MOVED
 
 # A package imports only from those after it.
 ORDER = """
     __main__ cli recipes benchmark reporting nn runtime recognition adaptation selection compression
-    training decoding alignment models features hmm ops corpus language compute base moved
+    training decoding alignment models features hmm ops corpus language compute base
 """.split()  # noqa: SIM905
 
 
@@ -32,21 +28,3 @@ def test_no_package_imports_upward_but_through_fit():
             if ORDER.index(package) < ORDER.index(own) and function != "fit":
                 upward.append(f"{path.relative_to(ROOT)} imports {package}")
     assert upward == []
-
-
-@pytest.mark.parametrize("old", MOVED)
-def test_a_forwarded_path_has_the_names_of_its_new_modules(old):
-    forwarded = vars(import_module(f"sgmm.{old}"))
-    for new in MOVED[old].split():
-        module = import_module(f"sgmm.{new}")
-        own = [
-            x for x in vars(module).items() if getattr(x[1], "__module__", "") == module.__name__
-        ]
-        assert own
-        assert all(forwarded[name] is value for name, value in own)
-
-
-def test_the_lexicon_reader_is_where_the_first_release_had_it():
-    from sgmm.corpus.lexicon import Lexicon, read_lexicon
-
-    assert read_lexicon.__annotations__["return"] is Lexicon

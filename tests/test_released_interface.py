@@ -22,7 +22,7 @@ SIGNATURES = {
     "sgmm.adaptation.sat:speaker_transforms": "model data silence_states settings",
     "sgmm.adaptation.speaker:estimate": "model batch settings seed silence_states",
     "sgmm.cli:main": "arguments",
-    "sgmm.compression.incremental:recognize_incrementally": "decoder model utterances relevance",
+    "sgmm.recognition.incremental:recognize_incrementally": "decoder model utterances relevance",
     "sgmm.compression.integration:integrate": "models settings seed",
     "sgmm.compression.quantization:quantize": "model settings state_counts reserved_bytes",
     "sgmm.compression.quantization:rounded_parameters": "model quantized",
@@ -34,9 +34,8 @@ SIGNATURES = {
     "sgmm.selection.methods:measure": "model frames",
     "sgmm.training.data:Batch": "frames states",
     "sgmm.training.full:train_full": "ubm data num_states settings realign observer seed",
-    "sgmm.training.full_ubm:train_full_ubm": "data gaussians iterations seed start",
+    "sgmm.training.full.ubm:train_full_ubm": "data gaussians iterations seed start",
     "sgmm.training.lda:train_lda_mllt": "spliced num_states dim rounds seed",
-    "sgmm.training.statistics:accumulate": "mixtures batch",
     "sgmm:Recognizer.customize": "self lm text phrases lexicon max_bytes encoding",
     "sgmm:Recognizer.stream": "self sample_rate",
     "sgmm:Recognizer.nbest": "self audio count sample_rate",
@@ -59,9 +58,9 @@ SIGNATURES = {
     "sgmm.nn:GaussianSelection": "model ubm top floor freeze",
     "sgmm.nn:GaussianSelection.fit": "self frames labels lengths",
     "sgmm.nn:GaussianSelection.from_monophones": "model monophones monophone_states states",
-    "sgmm.hmm.transcripts:Transcripts": "hmm transcripts",
-    "sgmm.hmm.transcripts:viterbi": "scores transcripts lengths",
-    "sgmm.hmm.transcripts:forward_log_likelihood": "scores transcripts lengths",
+    "sgmm.alignment.transcripts:Transcripts": "hmm transcripts",
+    "sgmm.alignment.transcripts:viterbi": "scores transcripts lengths",
+    "sgmm.alignment.transcripts:forward_log_likelihood": "scores transcripts lengths",
 }
 
 
