@@ -21,20 +21,26 @@ def fingerprint(utterances: Iterable[Utterance]) -> str:
     return digest.hexdigest()
 
 
-def source_identity(source: Source) -> tuple[object, ...]:
+def source_identity(source: Source, strict: bool = False) -> tuple[object, ...]:
+    """`strict` also sees a change whose time was set back, but takes a `chmod` for one."""
     if isinstance(source, FeatureEntry):
-        return source_identity(source.path), source.offset, source.rows, source.columns
+        return source_identity(source.path, strict), source.offset, source.rows, source.columns
     if isinstance(source, ArchivedAudio):
-        return source_identity(source.path), source.offset
+        return source_identity(source.path, strict), source.offset
     if isinstance(source, Pipe):
         try:
             arguments = shlex.split(source.command)
         except ValueError:
             arguments = source.command.split()
         files = [Path(argument) for argument in arguments if os.path.isfile(argument)]
-        return source.command, *map(source_identity, files)
+        return source.command, *(source_identity(file, strict) for file in files)
     try:
         status = os.stat(source)
     except OSError:  # whoever reads the file reports it
         return (os.path.abspath(source),)
-    return os.path.realpath(source), status.st_size, status.st_mtime_ns
+    return (
+        os.path.realpath(source),
+        status.st_size,
+        status.st_mtime_ns,
+        strict and status.st_ctime_ns,
+    )

@@ -33,6 +33,15 @@ READERS = {
     "folder": read_folders,
     "table": read_folders,
 }
+# The layouts that read a key, where not all do.
+READ_BY = {
+    "root": ("folder", "table", "kaldi", "an4", "librispeech"),
+    **dict.fromkeys(SETS, ("folder", "table", "kaldi", "librispeech")),
+    "dev_fraction": ("folder", "table", "kaldi", "an4", "librispeech"),
+    "transcripts": ("folder", "table"),
+    "use_features": ("kaldi",),
+    "size": ("demo",),
+}
 OVERLAP = 0.3  # seconds, which hold a word
 
 Sets = dict[str, list[Utterance]]
@@ -41,12 +50,12 @@ Sets = dict[str, list[Utterance]]
 def load_corpus(
     settings: DataSettings, *, cache_dir: Path | None = None, test_only: bool = False
 ) -> Corpus:
-    """Read a corpus and check the header of every recording. The first problem is raised.
+    """Read a corpus and check each recording that is new or changed. The first problem is raised.
 
     Args:
         settings: The layout, and where its files are.
-        cache_dir: Where AN4, LibriSpeech and the demo are kept. By default it is `$SGMM_CACHE`,
-            or else `~/.cache/sgmm`.
+        cache_dir: Where AN4, LibriSpeech, the demo and the recordings' lengths are kept. By
+            default it is `$SGMM_CACHE`, or else `~/.cache/sgmm`.
         test_only: Read no training set, and a lexicon only where `settings` names one.
 
     Returns:
@@ -60,7 +69,7 @@ def load_corpus(
     """
     findings = Findings()
     corpus = assemble(settings, cache_dir, test_only, findings)
-    measure(corpus, findings)
+    measure(corpus, findings, _cache_folder(cache_dir) / "manifests")
     return corpus
 
 
@@ -69,9 +78,7 @@ def assemble(
 ) -> Corpus:
     """The corpus that its text files describe, before any audio is opened."""
     _check_settings(settings)
-    request = Request(
-        settings, user_path(str(cache_dir or default_cache_dir())), test_only, findings
-    )
+    request = Request(settings, _cache_folder(cache_dir), test_only, findings)
     layout = READERS[settings.name](request)
 
     text = _more_text(layout, request)
@@ -98,7 +105,8 @@ def assemble(
     with findings.guard():
         lexicon = corpus_lexicon(replace(layout, sets=sets), request, text, language_model)
     if lexicon:
-        findings.notes += lexicon.doubts(w for each in sets.values() for u in each for w in u.words)
+        written = (word for each in sets.values() for u in each for word in u.words)
+        findings.notes += lexicon.doubts(dict.fromkeys(written))
 
     # With no lexicon the words are only normalised, for the recognizer's own to spell later.
     spell = lexicon.spell_all if lexicon else _normalize_words
@@ -119,6 +127,10 @@ def assemble(
     return corpus
 
 
+def _cache_folder(cache_dir: Path | None) -> Path:
+    return user_path(str(cache_dir or default_cache_dir()))
+
+
 def _check_settings(settings: DataSettings) -> None:
     check_choice("data.name", settings.name, READERS)
     try:
@@ -126,8 +138,11 @@ def _check_settings(settings: DataSettings) -> None:
     except SettingError as error:
         raise InputError(f"data.{error.cause}") from None
     language_code(settings.language)
-    if settings.transcripts and READERS[settings.name] is not read_folders:
-        raise InputError("data.transcripts goes with data=folder or data=table")
+    for key, layouts in READ_BY.items():
+        value = getattr(settings, key)
+        if value and value != getattr(DataSettings, key) and settings.name not in layouts:
+            wanted = " or ".join(f"data={name}" for name in layouts)
+            raise InputError(f"data.{key} goes with {wanted}; data={settings.name} would ignore it")
     if settings.text and settings.lm:
         raise InputError("data.text is for estimating a language model, so give it or data.lm")
 

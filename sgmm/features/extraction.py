@@ -1,10 +1,12 @@
 """The normalised static features of a corpus's utterances."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import chain, groupby
 from operator import add
+from threading import Semaphore
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +15,7 @@ from torch import Tensor
 
 from sgmm.base.errors import InputError
 from sgmm.base.settings import Settings
-from sgmm.compute.devices import in_halves
+from sgmm.compute.devices import DEVICE_THREADS, in_halves
 from sgmm.compute.parallel import thread_map
 from sgmm.corpus.formats.audio import read_features, read_utterance
 from sgmm.corpus.noise import add_noise, degrade
@@ -23,7 +25,7 @@ from sgmm.features.normalization import Moments
 from sgmm.features.pipeline import FrontEnd
 
 UTTERANCES_AT_ONCE = 4  # for each thread
-UTTERANCES_AT_ONCE_ON_A_GPU = 64
+UTTERANCES_AT_ONCE_ON_A_GPU = 16
 
 
 @dataclass
@@ -53,6 +55,8 @@ def extract_all(
     copy with as many frames follows each utterance.
     """
     extractor = front_end.extractor
+    # Decoding is most of the work, so every core does it. A GPU has room for only a few of them.
+    turn = nullcontext() if device.type == "cpu" else Semaphore(DEVICE_THREADS)
 
     def waveforms_of(utterance: Utterance) -> list[Waveform]:
         samples, rate = read_utterance(utterance)
@@ -65,7 +69,8 @@ def extract_all(
     def extract(batch: Sequence[Utterance]) -> list[Extracted]:
         versions = [[] if each.has_features else waveforms_of(each) for each in batch]
         on_device = partial(extractor.measure_all, device=device)
-        measures, rows = chain(*in_halves(on_device, [*chain(*versions)])), []
+        with turn:
+            measures, rows = chain(*in_halves(on_device, [*chain(*versions)])), []
         for utterance, waveforms in zip(batch, versions, strict=True):
             if utterance.has_features:
                 if noise.snr or copy_seed is not None:
@@ -81,7 +86,7 @@ def extract_all(
 
     size = UTTERANCES_AT_ONCE if device.type == "cpu" else UTTERANCES_AT_ONCE_ON_A_GPU
     batches = (utterances[start : start + size] for start in range(0, len(utterances), size))
-    rows = chain.from_iterable(thread_map(extract, batches, device))
+    rows = chain.from_iterable(thread_map(extract, batches))
     is_pooled = front_end.settings.normalize == "speaker"
     for _, group in groupby(rows, lambda row: row.utterance.speaker if is_pooled else object()):
         held = list(group)

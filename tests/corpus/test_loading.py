@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from sgmm.base.errors import InputError
+from sgmm.corpus import measuring
 from sgmm.corpus.check import check_corpus
 from sgmm.corpus.fingerprint import fingerprint
 from sgmm.corpus.loading import load_corpus
@@ -160,3 +161,28 @@ def test_librispeech(corpora):
     corpus = load_corpus(DataSettings("librispeech", root=str(corpora)), test_only=True)
     words = [sum(len(each.words) for each in found) for found in corpus.sets.values()]
     assert words == [0, 5809, 10080] and corpus.genders["84"] == "f"
+
+
+def test_a_second_load_opens_only_what_has_changed(clips, write, tmp_path, monkeypatch):
+    settings, opened = clips("train/ann/1", "train/bob/1", "test/cy/1"), []
+    seconds = measuring.audio_seconds
+    monkeypatch.setattr(measuring, "audio_seconds", lambda *x: opened.append(x[0]) or seconds(*x))
+
+    def load():
+        opened.clear()
+        return load_corpus(settings, cache_dir=tmp_path / "cache")
+
+    first = load()
+    assert len(opened) == 3 and load() == first and not opened
+    path = write("root/train/bob/1.wav", 0.01)
+    assert "clips shorter than one frame (1)" in load().notes[-1] and opened == [path]
+    for manifest in (tmp_path / "cache/manifests").iterdir():
+        os.truncate(manifest, 40)
+    assert load() and len(opened) == 3
+    before = path.stat()
+    while path.stat().st_ctime_ns == before.st_ctime_ns:  # until the file system's clock ticks
+        path.write_bytes(b"x" * before.st_size)
+        os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
+    for _ in range(2):
+        with pytest.raises(InputError, match=r"1\.wav: .*unknown audio"):
+            load()
