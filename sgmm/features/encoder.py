@@ -2,7 +2,9 @@
 
 import copy
 import hashlib
+import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from threading import Lock
 from typing import Any, NamedTuple
@@ -14,9 +16,10 @@ from torch.nn.utils.rnn import pad_sequence
 
 from sgmm.base.errors import InputError
 from sgmm.compute.devices import utterance_batches
+from sgmm.compute.precision import full_precision
 from sgmm.features.extractor import Extractor, Waveform
 from sgmm.features.maps import affine, on_device
-from sgmm.features.pretrained import SAMPLE_RATE, load_network
+from sgmm.features.pretrained import RAW, SAMPLE_RATE, load_network
 from sgmm.features.resampling import resample
 from sgmm.features.settings import FrontEndSettings
 
@@ -42,6 +45,9 @@ class Encoder(Extractor):
     """
 
     def __init__(self, settings: FrontEndSettings) -> None:
+        if os.path.isdir(folder := os.path.expanduser(str(settings.encoder))):
+            # A recognizer stores this, and is used from any working folder.
+            settings = replace(settings, encoder=os.path.abspath(folder))
         super().__init__(settings)
         settings.refuse_changes("sample_rate", "cepstra", "mel_bins", "extend_band", "denoise")
         self.network = load_network(str(settings.encoder), settings.layer)
@@ -60,7 +66,10 @@ class Encoder(Extractor):
         return {"weights": self.weights, "reduction": hashlib.sha256(reduction).hexdigest()[:16]}
 
     def compare(self, identity: Any) -> None:
-        if (stored := identity["weights"]) != self.weights:
+        stored = identity["weights"]
+        if stored + RAW == self.weights:  # A model needs the level that it was trained on.
+            self.network.normalizes, self.weights = True, stored
+        if stored != self.weights:
             cause = (
                 f"its weights have the hash {self.weights}, and the model was trained on {stored}"
             )
@@ -108,7 +117,8 @@ class Encoder(Extractor):
         lengths = [len(each.samples) // network.hop for each in windows]
         found: dict[int, Tensor] = {}
         for batch in utterance_batches(lengths, FLOATS_EACH * network.width, device):
-            outputs = self._outputs([windows[place].samples for place in batch])
+            with full_precision(device):  # cuDNN's convolutions take TF32 unless told not to.
+                outputs = self._outputs([windows[place].samples for place in batch])
             found |= {k: each[windows[k].kept] for k, each in zip(batch, outputs, strict=True)}
         parts = [[samples.new_zeros(0, self.dim)] for samples in recordings]
         for place, window in enumerate(windows):

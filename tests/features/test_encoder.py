@@ -1,6 +1,8 @@
 """The encoder's frames, against transformers' own forward pass."""
 
 import json
+import os
+import shutil
 
 import numpy as np
 import pytest
@@ -13,6 +15,7 @@ from torch.nn.functional import layer_norm
 from sgmm import InputError
 from sgmm.features import encoder as encoding
 from sgmm.features import extractor as extracting
+from sgmm.features import pretrained
 from sgmm.features.extractor import MeasureStream
 from sgmm.features.pipeline import FrontEnd
 from sgmm.features.settings import FrontEndSettings
@@ -111,6 +114,74 @@ def test_bfloat16_only_rounds(tmp_path, monkeypatch):
     assert halved.dtype == torch.float32 and 0 < (plain - halved).abs().mean() < 0.05
 
 
+def as_pickle(folder, **more):
+    torch.save(load_file(folder / "model.safetensors") | more, folder / "pytorch_model.bin")
+    (folder / "model.safetensors").unlink()
+
+
+def as_processor(folder, **settings):
+    (folder / "processor_config.json").write_text(json.dumps({"feature_extractor": settings}))
+
+
+def test_weights_and_settings_are_read_in_either_form(tmp_path):
+    saved_encoder(tmp_path, "wav2vec2")
+    samples, usual = torch.from_numpy(sound(4000)), encoder(tmp_path)
+    (tmp_path / "preprocessor_config.json").write_text('{"do_normalize": false}')
+    raw = encoder(tmp_path)
+    (tmp_path / "preprocessor_config.json").unlink()
+    as_processor(tmp_path, do_normalize=False), as_pickle(tmp_path)
+    found = encoder(tmp_path)
+    assert found.weights == raw.weights == usual.weights + "-raw"
+    assert torch.equal(found.extract(samples), raw.extract(samples))
+    found.compare(usual.identity())  # of a recognizer that was trained without that setting
+    assert torch.equal(found.extract(samples), usual.extract(samples))
+
+
+def test_a_relative_folder_is_found_from_elsewhere_and_after_a_move(tmp_path, monkeypatch):
+    saved_encoder(tmp_path / "project/models/own")
+    monkeypatch.chdir(tmp_path / "project")
+    stored = encoder("models/own").settings.encoder
+    monkeypatch.chdir(tmp_path)
+    assert encoder(stored).dim == WIDTH
+    moved = (tmp_path / "project").rename(tmp_path / "moved")
+    for name in (stored, "models/own"):
+        assert pretrained.find_encoder(name, moved / "runs/1") == str(moved / "models/own")
+    assert pretrained.find_encoder("someone/own", moved / "runs/1") == "someone/own"
+
+
+@pytest.mark.parametrize("weights", ["model.safetensors", "pytorch_model.bin"])
+def test_the_hub_is_asked_for_one_copy_of_the_weights(weights, tmp_path, monkeypatch):
+    saved_encoder(hub := tmp_path / "hub")
+    as_processor(hub)
+    if weights.endswith("bin"):
+        as_pickle(hub)
+    for name in ("model.fp32-00001-of-00002.safetensors", "pytorch_model.bin", "flax_model.bin"):
+        (hub / name).touch()
+    (cache := tmp_path / "cache").mkdir()
+
+    def snapshot_download(name, allow_patterns, local_files_only=False):
+        for pattern in [] if local_files_only else allow_patterns:
+            for file in hub.glob(pattern):
+                shutil.copy(file, cache)
+        return cache
+
+    monkeypatch.setattr("huggingface_hub.snapshot_download", snapshot_download)
+    assert encoder("someone/large").dim == WIDTH
+    assert {*os.listdir(cache)} == {"config.json", "processor_config.json", weights}
+
+
+def test_convolutions_may_not_use_tf32(tmp_path):
+    saved_encoder(tmp_path)
+    ours, cudnn, seen = encoder(tmp_path), torch.backends.cudnn, []
+
+    def has_tf32():
+        return cudnn.conv.fp32_precision == "tf32" if hasattr(cudnn, "conv") else cudnn.allow_tf32
+
+    ours.network.first.register_forward_hook(lambda *_: seen.append(has_tf32()))
+    ours.extract(torch.from_numpy(sound(4000)))
+    assert seen == [False] and has_tf32()
+
+
 def without_a_weight(folder):
     weights = load_file(folder / "model.safetensors")
     del weights["model.encoder.conv1.weight"]
@@ -120,10 +191,13 @@ def without_a_weight(folder):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (lambda x: (x / "model.safetensors").rename(x / "pytorch_model.bin"), "no model.safet"),
+        (lambda x: (x / "model.safetensors").unlink(), "no file named model.safet"),
+        (lambda x: as_pickle(x, step=print), "could run code"),
+        (lambda x: as_processor(x, sampling_rate=8000), "takes 8000 Hz"),
+        (lambda x: (x / "processor_config.json").write_text("{"), "cannot load"),
         (lambda x: (x / "model.safetensors").write_bytes(b"cut short"), "cannot load"),
         (lambda x: (x / "config.json").write_text('{"model_type": "bert"}'), "is 'bert', not"),
-        (lambda x: (x / "config.json").unlink(), "not an encoder's settings"),
+        (lambda x: (x / "config.json").unlink(), "not an encoder"),
         (lambda x: x.rename(x.with_name("moved")), "no such folder"),
         (without_a_weight, "lacks 1 weights"),
     ],
