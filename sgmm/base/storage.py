@@ -1,4 +1,7 @@
-"""Writing files so that a crash leaves the old one or the new one, and reading them back."""
+"""Writing files so that a crash leaves the old one or the new one, and reading them back.
+
+torch is imported only for tensors, so that a corpus can be read without it.
+"""
 
 import json
 import os
@@ -8,14 +11,12 @@ import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
-
-import safetensors
-import safetensors.torch
-import torch
-from torch import Tensor
+from typing import TYPE_CHECKING, Any
 
 from sgmm.base.errors import InputError
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 FORMAT_VERSION = 3
 
@@ -29,9 +30,12 @@ def remove(path: Path) -> None:
 
 
 @contextmanager
-def atomic(path: Path) -> Iterator[Path]:
-    """A scratch name for a file, which becomes `path` if the block succeeds."""
-    scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+def atomic(path: Path, alone: bool = False) -> Iterator[Path]:
+    """A scratch name for a file, which becomes `path` if the block succeeds.
+
+    A writer that is `alone` has one name for it, so the next try leaves nothing of a killed one.
+    """
+    scratch = path.with_name(f".{path.name}.{'sgmm' if alone else uuid.uuid4().hex[:8]}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield scratch
@@ -48,10 +52,14 @@ def write_text(path: Path, text: str) -> None:
         scratch.write_text(text, encoding="utf-8", errors="backslashreplace")
 
 
-def write_json(path: Path, content: Mapping[str, Any]) -> None:
+def json_text(content: Mapping[str, Any]) -> str:
     """`content`, stamped with the format version."""
     stamped = {"format_version": FORMAT_VERSION, **content}
-    write_text(path, json.dumps(stamped, indent=1, ensure_ascii=False, allow_nan=False) + "\n")
+    return json.dumps(stamped, indent=1, ensure_ascii=False, allow_nan=False) + "\n"
+
+
+def write_json(path: Path, content: Mapping[str, Any]) -> None:
+    write_text(path, json_text(content))
 
 
 def read_json(path: Path) -> dict[str, Any]:
@@ -69,9 +77,11 @@ def is_our_json(path: Path) -> bool:
 
 
 def write_tensors(
-    path: Path, tensors: Mapping[str, Tensor], header: Mapping[str, Any] | None = None
+    path: Path, tensors: Mapping[str, "Tensor"], header: Mapping[str, Any] | None = None
 ) -> None:
     """A safetensors file whose metadata holds `header` and the format version."""
+    import safetensors.torch
+
     copies = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
     stamped = {"format_version": FORMAT_VERSION, "crc32": _checksum(copies), **(header or {})}
     content = safetensors.torch.save(copies, {"sgmm": json.dumps(stamped, separators=(",", ":"))})
@@ -79,8 +89,11 @@ def write_tensors(
         scratch.write_bytes(content)
 
 
-def read_tensors(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
+def read_tensors(path: Path) -> tuple[dict[str, "Tensor"], dict[str, Any]]:
     """The tensors, memory-mapped on the CPU, and the header of a file from `write_tensors`."""
+    import safetensors
+    import torch
+
     try:
         with torch.device("cpu"), safetensors.safe_open(path, framework="pt") as file:
             header = _parse((file.metadata() or {}).get("sgmm", "{}"), path)
@@ -95,12 +108,14 @@ def read_tensors(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
     return tensors, header
 
 
-def tensor_bytes(tensor: Tensor) -> memoryview:
+def tensor_bytes(tensor: "Tensor") -> memoryview:
+    import torch
+
     flat = tensor.detach().cpu().reshape(-1)
     return flat.view(torch.uint8).numpy().data if len(flat) else memoryview(b"")
 
 
-def _checksum(tensors: Mapping[str, Tensor]) -> int:
+def _checksum(tensors: Mapping[str, "Tensor"]) -> int:
     checksum = 0
     for name in sorted(tensors):
         checksum = zlib.crc32(tensor_bytes(tensors[name]), checksum)

@@ -82,6 +82,10 @@ def make_parser() -> argparse.ArgumentParser:
         command.add_argument("--output", type=Path, metavar="DIR", help="a file for each recording")
         command.add_argument("--speaker", type=Path, metavar="FILE", help="a speaker's transform")
         command.add_argument("--device", default="auto", help="auto, cpu or cuda")
+    for command in (transcribe, align):
+        command.add_argument(
+            "--overwrite", action="store_true", help="replace what another command made there"
+        )
     info = add("info", "describe a recognizer")
     info.add_argument("recognizer", type=Path)
     export = add("export", "write a model file and a C runtime for it, for make", "exporting")

@@ -12,6 +12,7 @@ from sgmm.alignment.phone_times import Alignment
 from sgmm.alignment.texts import Pronounced
 from sgmm.base.errors import InputError
 from sgmm.base.findings import Findings
+from sgmm.base.ledger import Ledger, Origin
 from sgmm.base.notes import note
 from sgmm.cli.transcribing import load_recognizer, print_error
 from sgmm.corpus.discovery import folder_contents
@@ -24,7 +25,6 @@ from sgmm.language.languages import language_code
 from sgmm.recognition.aligning import align_recording, source_name
 from sgmm.recognition.corpus_alignment import align_utterances
 from sgmm.recognition.recognizer import Recognizer
-from sgmm.reporting.output_folder import OutputFolder
 from sgmm.reporting.references import References
 from sgmm.reporting.tables import table
 from sgmm.reporting.word_times import FORMATS, Timed, Voice, merge_voices, tiers_of
@@ -84,7 +84,7 @@ def _align_corpus(options: Namespace, references: References | None) -> int:
     left_out = [(str(each.path or ""), str(each)) for each in findings.problems]
     left_out += [(str(path), "no transcript was read for it") for path in unused]
     form = options.format or "textgrid"
-    job = CorpusJob(recognizer, utterances, root, options.output, form, references, print_error)
+    job = CorpusJob(recognizer, utterances, root, _ledger(options), form, references, print_error)
     summary = job.run(left_out)
     done = [row for row in summary.rows if row.seconds is not None]
     reused = f" ({summary.reused:,} needed no new work)" if summary.reused else ""
@@ -130,7 +130,7 @@ def _align_file(options: Namespace, references: References | None) -> int:
     suffix, render = FORMATS[form]
     content = render(timed(as_written=form not in ("ctm", "json")))
     if options.output:
-        OutputFolder(options.output).write(Path(path.stem + suffix), path, content)
+        _ledger(options).write_result(Path(path.stem + suffix), path, content)
     else:
         print(content, end="", flush=True)
     if references:
@@ -162,6 +162,10 @@ def _align_cues(
             for line in result.notes():
                 note(line, source_name(utterances[index]))
         yield cues[index], result
+
+
+def _ledger(options: Namespace) -> Ledger:
+    return Ledger(options.output, Origin("align"), options.overwrite)
 
 
 def _recognizer(options: Namespace) -> Recognizer:

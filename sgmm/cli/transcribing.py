@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import cast
 
 from sgmm.base.errors import InputError
+from sgmm.base.ledger import Ledger, Origin, digest_of
 from sgmm.corpus.formats.audio import audio_seconds
 from sgmm.corpus.formats.piped_audio import piped_audio
 from sgmm.decoding.answers import symbol_table
 from sgmm.recognition.recognizer import Recognizer
-from sgmm.reporting.output_folder import OutputFolder
 from sgmm.reporting.word_times import FORMATS, Timed, Voice
 
 PIPE = "-"
@@ -27,15 +27,20 @@ def transcribe(options: Namespace) -> int:
     recognizer = load_recognizer(options)
     if PIPE in options.audio:
         return _listen(recognizer, options.rate)
-    output, failures = options.output and OutputFolder(options.output), 0
+    output = options.output and Ledger(options.output, Origin("transcribe"), options.overwrite)
     if options.format == "lattice":
         # Other words would make nonsense of the lattices that are there already.
-        output.write_once(Path("words.txt"), symbol_table(recognizer.decoder.graph))
+        words = symbol_table(recognizer.decoder.graph).encode(errors="backslashreplace")
+        if digest_of(options.output / "words.txt") not in ("", digest_of(words)):
+            cause = "will not replace this with other content: name another output"
+            raise InputError(cause, options.output / "words.txt")
+        output.write("words.txt", words)
+    failures = 0
     for path, name in zip(options.audio, _names(options.audio), strict=True):
         try:
             suffix, content = _answer(recognizer, path, "-".join(name.parts), options)
             if output:
-                output.write(name.with_name(name.name + suffix), Path(path), content)
+                output.write_result(name.with_name(name.name + suffix), Path(path), content)
             else:
                 print(content, end="", flush=True)
         except InputError as error:

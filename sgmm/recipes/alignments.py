@@ -1,6 +1,7 @@
 """`sgmm train alignments=true`: the corpus's own TextGrids, in the run's folder."""
 
 from sgmm.base.findings import Findings
+from sgmm.base.ledger import Ledger, Origin
 from sgmm.compute.parallel import rank
 from sgmm.corpus.layouts.base import Request, user_path
 from sgmm.corpus.loading import READERS
@@ -18,7 +19,8 @@ def write_alignments(run: Run, data: DataSettings, recognizer: Recognizer) -> No
     layout = READERS[data.name](Request(data, user_path(str(run.cache_dir)), False, Findings()))
     utterances = list(dict.fromkeys(each for found in layout.sets.values() for each in found))
     root, output = user_path(data.root) if data.root else None, run.folder / "alignments"
-    summary = CorpusJob(recognizer, utterances, root, output, on_error=lambda _: None).run()
+    ledger = Ledger(output, Origin("align"))
+    summary = CorpusJob(recognizer, utterances, root, ledger, on_error=lambda _: None).run()
     for note in listing_note("no alignment was written", summary.errors):
         run.note(note)
     run.say(f"TextGrids are in {output}, where fit.csv ranks the recordings that fit worst")

@@ -14,6 +14,7 @@ from sgmm.decoding.graphs import GRAPH_FILE
 from sgmm.language.tags import without_tags
 from sgmm.models.gaussian import SubspaceModel
 from sgmm.models.wrappers import core_of
+from sgmm.ops.cuda import guard
 from sgmm.recipes.config import CommonConfig
 from sgmm.recipes.run import Run
 from sgmm.recipes.stages.decoding import Outcome
@@ -113,6 +114,7 @@ def report(
     }
     results |= {"seconds": run.seconds, "computed": run.computed, "notes": run.notes}
     results |= {"config": asdict(config), "machine": describe_machine(run.device)}
+    results["fallbacks"] = dict(guard.failures)
     # First, since it is what shows that the other files are ours.
     write_json(run.folder / "results.json", results)
     for name, outcome in outcomes.items():

@@ -1,7 +1,6 @@
 """A corpus's alignments as files in its own tree, with tables of what to distrust."""
 
 import io
-import json
 import math
 import os
 import tempfile
@@ -13,8 +12,9 @@ from typing import NamedTuple
 
 from sgmm.alignment.texts import Pronounced
 from sgmm.base.errors import InputError
+from sgmm.base.ledger import OWN_FOLDER, Content, Ledger
 from sgmm.base.notes import note
-from sgmm.base.storage import FORMAT_VERSION
+from sgmm.base.storage import json_text
 from sgmm.compute.parallel import progress
 from sgmm.corpus.formats.audio import audio_seconds
 from sgmm.corpus.layouts.base import name_token
@@ -25,7 +25,6 @@ from sgmm.recognition.corpus_alignment import align_utterances
 from sgmm.recognition.passes import Parts
 from sgmm.reporting.alignment_plots import plot_fits
 from sgmm.reporting.alignment_store import Record, Store
-from sgmm.reporting.output_folder import OutputFolder
 from sgmm.reporting.references import References
 from sgmm.reporting.word_times import (
     CSV_HEADER,
@@ -76,16 +75,16 @@ class CorpusJob:
         parts: Parts,
         utterances: Sequence[Utterance],
         root: Path | None,
-        output: Path,
+        output: Ledger,
         form: str = "textgrid",
         references: References | None = None,
         on_error: Callable[[InputError], None] = lambda error: note(str(error)),
     ) -> None:
         self.parts, self.utterances, self.form = parts, utterances, form
-        self.output, self.references, self.on_error = OutputFolder(output), references, on_error
+        self.output, self.references, self.on_error = output, references, on_error
         self.root, self.members = _tree(utterances, root)
         self.said = Pronounced.of(parts.decoder.hmm, [each.transcript for each in utterances])
-        self.store = Store(self.output.own / "alignments", parts, self.said)
+        self.store = Store(output.folder / OWN_FOLDER / "alignments", parts, self.said)
         self.summary = Summary()
         self._unread: dict[int, InputError] = {}  # which a later run tries again
         self._stems = Counter(member.name.name for member in self.members)
@@ -101,8 +100,7 @@ class CorpusJob:
         self._write_fits([*rows, *(Row(name, None, None, "", cause) for name, cause in left_out)])
         self._write_unknown_words()
         if self.references:
-            content = {"format_version": FORMAT_VERSION, **self.references.summary()}
-            self._write_table("accuracy.json", json.dumps(content, indent=1) + "\n")
+            self._write_table("accuracy.json", json_text(self.references.summary()))
         return self.summary
 
     def _finished(self) -> Iterator[Member]:
@@ -194,12 +192,12 @@ class CorpusJob:
             return
         suffix, render = FORMATS[self.form]
         name = member.name.with_name(member.name.name + suffix)
-        is_beside = (self.output.path / name).parent.resolve() == member.path.parent.resolve()
+        is_beside = (self.output.folder / name).parent.resolve() == member.path.parent.resolve()
         has_text = any(member.path.with_suffix(each).exists() for each in (".txt", ".lab"))
         if self.form == "textgrid" and is_beside and not has_text:
             cause = "a TextGrid beside it would pass for its transcript: name another output"
             raise InputError(cause, member.path)
-        self.output.write(name, member.path, render(timed))
+        self.output.write_result(name, member.path, render(timed))
 
     def _write_phones(self) -> None:
         with tempfile.TemporaryDirectory() as folder:
@@ -233,9 +231,9 @@ class CorpusJob:
             )
         self._write_table("unknown_words.csv", csv_text(rows))
 
-    def _write_table(self, name: str, content: str | bytes | Path) -> None:
+    def _write_table(self, name: str, content: Content) -> None:
         try:
-            self.output.write(Path(name), self.root / name, content)
+            self.output.write_result(Path(name), self.root / name, content)
         except InputError as error:
             self._fail(error)
 

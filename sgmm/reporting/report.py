@@ -2,6 +2,8 @@
 
 import csv
 import io
+import itertools
+import os
 import re
 from pathlib import Path
 from statistics import mean, stdev
@@ -9,10 +11,10 @@ from typing import Any
 
 import matplotlib
 
+from sgmm.base.ledger import Ledger, Origin, digest_of
 from sgmm.base.notes import note
 from sgmm.decoding.error_rates import ErrorCounts
 from sgmm.reporting.latex import latex_table
-from sgmm.reporting.own_files import OwnFiles
 from sgmm.reporting.plots import axis_name, plot_wer
 from sgmm.reporting.runs import (
     SETS,
@@ -25,7 +27,6 @@ from sgmm.reporting.runs import (
 )
 from sgmm.reporting.tables import SIZES, as_text, sizes, table, with_interval
 
-RECORD = ".report.json"
 # With no date in them, the same runs give the same files.
 FORMATS: dict[str, dict[str, None]] = {
     "png": {},
@@ -47,22 +48,40 @@ def write_report(folder: Path) -> str:
     groups = _named_groups(rows)
     parts = [_each_run(rows, asked), _against_the_first(rows), _over_seeds(groups)]
     text = "\n\n".join(filter(None, parts))
-    files, images = OwnFiles(folder / RECORD), []
+    ledger, images = Ledger(folder, Origin("report")), []
     for key in _plotted_keys(rows, asked):
         stem = f"wer_against_{re.sub(r'[^a-zA-Z0-9]', '_', axis_name(key))}"
         figure = plot_wer(rows, key)
         for kind, metadata in FORMATS.items():
             with matplotlib.rc_context(STYLE):
                 figure.savefig(picture := io.BytesIO(), format=kind, dpi=150, metadata=metadata)
-            images.append(files.write(f"{stem}.{kind}", picture.getvalue()))
+            images.append(_write(ledger, f"{stem}.{kind}", picture.getvalue()))
     page = "\n\n".join([text, *(f"![]({name})" for name in images if name.endswith(".png"))])
     texts = {"md": f"{page}\n", "csv": _as_csv(rows), "tex": latex_table(groups)}
     names = [
-        files.write(f"report.{kind}", content.encode("utf-8", "backslashreplace"))
+        _write(ledger, f"report.{kind}", content.encode("utf-8", "backslashreplace"))
         for kind, content in texts.items()
     ]
-    files.finish()
+    ledger.remove_others([*names, *images], ["report"])  # They show other runs.
     return f"{text}\n\nIn {folder}: {', '.join([*names, *images])}"
+
+
+def _write(ledger: Ledger, wanted: str, content: bytes) -> str:
+    """The name that it got: `report-2.md`, if `report.md` is someone else's or was edited."""
+    others = (wanted.replace(".", f"-{number}.") for number in itertools.count(2))
+    name = next(
+        name
+        for name in itertools.chain([wanted], others)
+        if not os.path.lexists(ledger.folder / name)
+        or ledger.origin_of(name) == ledger.origin
+        or digest_of(ledger.folder / name) == digest_of(content)
+    )
+    if name != wanted:
+        note(
+            f"is not as sgmm wrote it, so it is kept; the new one is {name}", ledger.folder / wanted
+        )
+    ledger.write(name, content)
+    return name
 
 
 def _plotted_keys(rows: list[Row], asked: list[str]) -> list[str]:

@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import torch
 
+from sgmm.base.ledger import Ledger, Origin, digest_of
+from sgmm.base.storage import json_text
 from sgmm.recognition.recognizer import Recognizer
 from sgmm.runtime.acoustics import write_acoustics
 from sgmm.runtime.coverage import check_covered, transforms_and_core
-from sgmm.runtime.folder import write_files
 from sgmm.runtime.front_end import write_front_end
 from sgmm.runtime.search import write_search
 from sgmm.runtime.writer import Writer
@@ -49,7 +50,14 @@ def export(
     content, footprint = model_file(recognizer, speaker)
     sources = [*SOURCES.glob("*.[ch]"), SOURCES / "Makefile"]
     files = {path.name: path.read_bytes() for path in sorted(sources)} | {MODEL_FILE: content}
-    write_files(Path(folder).expanduser(), files, footprint._asdict())
+    digests = {name: digest_of(each) for name, each in files.items()}
+    files["export.json"] = json_text({**footprint._asdict(), "sha256": digests}).encode()
+    ledger = Ledger(Path(folder).expanduser(), Origin("export"))
+    for name, each in files.items():  # All are written, or none.
+        if digest_of(ledger.folder / name) != digest_of(each):
+            ledger.check(name)
+    for name, each in files.items():
+        ledger.write(name, each)
     return footprint
 
 
