@@ -8,7 +8,7 @@ defaults:
   - selection: none
   - experiment: null
 
-recipe: best  # or plain: as the papers train. It gives the keys that are null their values
+recipe: best  # or plain: as the papers train. recipes.yaml gives the keys that are null their values
 quick: false  # cap every size and count, to try a recipe out
 alignments: false  # write a TextGrid for each recording of the corpus, in alignments/
 variants: []  # one run for each line of overrides
@@ -30,13 +30,13 @@ features:
   normalize: null  # whose mean is removed; null is speaker, or none with an encoder; see docs/recordings.md
   normalize_variance: false  # scale to unit variance too
   extend_band: true  # estimate the mel bins that narrow audio leaves empty
-  denoise: false  # take steady noise out of the mel energies
+  denoise: null  # take steady noise out of the mel energies; null is as robust
 robust: false  # train on noisy, reverberant and telephone copies too
 speeds: []  # and on copies at these speeds, such as [0.9, 1.1]
 
 baseline:
-  states: 0  # 0 follows the amount of speech
-  gaussians: 0  # 0 is one for each 1.26 s
+  states: null  # null follows the amount of speech
+  gaussians: null  # null is one for each 1.26 s
   iterations: 35  # of the triphones' EM
   realign_at: [10, 20, 30]  # iterations before which the speech is aligned again
   monophone_gaussians: 1000  # in all
@@ -106,7 +106,7 @@ tune: true  # choose the search's weight and penalty on dev
 search:
   lm_weight: null  # acoustic scores are divided by it
   insertion_penalty: 0.0  # for each word
-  beam: 13.0  # in the graph's costs
+  beam: null  # in the graph's costs
   min_active: 200  # states kept at each frame, whatever the beam
   max_active: 2500  # and the most
   least_errors: null  # give the words with the fewest expected errors, not the best path

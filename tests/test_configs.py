@@ -9,6 +9,7 @@ import yaml
 from running import ROOT
 
 from sgmm.recipes.config import MODELS, SCHEMAS, CommonConfig
+from sgmm.recipes.plan import with_own_settings
 
 CONFIGS = ROOT / "configs"
 GROUPS = ("adaptation", "data", "selection")
@@ -51,10 +52,10 @@ def test_a_model_shows_all_its_settings(model):
 
 @pytest.mark.parametrize("group", GROUPS)
 def test_a_group_shows_all_its_settings_among_its_files(group):
-    schema, seen = asdict(getattr(CommonConfig(), group)), set()
+    schema, seen = asdict(getattr(with_own_settings(CommonConfig()), group)), set()
     for path in CONFIGS.glob(f"{group}/*.yaml"):
-        values = {key.removeprefix(f"{group}."): x for key, x in shown(path, ["search"]).items()}
-        is_usual = all(schema[key] == values[key] for key in values.keys() - CHOSEN)
+        values = shown(path)
+        is_usual = all(values[key] in (None, schema[key]) for key in values.keys() - CHOSEN)
         assert is_usual or path.stem == "thorough", path
         seen |= values.keys()
     assert seen == schema.keys()
@@ -62,6 +63,7 @@ def test_a_group_shows_all_its_settings_among_its_files(group):
 
 def test_every_setting_has_a_comment():
     for path in {*CONFIGS.rglob("*.yaml")} - {
+        CONFIGS / "recipes.yaml",
         *CONFIGS.glob("experiment/*"),
         *CONFIGS.glob("hydra/*/*"),
     }:

@@ -4,7 +4,7 @@ defaults:
   - _self_
 
 states: 0  # above 0, a new tree of this size; 0 keeps the baseline's
-gaussians: 0  # shared. 0, and null below, follow the recipe and the amount of speech
+gaussians: null  # shared. Here and below, null follows the recipe and the amount of speech
 rank: null  # of the subspace
 nested: false  # train every lower rank too, for `sgmm evaluate rank=...`
 best: null  # weights that a state keeps

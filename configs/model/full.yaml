@@ -4,9 +4,9 @@ defaults:
   - _self_
 
 states: 0  # above 0, a new tree of this size; 0 keeps the baseline's
-gaussians: 0  # shared; 0 is 256, or 64 with under a million frames
-rank: 0  # of the subspace; 0 is 40, or 20
-substates: 0  # in all; 0 is three for each state, or two
+gaussians: null  # shared; null is 256, or 64 with under 2.8 hours
+rank: null  # of the subspace; null is 40, or 20
+substates: null  # in all; null is three for each state, or two
 top: 15  # Gaussians that a frame is scored with
 speaker_dim: 0  # of the speaker subspace; 0 is none
 init: alignments  # or ubm: what the first vectors are fitted to

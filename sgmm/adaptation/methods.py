@@ -49,12 +49,11 @@ class AdaptationSettings(Settings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not isinstance(self.methods, list | tuple) or any(
-            x not in [*METHODS] for x in self.methods
-        ):
+        methods = self.methods or []
+        if not isinstance(methods, list | tuple) or any(x not in [*METHODS] for x in methods):
             raise SettingError(f"methods must be from {', '.join(METHODS)}, not {self.methods}")
         # Speakers are given SVA's maps together, which takes one subspace for them all.
-        if "offsets" in self.methods and "sva" in self.methods[self.methods.index("offsets") :]:
+        if "offsets" in methods and "sva" in methods[methods.index("offsets") :]:
             raise SettingError("methods must have sva before offsets")
 
 

@@ -1,8 +1,8 @@
 """Settings that check their own values, and that a run freezes once it has planned."""
 
 import math
-from collections.abc import Collection, Iterator, Mapping
-from dataclasses import field, fields, is_dataclass, replace
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from numbers import Real
 from os import PathLike
 from types import UnionType
@@ -45,6 +45,20 @@ def number(default: float | None, **limits: float) -> Any:
 def choice(default: str, choices: Collection[str]) -> Any:
     """A field whose value must be one of `choices`."""
     return field(default=default, metadata={"choices": choices})
+
+
+def with_nulls(*names: str) -> Callable[[type[Part]], type[Part]]:
+    """Makes a dataclass in which these inherited fields, or else all, are None until filled in."""
+
+    def decorate(kind: Any) -> type[Part]:
+        own = kind.__annotations__
+        for each in fields(kind):
+            if each.name in names or not (names or each.name in own):
+                own[each.name] = each.type | None  # type: ignore[operator]
+                setattr(kind, each.name, field(default=None, metadata=each.metadata))
+        return dataclass(kind)
+
+    return decorate
 
 
 class Settings:
@@ -103,8 +117,8 @@ def leaves(settings: Any, prefix: str = "") -> Iterator[tuple[str, Any, str]]:
             yield prefix + each.name, settings, each.name
 
 
-def values_by_key(settings: Any) -> dict[str, Any]:
-    return {key: getattr(owner, name) for key, owner, name in leaves(settings)}
+def values_by_key(settings: Any, prefix: str = "") -> dict[str, Any]:
+    return {key: getattr(owner, name) for key, owner, name in leaves(settings, prefix)}
 
 
 def with_values(settings: Any, values: Mapping[str, Any]) -> Any:
@@ -115,6 +129,12 @@ def with_values(settings: Any, values: Mapping[str, Any]) -> Any:
         inner = {key.removeprefix(start): x for key, x in values.items() if key.startswith(start)}
         changes[group] = with_values(getattr(settings, group), inner)
     return replace(settings, **changes)
+
+
+def filled(settings: Part, values: Mapping[str, Any]) -> Part:
+    """A copy in which the keys that are None have these values. Other keys are passed over."""
+    nulls = [key for key, value in values_by_key(settings).items() if value is None]
+    return with_values(settings, {key: values[key] for key in nulls if key in values})
 
 
 def part_of(settings: Any, kind: type[Part]) -> Part:

@@ -1,21 +1,22 @@
-"""The typed schemas that Hydra checks every key against."""
+"""The typed schemas that Hydra checks every key against. `plan.py` fills in what is None."""
 
 import difflib
-import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field, fields, is_dataclass
+from pathlib import Path
 from typing import Any
 
 from hydra.core.config_store import ConfigStore
 from omegaconf import MISSING, DictConfig, OmegaConf
 
 from sgmm.base.errors import InputError
-from sgmm.base.settings import SettingError, Settings, choice, number
+from sgmm.base.settings import SettingError, Settings, choice, number, values_by_key, with_nulls
 from sgmm.base.settings import leaves as leaves
 from sgmm.compression.integration import IntegrationSettings
 from sgmm.compression.quantization import SCHEMES, QuantizationSettings
 from sgmm.corpus.settings import DataSettings
 from sgmm.features.extraction import NoiseSettings
-from sgmm.features.settings import NORMALIZATIONS, FrontEndSettings
+from sgmm.features.settings import FrontEndSettings
 from sgmm.hmm.beam_search import SearchSettings
 from sgmm.recipes.stages.baseline import BaselineSettings
 from sgmm.recipes.stages.custom import CustomConfig
@@ -24,23 +25,23 @@ from sgmm.recipes.stages.integration import IntegratedConfig
 from sgmm.recipes.stages.models import CompactConfig, ModelConfig, SemiContinuousConfig
 from sgmm.recipes.stages.tied import TiedConfig
 from sgmm.recipes.stages.transforms import LdaSettings
-from sgmm.recognition.passes import CONFIDENCES, Adaptation
+from sgmm.recognition.passes import Adaptation
 from sgmm.selection.methods import METHODS, SelectionSettings
-from sgmm.training.gradient.augmentation import MOST_WARP
 from sgmm.training.gradient.network import NetworkSettings
 from sgmm.training.gradient.trainer import GradientSettings
 
 SLOWEST, FASTEST = 0.5, 2.0
+# In a wheel the configs are inside the package; in a checkout, beside it.
+_PACKAGE = Path(__file__).resolve().parents[1]
+CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 
 
-@dataclass
+@with_nulls()
 class AdaptationConfig(Adaptation):
-    # None is for `sgmm.recipes.plan` to fill in.
-    confidence_of: str | None = choice(None, CONFIDENCES)  # type: ignore[assignment, arg-type]
-    stored: bool = False  # as a stored recognizer adapts, but for the keys that are changed
+    stored: bool = False  # The keys that are None are as a stored recognizer has them.
 
 
-@dataclass
+@with_nulls()
 class SelectionConfig(SelectionSettings):
     method: str = choice("none", (*METHODS, "stored"))  # stored: likewise
 
@@ -63,48 +64,37 @@ class CommonConfig(Settings):
     series: str | None = None  # the line that it lies on in a report's plots
 
 
-@dataclass
+@with_nulls("epochs", "learning_rate", "learn_transform", "warp")
 class GradientConfig(GradientSettings):
-    """None is for `sgmm.recipes.plan` to fill in."""
-
-    epochs: float | None = None  # type: ignore[assignment]
-    learning_rate: float | None = number(None, above=0)  # type: ignore[assignment]
-    learn_transform: bool | None = None  # type: ignore[assignment]
-    warp: float | None = number(None, most=MOST_WARP)  # type: ignore[assignment]
     context: int | None = None  # frames on each side that a learned transform reads; 0: as it was
 
 
-@dataclass
-class FeaturesConfig(FrontEndSettings):
-    """Likewise."""
-
-    deltas: int | None = number(None, most=4)  # type: ignore[assignment]
-    normalize: str | None = choice(None, NORMALIZATIONS)  # type: ignore[assignment, arg-type]
+@with_nulls("deltas", "normalize", "denoise")
+class FeaturesConfig(FrontEndSettings): ...
 
 
-@dataclass
-class LdaConfig(LdaSettings):
-    """Likewise."""
-
-    dim: int | None = None  # type: ignore[assignment]
-    context: int | None = None  # type: ignore[assignment]
+@with_nulls()
+class LdaConfig(LdaSettings): ...
 
 
-@dataclass
-class BaselineConfig(BaselineSettings):
-    """Likewise."""
-
-    word_position: bool | None = None  # type: ignore[assignment]
-    count_pronunciations: bool | None = None  # type: ignore[assignment]
-    sat_rounds: int | None = None  # type: ignore[assignment]
+@with_nulls("states", "gaussians", "word_position", "count_pronunciations", "sat_rounds")
+class BaselineConfig(BaselineSettings): ...
 
 
-@dataclass
-class SearchConfig(SearchSettings):
-    """Likewise."""
+@with_nulls("lm_weight", "beam", "least_errors")
+class SearchConfig(SearchSettings): ...
 
-    lm_weight: float | None = number(None, above=0)  # type: ignore[assignment]
-    least_errors: bool | None = None  # type: ignore[assignment]
+
+@with_nulls()
+class SearchChanges(SearchSettings): ...
+
+
+@with_nulls("gaussians", "rank", "best")
+class CompactSchema(CompactConfig): ...
+
+
+@with_nulls("gaussians", "rank", "substates")
+class FullSchema(FullConfig): ...
 
 
 @dataclass
@@ -152,18 +142,6 @@ class TrainConfig(CommonConfig):
 
 
 @dataclass
-class SearchChanges(Settings):
-    """A value left empty is the recognizer's own."""
-
-    lm_weight: float | None = number(None, above=0)
-    insertion_penalty: float | None = number(None, least=-math.inf)
-    beam: float | None = number(None, above=0)
-    min_active: int | None = None
-    max_active: int | None = number(None, above=0)
-    least_errors: bool | None = None
-
-
-@dataclass
 class StoredConfig(CommonConfig):
     """The keys of every command that starts from a stored recognizer."""
 
@@ -197,13 +175,18 @@ SCHEMAS: dict[str, type] = {
 }
 MODELS = [
     ModelConfig,
-    CompactConfig,
+    CompactSchema,
     SemiContinuousConfig,
-    FullConfig,
+    FullSchema,
     TiedConfig,
     IntegratedConfig,
     CustomConfig,
 ]
+SIZES = {
+    BaselineConfig: ("states", "gaussians"),
+    CompactSchema: ("gaussians",),
+    FullSchema: ("gaussians", "rank", "substates"),
+}
 
 
 def register() -> None:
@@ -234,15 +217,30 @@ def settings_of(composed: DictConfig, prefix: str = "") -> Any:
         raise InputError(prefix + error.cause) from error
     options = [*added, *values.get("options", ())]
     if options and not getattr(settings, "takes_options", False):
-        raise InputError(_unread(prefix, options[0], known))
+        raise InputError(_unread(prefix, options[0], [prefix + name for name in known]))
     if added:
         settings.options |= added
+    for name in SIZES.get(kind, ()):
+        if values[name] == 0:
+            raise InputError(f"{prefix}{name} must be above 0, or null to follow the speech")
     return settings if prefix else settings.freeze()
 
 
 def _unread(prefix: str, key: str, known: list[str]) -> str:
     if key == "_target_":
         return f"{prefix}{key} needs model=custom, and is then given without a +"
+    return f"nothing reads the key {prefix}{key}{_advice(prefix + key, known)}"
+
+
+def no_such_key(command: str, key: str) -> str:
+    """What to say of a key that Hydra could not override."""
+    known = values_by_key(SCHEMAS[command]()).keys()
+    known |= {each for model in MODELS for each in values_by_key(model(), "model.")}
+    if key in known:
+        return f"{key} does not apply to this command or model"
+    return f"there is no key {key}{_advice(key, known)}"
+
+
+def _advice(key: str, known: Iterable[str]) -> str:
     close = difflib.get_close_matches(key, known, 1)
-    hint = f"; did you mean {prefix}{close[0]}?" if close else ""
-    return f"nothing reads the key {prefix}{key}{hint}"
+    return f"; did you mean {close[0]}?" if close else ""

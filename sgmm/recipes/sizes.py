@@ -1,12 +1,11 @@
-"""The sizes of the best recipe's tree and compact model, which follow the amount of speech."""
-
-from dataclasses import dataclass
+"""The sizes of the best recipe, which follow the amount of speech."""
 
 import numpy as np
 
 from sgmm.features.extractor import Extractor
 from sgmm.features.maps import Deltas, Splice
 from sgmm.features.settings import FrontEndSettings
+from sgmm.recipes.config import TrainConfig
 from sgmm.recipes.stages.baseline import default_sizes
 from sgmm.recipes.stages.models import LARGE_CORPUS
 
@@ -24,6 +23,7 @@ SMALL_PROJECTION, LARGE_PROJECTION = (30, 0.05), (40, 0.08)
 BASELINE_SHARE = 0.195  # of the default baseline's parameters, at most
 FEWEST_GAUSSIANS = 16
 MOST_EPOCHS = 16.0
+FULL_SHARE = 0.375  # of the epochs, for a full SGMM
 
 # An encoder's frames tell more states apart, and each state needs few Gaussians and few epochs.
 ENCODER_STATES, ENCODER_RANK, ENCODER_BEST, ENCODER_EPOCHS = 3000, 16, 3, 5.0
@@ -39,44 +39,44 @@ def widest_context(dim: int, wanted: int) -> int:
     return wanted if dim <= NARROW else max(0, min(wanted, (MOST_SPLICED // dim - 1) // 2))
 
 
-@dataclass(frozen=True)
-class Sizes:
-    """They follow the speech and its extractor alone, so a sweep changes only what it names."""
+def sizes_for(
+    seconds: float, phones: int, extractor: Extractor, config: TrainConfig
+) -> dict[str, float]:
+    """By key. None follows another's key, so a sweep over one changes only what it names.
 
-    states: int
-    dim: int
-    context: int
-    rank: int
-    best: int
-    gaussians: int
-    epochs: float
+    The shared Gaussians take what the states and the transform leave of a budget of parameters.
+    """
+    share = max(seconds / TUNED_SECONDS, LEAST_SHARE)
+    parameters, epochs = (value * share**exponent for value, exponent in (PARAMETERS, EPOCHS))
+    rank, best = (round(np.interp(np.log(share), np.log(SHARES), x)) for x in (RANKS, BEST))
+    dim, reach = LARGE_PROJECTION if seconds > LARGE_CORPUS else SMALL_PROJECTION
+    context = widest_context(extractor.dim, round(reach / extractor.frame_shift))
+    if is_encoder := extractor.settings.kind == "encoder":
+        rank, best, epochs = ENCODER_RANK, ENCODER_BEST, min(epochs, ENCODER_EPOCHS)
 
-    @classmethod
-    def of(cls, seconds: float, phones: int, extractor: Extractor) -> "Sizes":
-        """The shared Gaussians take what the states and the transform leave of the budget."""
-        share = max(seconds / TUNED_SECONDS, LEAST_SHARE)
-        parameters, epochs = (value * share**exponent for value, exponent in (PARAMETERS, EPOCHS))
-        rank, best = (round(np.interp(np.log(share), np.log(SHARES), x)) for x in (RANKS, BEST))
-        epochs = min(epochs, MOST_EPOCHS)
-        dim, reach = LARGE_PROJECTION if seconds > LARGE_CORPUS else SMALL_PROJECTION
-        context = widest_context(extractor.dim, round(reach / extractor.frame_shift))
+    fewest_states, baseline_gaussians = default_sizes(seconds, phones)
+    baseline_dim = Deltas(FrontEndSettings.deltas).width(extractor.dim)
+    baseline = baseline_gaussians * (2 * baseline_dim + 1)  # means, variances and a weight
+    budget = min(parameters, BASELINE_SHARE * baseline)
+    transform = dim * (Splice(context).width(extractor.dim) + 1)
+    if extractor.dim > NARROW:
+        transform = min(transform, round(TRANSFORM_SHARE * budget))
 
-        fewest_states, baseline_gaussians = default_sizes(seconds, phones)
-        baseline_dim = Deltas(FrontEndSettings.deltas).width(extractor.dim)
-        baseline = baseline_gaussians * (2 * baseline_dim + 1)  # means, variances and a weight
-        budget = min(parameters, BASELINE_SHARE * baseline)
+    each_state, each_gaussian = rank + best, dim * (rank + 2) + 1  # eq. 12
+    states = (ENCODER_STATES if is_encoder else STATES) * min(seconds / TUNED_SECONDS, 1) ** 0.5
+    if not is_encoder:  # whose own size leaves a budget little meaning
+        states = min(states, (budget - transform - FEWEST_GAUSSIANS * each_gaussian) / each_state)
+    states = max(fewest_states, int(states))
+    left = budget - transform - states * each_state
 
-        transform = dim * (Splice(context).width(extractor.dim) + 1)
-        if extractor.dim > NARROW:
-            transform = min(transform, round(TRANSFORM_SHARE * budget))
-        if is_encoder := extractor.settings.kind == "encoder":
-            rank, best, epochs = ENCODER_RANK, ENCODER_BEST, min(epochs, ENCODER_EPOCHS)
-        each_state, each_gaussian = rank + best, dim * (rank + 2) + 1  # eq. 12
-        states = (ENCODER_STATES if is_encoder else STATES) * min(seconds / TUNED_SECONDS, 1) ** 0.5
-        if not is_encoder:  # whose own size leaves a budget little meaning
-            room = budget - transform - FEWEST_GAUSSIANS * each_gaussian
-            states = min(states, room / each_state)
-        states = max(fewest_states, int(states))
-        left = budget - transform - states * each_state
-        gaussians = max(FEWEST_GAUSSIANS, int(left / each_gaussian))
-        return cls(states, dim, context, rank, best, gaussians, round(epochs, 1))
+    epochs = round(min(epochs, MOST_EPOCHS), 1) * (FULL_SHARE if config.model.name == "full" else 1)
+    copies = (1 + config.robust) * (1 + len(config.speeds))  # which are to add no steps
+    return {
+        "baseline.states": states,
+        "model.dim": min(dim, Splice(config.lda.context).width(extractor.dim)),
+        "model.gaussians": max(FEWEST_GAUSSIANS, int(left / each_gaussian)),
+        "model.rank": rank,
+        "model.best": best,
+        "gradient.epochs": round(epochs / copies, 2),
+        "gradient.context": max(context, config.lda.context),
+    }

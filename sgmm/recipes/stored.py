@@ -1,21 +1,22 @@
 """The commands that start from stored recognizers: `evaluate`, `quantize` and `integrate`."""
 
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 from sgmm.base.errors import InputError
-from sgmm.base.settings import part_of
+from sgmm.base.settings import filled, part_of, with_values
 from sgmm.compression.integration import IntegrationSettings
 from sgmm.compression.quantization import QuantizationSettings
 from sgmm.corpus.layouts.base import user_path
 from sgmm.corpus.loading import load_corpus
 from sgmm.corpus.settings import DataSettings
 from sgmm.decoding.customizing import Customizer
+from sgmm.hmm.beam_search import SearchSettings
 from sgmm.language.languages import language_code
 from sgmm.models.base import AcousticModel
 from sgmm.models.compact import CompactSGMM
 from sgmm.models.wrappers import with_core
 from sgmm.recipes.config import EvaluateConfig, IntegrateConfig, QuantizeConfig, StoredConfig
-from sgmm.recipes.plan import as_configured
+from sgmm.recipes.plan import as_configured, refuse_idle_keys, with_own_settings
 from sgmm.recipes.results import report, save_recognizer
 from sgmm.recipes.run import Run
 from sgmm.recipes.stages.evaluation import evaluate
@@ -23,6 +24,9 @@ from sgmm.recipes.stages.features import Speech, static_speech
 from sgmm.recipes.stages.integration import integrate_for_speaker, integrate_recognizers
 from sgmm.recipes.stages.quantization import quantize_recognizer
 from sgmm.recognition.recognizer import Recognizer
+
+# They are let pass, so that one line of `data` keys serves `train` and these commands.
+TRAINING_KEYS = ("text", "untranscribed", "pronunciations", "max_unknown")
 
 
 def evaluate_stored(run: Run, config: EvaluateConfig) -> None:
@@ -54,8 +58,8 @@ def integrate_stored(run: Run, config: IntegrateConfig) -> None:
 
 def _load(run: Run, folder: str, config: StoredConfig) -> Recognizer:
     recognizer = Recognizer.load(folder, str(run.device))
-    changes = {key: value for key, value in asdict(config.search).items() if value is not None}
-    settings = replace(recognizer.decoder.settings, **changes)
+    refuse_idle_keys(run, config, recognizer)
+    settings = part_of(filled(config.search, vars(recognizer.decoder.settings)), SearchSettings)
     return replace(recognizer, decoder=replace(recognizer.decoder, settings=settings))
 
 
@@ -79,6 +83,7 @@ def _compare(
     run: Run, config: StoredConfig, recognizer: Recognizer, source: Recognizer
 ) -> Recognizer:
     """Score and report, with the source, unadapted and unselected, for the baseline."""
+    config = _without_training_keys(run, with_own_settings(config, recognizer))
     recognizer = _with_given_words(run, config.data, recognizer)
     sets = _held_out(run, config, recognizer) if config.data.name else []
     reference = evaluate(run, source.with_model(source.model), sets, config.tune)
@@ -87,6 +92,14 @@ def _compare(
     # A model that was trained adaptively is poor without, however this run was scored.
     adaptation = scored.recognizer.adaptation or recognizer.adaptation
     return replace(scored.recognizer, adaptation=adaptation)
+
+
+def _without_training_keys(run: Run, config: StoredConfig) -> StoredConfig:
+    usual = {f"data.{name}": getattr(DataSettings, name) for name in TRAINING_KEYS}
+    for name in TRAINING_KEYS:
+        if getattr(config.data, name) != usual[f"data.{name}"]:
+            run.note(f"data.{name} is for training: the recognizer keeps its own words and model")
+    return with_values(config, usual)
 
 
 def _with_given_words(run: Run, data: DataSettings, recognizer: Recognizer) -> Recognizer:

@@ -7,46 +7,53 @@ import torch
 from builders import noise
 from omegaconf import OmegaConf
 from running import QUICK, ROOT, TINY, refusal
-from toy_recognizers import FRONT_END, WORDS, spoken
+from toy_recognizers import FRONT_END, spoken
 
 from sgmm import Recognizer
 from sgmm.base.settings import values_by_key
+from sgmm.corpus.settings import DataSettings
 from sgmm.features.pipeline import FrontEnd
 from sgmm.features.settings import FrontEndSettings
-from sgmm.recipes.config import BaselineConfig, GradientConfig, TrainConfig
-from sgmm.recipes.plan import PLAIN, Facts, make_plan
-from sgmm.recipes.sizes import Sizes
+from sgmm.recipes.config import BaselineConfig, FeaturesConfig, GradientConfig, TrainConfig
+from sgmm.recipes.config import CompactSchema as CompactConfig
+from sgmm.recipes.config import FullSchema as FullConfig
+from sgmm.recipes.plan import Facts, make_plan
 from sgmm.recipes.stages.baseline import default_sizes
-from sgmm.recipes.stages.full import FullConfig
-from sgmm.recipes.stages.models import CompactConfig, ModelConfig, SemiContinuousConfig
+from sgmm.recipes.stages.models import ModelConfig, SemiContinuousConfig
 from sgmm.recipes.stages.systems import System
 from sgmm.recipes.stages.transforms import LdaSettings, with_wider_context
 
-BASELINE_KEYS = [key for key in PLAIN if key.startswith("baseline.")]
-COMPACT_KEYS = [key for key in PLAIN if key.startswith(("model.", "gradient."))]
+BASELINE_KEYS = [f"baseline.{x}" for x in ("word_position", "count_pronunciations", "sat_rounds")]
+GRADIENT_KEYS = [
+    f"gradient.{x}" for x in ["epochs", "learning_rate", "learn_transform", "context", "warp"]
+]
+COMPACT_KEYS = ["model.dim", "model.rank", "model.best", *GRADIENT_KEYS]
 
 
-def filled(front_end=FRONT_END, keys=COMPACT_KEYS, seconds=7.2, **changes):
+def planned(seconds=7.2, phones=41, front_end=FRONT_END, **changes):
     config = TrainConfig(**{"model": CompactConfig(), **changes})
-    values = values_by_key(make_plan(config, Facts(seconds, len(WORDS.phones), front_end))[0])
+    return make_plan(config, Facts(seconds, phones, front_end))[0]
+
+
+def filled(keys=COMPACT_KEYS, **changes):
+    values = values_by_key(planned(**changes))
     return {key: values[key] for key in keys if key in values}
 
 
 @pytest.mark.parametrize("frames", [140_000, 230_000, 900_000, 1_100_000, 1_900_000, 36_000_000])
 def test_the_default_model_has_at_most_a_fifth_of_the_baseline(frames):
-    sizes = Sizes.of(frames / 100, 41, FRONT_END.extractor)
-    states, gaussians = default_sizes(frames / 100, 41)
-    assert states <= sizes.states and (frames < 1_900_000 or states == sizes.states)
-    shared = sizes.gaussians * (2 * sizes.dim + 1 + sizes.dim * sizes.rank)
-    transform = sizes.dim * (13 * (2 * sizes.context + 1) + 1)
-    size = shared + sizes.states * (sizes.rank + sizes.best) + transform
+    plan, (states, gaussians) = planned(frames / 100), default_sizes(frames / 100, 41)
+    model, own_states = plan.model, plan.baseline.states
+    assert states <= own_states and (frames < 1_900_000 or states == own_states)
+    shared = model.gaussians * (2 * model.dim + 1 + model.dim * model.rank)
+    transform = model.dim * (13 * (2 * plan.gradient.context + 1) + 1)
+    size = shared + own_states * (model.rank + model.best) + transform
     assert 79 * gaussians / 25 < size <= 79 * gaussians / 5
 
 
-def test_the_best_recipe_uses_every_part_and_the_plain_one_none():
-    assert all(filled().values())
-    for changes in ({"recipe": "plain"}, {"model": CompactConfig(procedure="paper")}):
-        assert filled(keys=PLAIN, sat=True, **changes) == PLAIN
+def test_the_papers_procedure_is_plain():
+    paper = CompactConfig(procedure="paper")
+    assert replace(planned(model=paper), recipe="plain") == planned(model=paper, recipe="plain")
 
 
 @pytest.mark.parametrize("model", [ModelConfig, FullConfig, SemiContinuousConfig])
@@ -59,10 +66,11 @@ def test_other_models_take_only_the_best_baseline(model):
 @pytest.mark.parametrize("sat", [False, True])
 def test_a_full_model_is_trained_by_gradient_only_on_hours_of_cepstra(sat):
     def values(**changes):
-        return filled(model=FullConfig(), seconds=19_000, sat=sat, lda=LdaSettings(20), **changes)
+        keys = {"model": FullConfig(), "sat": sat, "lda": LdaSettings(20), **changes}
+        return filled(GRADIENT_KEYS, seconds=19_000, **keys)
 
     best, plain = values(), values(recipe="plain")
-    assert all(value for key, value in best.items() if key.startswith("gradient."))
+    assert all(best.values())
     assert best["gradient.learning_rate"] < plain["gradient.learning_rate"]
     assert plain["gradient.epochs"] == 0
     assert values(gradient=GradientConfig(epochs=0)) == plain
@@ -75,7 +83,7 @@ def test_little_speech_gets_more_states_from_the_best_recipe_alone():
         return make_plan(config, Facts(2400.0, 41, FRONT_END))[0].baseline.states
 
     assert states() == states(CompactConfig) > 2 * default_sizes(2400, 41)[0]
-    assert states(recipe="plain") == 0 and states(baseline=BaselineConfig(states=99)) == 99
+    assert states(recipe="plain") is None and states(baseline=BaselineConfig(states=99)) == 99
 
 
 def test_errors_are_weighed_only_where_the_c_runtime_could_not_go_anyway():
@@ -117,6 +125,17 @@ def test_a_key_that_is_given_keeps_its_value_and_moves_no_other():
 def test_a_part_that_does_not_go_with_a_given_key_is_left_out(changes, left_out):
     off = {key.partition(".")[2] for key, value in filled(**changes).items() if not value}
     assert off == {*left_out.split()}
+
+
+def test_no_recipe_replaces_a_key_that_is_given():
+    features, baseline = FeaturesConfig(normalize="speaker", denoise=False), BaselineConfig(9, 40)
+    plan = planned(robust=True, quick=True, features=features, baseline=baseline)
+    assert (plan.features.normalize, plan.features.denoise) == ("speaker", False)
+    assert plan.baseline.gaussians == 40 and planned(robust=True).features.normalize == "utterance"
+
+
+def test_a_large_vocabulary_is_trained_with_a_narrower_beam():
+    assert planned(data=DataSettings("librispeech")).search.beam < planned().search.beam
 
 
 def test_a_plan_is_frozen_and_leaves_the_given_keys_as_they_were():
@@ -168,7 +187,8 @@ def test_the_default_run_is_set_against_the_gmm_of_its_recipe(
         (["gradient.epochs=1", "gradient.context=5"], "needs gradient.learn_transform"),
         (["recipe=best", "model.dim=0", "gradient.context=5"], "needs lda.dim or model.dim"),
         (["adaptation=sva", "adaptation.confidence=1"], "adaptation.confidence must be under 1"),
-        (["adaptation.utterance_prior=300"], "adaptation.utterance_prior needs a method"),
+        (["baseline.states=0"], "baseline.states must be above 0, or null to follow"),
+        (["model=full", "model.rank=0"], "model.rank must be above 0, or null to follow"),
         (["adaptation=incremental", "adaptation.utterance_prior=9"], "must be 0 with incremental"),
     ],
 )

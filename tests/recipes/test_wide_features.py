@@ -16,10 +16,11 @@ from sgmm.corpus.formats.audio import read_audio
 from sgmm.features.pipeline import FrontEnd
 from sgmm.features.pretrained import load_network
 from sgmm.features.settings import FrontEndSettings
-from sgmm.recipes.plan import ENCODER_WEIGHT
+from sgmm.recipes.config import CompactSchema, TrainConfig
 from sgmm.recipes.run import Run
-from sgmm.recipes.sizes import Sizes
+from sgmm.recipes.sizes import sizes_for
 from sgmm.recipes.stages.reduction import with_reduction
+from sgmm.recipes.stages.transforms import LdaSettings
 
 
 def last_line(workspace, folder, capsys, *keys):
@@ -35,7 +36,7 @@ def run(workspace, tmp_path_factory):
     keys = ["features.kind=encoder", f"features.encoder={root / 'encoder'}", "decode_test=false"]
     keys += ["features.components=44", "recipe=best"]
     results = workspace.train(root / "compact", *keys, "model.gaussians=8")
-    assert results["config"]["search"]["lm_weight"] == ENCODER_WEIGHT
+    assert results["config"]["search"]["lm_weight"] == 24
     # A random network's frames say little, so they need a larger model and a lower weight.
     workspace.train(root / "run", *keys, "model=gmm", "search.lm_weight=12")
     return root / "run"
@@ -155,8 +156,8 @@ def test_features_too_wide_for_lda_are_refused_before_training(workspace, tmp_pa
 @pytest.mark.parametrize("seconds", [1800, 19_000])
 @pytest.mark.parametrize("dim", [64, 128, 768])
 def test_wide_features_leave_the_model_its_gaussians(seconds, dim):
-    narrow, wide = (
-        Sizes.of(seconds, 41, FrontEnd.of(FrontEndSettings(), each).extractor) for each in (13, dim)
-    )
-    assert wide.gaussians > 0.7 * narrow.gaussians
-    assert (2 * wide.context + 1) * dim <= max(dim, 400)
+    config = TrainConfig(model=CompactSchema(), lda=LdaSettings(context=0))
+    extractors = (FrontEnd.of(FrontEndSettings(), each).extractor for each in (13, dim))
+    narrow, wide = (sizes_for(seconds, 41, each, config) for each in extractors)
+    assert wide["model.gaussians"] > 0.7 * narrow["model.gaussians"]
+    assert (2 * wide["gradient.context"] + 1) * dim <= max(dim, 400)

@@ -63,7 +63,7 @@ def test_evaluate_and_transcribe_give_the_same_words(keys, parts, workspace, str
         ["gradient.warp=0.1"],
         ["gradient.context=5", "recipe=best"],
         ["model.dim=20"],
-        ["init={trained}", "model.gaussians=0"],
+        ["init={trained}", "model.gaussians=null"],
         ["gradient.distillation=0.5", "gradient.learn_transform=true", *NETWORK],
     ],
 )
