@@ -1,8 +1,10 @@
 """Where readers put what they find, so that loading and checking share the same readers."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from itertools import islice
+from pathlib import Path
 
 from sgmm.base.errors import InputError
 
@@ -17,6 +19,10 @@ class Findings:
     problems: list[InputError] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     encoding_key: str = "data.encoding"  # how the user names a code page, for messages
+    # For each note on files: its place in `notes`, the files, and the cases in them.
+    _repeated: dict[str, tuple[int, dict[Path, None], dict[str, None]]] = field(
+        default_factory=dict
+    )
 
     def refuse(self, problem: InputError) -> None:
         if not self.collect:
@@ -31,8 +37,25 @@ class Findings:
         except InputError as problem:
             self.refuse(problem)
 
-    def note_all(self, what: str, names: Sequence[str]) -> None:
+    def note_all(self, what: str, names: Iterable[str], path: Path | None = None) -> None:
         """One note for many cases of a kind, with their number and the first few."""
-        if names:
-            more = ", ..." if len(names) > EXAMPLES else ""
-            self.notes.append(f"{what} ({len(names)}): {', '.join(names[:EXAMPLES])}{more}")
+        if (cases := list(names)) and path:
+            self.note(what, path, cases)
+        elif cases:
+            self.notes.append(what + _listing(cases))
+
+    def note(self, what: str, path: Path, names: Iterable[str] = ()) -> None:
+        """A note on a file. All the files of which the same is said share one."""
+        if what not in self._repeated:
+            self._repeated[what] = len(self.notes), {}, {}
+            self.notes.append("")
+        place, paths, cases = self._repeated[what]
+        paths[path] = None
+        cases.update(dict.fromkeys(names))
+        others = f" and {len(paths) - 1:,} more" if len(paths) > 1 else ""
+        self.notes[place] = f"{next(iter(paths))}{others}: {what}{_listing(cases)}"
+
+
+def _listing(names: Collection[str]) -> str:
+    more = ", ..." if len(names) > EXAMPLES else ""
+    return f" ({len(names)}): {', '.join(islice(names, EXAMPLES))}{more}" if names else ""

@@ -1,27 +1,21 @@
 """The one place where text files are decoded and split."""
 
-import codecs
 import gzip
 import re
 import unicodedata
 import zlib
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
-from sgmm.base.code_pages import likely_code_pages
 from sgmm.base.errors import InputError
 from sgmm.base.findings import Findings
 
 MAX_TEXT_BYTES = 2**30  # after decompression
-
-# UTF-32 comes first: its little-endian mark starts like that of UTF-16.
-BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
+UNICODE = ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
+# Those of Windows, and the usual rivals. With rarer ones too, short texts are more often misread.
+CODE_PAGES = [f"cp{number}" for number in (*range(1250, 1258), 874, 932, 949)]
+CODE_PAGES += ["gb18030", "big5", "euc-jp", "koi8-r"]
 # Marks that nobody sees. Joiners stay: they are part of the spelling in several scripts.
 INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u2060\u200e\u200f\xad")) | {0x200B: " "}
 APOSTROPHES = str.maketrans("’‘‛′´＇", "''''''")
@@ -67,11 +61,8 @@ def fields(line: str) -> list[str]:
 
 
 def normalize_word(word: str) -> str:
-    """The word with composed accents and straight apostrophes. A no-break space may be in it."""
-    if word.isascii():
-        return word
-    parts = ("".join(fields(part)) for part in word.split("\xa0"))
-    return "\xa0".join(filter(None, parts)).translate(APOSTROPHES)
+    """With composed accents and straight apostrophes. Any space inside it is a no-break one."""
+    return word if word.isascii() else "\xa0".join(fields(word)).translate(APOSTROPHES)
 
 
 def parse_number(field: str) -> float | None:
@@ -102,43 +93,22 @@ def read_bytes(path: Path) -> bytes:
 
 
 def _decode(data: bytes, path: Path, encoding: str | None, findings: Findings) -> str:
-    """What the file marks wins, then valid UTF-8, so that one key serves a mix of files."""
-    key = findings.encoding_key
-    if marked := _marked_encoding(data):
-        return _decode_as(data, marked, path)
+    """Unicode is read as Unicode whatever `encoding` says, so that it serves a mix of files."""
+    if b"\0" not in data:  # Latin letters in UTF-16 are valid UTF-8 too.
+        with suppress(UnicodeDecodeError):
+            return data.decode()
+    from chardet import detect
+
+    key, known = findings.encoding_key, UNICODE + CODE_PAGES
+    found = detect(data, max_bytes=len(data), include_encodings=known, compat_names=False)
+    if (name := found["encoding"] or "utf-8") not in UNICODE and encoding:
+        name = encoding
+    elif not name.startswith("utf"):
+        findings.note(f"read as {name}; {key} sets another code page", path)
     try:
-        return data.decode("utf-8")
+        return data.decode(name)
+    except LookupError:
+        raise InputError(f"{key}={name} is not a known text encoding") from None
     except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-    if encoding:
-        try:
-            return _decode_as(data, encoding, path)
-        except LookupError:
-            raise InputError(f"{key}={encoding} is not a known text encoding") from None
-    candidates, clear = likely_code_pages(data)
-    if not clear:
-        hint = f" (it may be {' or '.join(candidates)})" if candidates else ""
-        example = candidates[0] if candidates else "cp1252"
-        cause = f"not UTF-8{hint}: name its code page, as in {key}={example}"
-        raise InputError(cause, path, line)
-    findings.notes.append(f"{path}: read as {candidates[0]}; {key} sets another code page")
-    return _decode_as(data, candidates[0], path)
-
-
-def _marked_encoding(data: bytes) -> str | None:
-    for mark, encoding in BYTE_ORDER_MARKS.items():
-        if data.startswith(mark):
-            return encoding
-    # Without a mark, UTF-16 shows by the zero half of its spaces and ASCII letters.
-    even, odd = data[0:4096:2].count(0), data[1:4096:2].count(0)
-    if max(even, odd) > 4 * min(even, odd) + min(len(data), 4096) // 32 + 1:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return None
-
-
-def _decode_as(data: bytes, encoding: str, path: Path) -> str:
-    try:
-        return data.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = data[: error.start].decode(encoding, errors="replace").count("\n") + 1
-        raise InputError(f"not valid {encoding}: {error.reason}", path, line) from None
+        line = data[: error.start].decode(name, errors="replace").count("\n") + 1
+        raise InputError(f"not valid {name}: {error.reason}", path, line) from None

@@ -1,4 +1,5 @@
 import gzip
+import sys
 import unicodedata
 
 import pytest
@@ -51,14 +52,15 @@ def test_line_numbers_count_blank_lines(write):
         ("schöne Grüße", "cp1252"),
         ("le garçon a déjà mangé à la fête", "cp1252"),
         ("don’t stop", "cp1252"),
-        ("r2 é 2.wav", "cp1252"),
+        ("Il est très tôt", "cp1252"),
         ("zażółć gęślą jaźń", "cp1250"),
         ("příliš žluťoučký kůň", "cp1250"),
         (RUSSIAN, "cp1251"),
-        (RUSSIAN, "koi8_r"),
+        (RUSSIAN, "koi8-r"),
+        ("今日はいい天気ですね", "cp932"),
     ],
 )
-def test_a_clear_code_page_is_read_and_noted(write, content, code_page):
+def test_a_code_page_is_read_and_noted(write, content, code_page):
     findings = Findings()
     path = write("text", content.encode(code_page))
     assert sum(rows(path, None, findings), []) == content.split()
@@ -69,15 +71,27 @@ def test_a_clear_code_page_is_read_and_noted(write, content, code_page):
     ("content", "code_page"),
     [("crème", "cp1252"), ("да", "cp1251"), ("schön", "mac_roman"), ("東京", "cp932")],
 )
-def test_an_unclear_code_page_needs_its_key(write, content, code_page):
+def test_the_key_names_a_code_page(write, content, code_page):
     path = write("text", f"first\nu {content}\n".encode(code_page))
-    with pytest.raises(InputError, match=r"text:2: not UTF-8.*data\.encoding="):
-        rows(path)
     assert rows(path, code_page)[1] == ["u", content]
 
 
-def test_the_key_does_not_spoil_unicode_files(write):
-    assert rows(write("text", "crème"), "cp1252") == [["crème"]]
+@pytest.mark.parametrize("form", ["utf-8", "utf-16", "utf-16-le", "utf-32"])
+def test_the_key_does_not_spoil_unicode_files(write, form):
+    assert rows(write("text", "la crème".encode(form)), "cp1252") == [["la", "crème"]]
+
+
+def test_utf_8_needs_no_detector(write, monkeypatch):
+    monkeypatch.setitem(sys.modules, "chardet", None)
+    assert rows(write("text", "crème".encode("utf-8-sig"))) == [["crème"]]
+
+
+def test_what_is_said_of_many_files_is_one_note(write):
+    findings = Findings()
+    for name in "abc":
+        rows(write(name, "schöne Grüße".encode("cp1252")), None, findings)
+    (note,) = findings.notes
+    assert "a and 2 more: read as cp1252" in note
 
 
 @pytest.mark.parametrize(
