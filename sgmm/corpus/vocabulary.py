@@ -8,9 +8,9 @@ from pathlib import Path
 
 from sgmm.base.errors import InputError
 from sgmm.base.findings import Findings
-from sgmm.base.text import fields, read_lines
 from sgmm.corpus.layouts.base import Layout, Request, user_path
 from sgmm.corpus.types import Corpus, Utterance
+from sgmm.language.formats.arpa import arpa_words
 from sgmm.language.formats.lexicon import english_lexicon, read_lexicon
 from sgmm.language.languages import base_language, language_code
 from sgmm.language.lexicon import Lexicon
@@ -50,7 +50,7 @@ def corpus_lexicon(
         findings.notes.append(f"no data.lexicon: {sizes}, from {SOURCE_NAMES[source]}")
     elif spoken and lexicon.pronunciations.keys().isdisjoint(_words_needed(lexicon, spoken)):
         return lexicon  # It is the wrong one, and is refused for that.
-    listed = [_unigrams(language_model, settings.encoding)] if language_model else []
+    listed = [arpa_words(language_model, settings.encoding)] if language_model else []
     filled = fill_gaps(lexicon, _words_needed(lexicon, [*spoken, *text, *listed]), source)
     guessed = guessed_words(lexicon, filled)
     added = filled.pronunciations.keys() - lexicon.pronunciations.keys()
@@ -81,20 +81,6 @@ def _given_lexicon(
 
 def _words_needed(lexicon: Lexicon, sentences: Sentences) -> list[str]:
     return [word for sentence in sentences for word in lexicon.possible_words(sentence)]
-
-
-def _unigrams(path: Path, encoding: str | None) -> list[str]:
-    """The words of an ARPA file, which is checked when it is read as a model."""
-    words: list[str] = []
-    section = ""
-    for _, line in read_lines(path, encoding):
-        if line.startswith("\\"):
-            if words:
-                break
-            section = line.lower()
-        elif section == "\\1-grams:":
-            words += fields(line)[1:2]
-    return words
 
 
 def unknown_words(utterances: Iterable[Utterance], lexicon: Lexicon) -> Counter[str]:

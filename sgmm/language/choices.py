@@ -54,6 +54,9 @@ def word_arcs(transcript: Sequence[str]) -> tuple[list[WordArc], int]:
     arcs: list[WordArc] = []
     count = len(transcript) + 1
     for place, item in enumerate(transcript):
+        if not is_choice(item):
+            arcs.append(WordArc(place, place + 1, item, place))
+            continue
         # A node stands for the words that may still follow it.
         nodes = {frozenset(readings(item)): place}
         while nodes:

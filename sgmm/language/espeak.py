@@ -7,8 +7,12 @@ from importlib.util import find_spec
 from itertools import takewhile
 from threading import Lock
 from typing import Any, NamedTuple
+from unicodedata import normalize
 
 import numpy as np
+
+from sgmm.language.formats.phones import ipa_segments
+from sgmm.language.languages import base_language
 
 SYNCHRONOUS, DO_NOT_EXIT, PHONE_EVENTS, UTF8 = 2, 0x8000, 1, 1
 LAST_EVENT, PHONE_EVENT = 0, 7
@@ -19,6 +23,9 @@ LANGUAGE = "en-us"
 VOICES = {"en": LANGUAGE, "no": "nb", "zh": "cmn", "es-mx": "es-419"}
 # Han and kana, with the languages that read them. In others eSpeak says "Chinese letter".
 SCRIPTS = {"[\u3400-\u9fff\U00020000-\U0003ffff]": {"zh", "cmn", "yue", "hak"}, "[ぁ-ヿ]": {"ja"}}
+# Letters and marks of the IPA that eSpeak would name, or read as their plain likenesses.
+PHONETIC = re.compile(r"[\u0250-\u02b8\u02c0-\u02ffŋ]|[a-zæð][βθχ]|[βθχ][a-zæð]{2}")
+OWN_LETTERS = {"az": "ə", "smj": "ŋ"}  # which are in the language's spelling
 # Stress, liaison, and the names of the languages that a loan word switches between.
 NOT_PHONES = re.compile(r"\([a-z-]+\)|[ˈˌ-]")
 _SPEAKING = Lock()
@@ -58,15 +65,28 @@ def knows(language: str) -> bool:
         return is_installed() and _shared().use_language(language)
 
 
+def is_phonetic(word: str, language: str | None) -> bool:
+    """Whether a word is written in the IPA, and not as the language spells."""
+    return any(
+        x not in OWN_LETTERS.get(base_language(language), "")
+        for x in PHONETIC.findall(word.lower())
+    )
+
+
 def pronunciations(word: str, language: str) -> list[tuple[str, ...]]:
     """A word's phones in the IPA, without stress, in a language that eSpeak `knows`."""
-    base = language.partition("-")[0]
+    if is_phonetic(word, language):
+        return [tuple(ipa_segments(re.sub("[-'ˈˌ]", " ", word.lower().replace("g", "ɡ"))))]
+    base, word = base_language(language), word.replace("ʼ", "'")  # Or it says "ejective".
     if any(re.search(script, word) and base not in own for script, own in SCRIPTS.items()):
         return []
     with _SPEAKING:
         synthesizer = _shared()
         synthesizer.use_language(language)
         ways = [synthesizer.ipa(word)]
+        if " " in ways[0] and word.isalpha():  # It spells a word with a letter that it lacks.
+            plain = re.sub("[\u0300-\u036f\u02b9-\u02bf]", "", normalize("NFD", word))
+            ways = [synthesizer.ipa(normalize("NFC", plain))]
         if len(word) == 1:  # Alone a letter is named, and before another word it is read.
             ways.append(synthesizer.ipa(f"{word} 2").split(" ")[0])
     return [tuple(NOT_PHONES.sub("", way).replace("_", " ").split()) for way in ways]

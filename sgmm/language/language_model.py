@@ -48,7 +48,6 @@ class NgramModel:
 
     words: list[str]
     levels: list[Level]
-    dropped_words: int = 0  # distinct words of an ARPA file that the lexicon lacks
 
     @classmethod
     def of(cls, words: list[str], tables: Sequence[Table]) -> "NgramModel":

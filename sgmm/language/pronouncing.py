@@ -120,8 +120,8 @@ def _guesser(lexicon: Lexicon, source: str) -> Callable[[str], list[Pronunciatio
     scripts = _scripts("".join(known))
 
     def guess(word: str) -> list[Pronunciation]:
-        if not _scripts(word) <= scripts:  # eSpeak would name its letters
-            return []
+        if not _scripts(word) <= scripts and not espeak.is_phonetic(word, language):
+            return []  # eSpeak would name its letters.
         ways = ([_nearest(symbol, symbols) for symbol in way] for way in pronounce(word))
         return _entry(convert(sum(way, ())) for way in ways if all(way))
 

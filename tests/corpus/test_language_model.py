@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from sgmm.base.errors import InputError
+from sgmm.base.findings import Findings
 from sgmm.language.formats.arpa import read_arpa
 from sgmm.language.formats.lexicon import Lexicon, Pronunciation, read_lexicon
 from sgmm.language.language_model import estimate_ngrams
@@ -48,24 +49,28 @@ NGRAMS = [
 )
 def test_arpa_as_tools_write_it(write, saved):
     model = read_arpa(write("lm", saved), LEXICON)
-    assert (model.ngrams, model.dropped_words) == (NGRAMS, 0)
+    assert model.ngrams == NGRAMS
     assert model.log_probability("DON'T", ["<s>", "GO"]) == pytest.approx(-0.8)
 
 
 def test_words_that_the_lexicon_lacks_are_dropped_and_counted(write):
     saved = ARPA.replace("1=4", "1=6").replace("2=2", "2=3")
     saved = saved.replace("-0.6", "-1 <unk>\n-1 STOP\n-0.6").replace("-0.7", "-1 STOP GO\n-0.7")
-    model = read_arpa(write("lm", saved), LEXICON)
-    assert (model.ngrams, model.dropped_words) == (NGRAMS, 2)
+    model = read_arpa(write("lm", saved), LEXICON, None, findings := Findings())
+    assert model.ngrams == NGRAMS and findings.notes[0].endswith("lexicon (2)")
 
 
-def test_in_a_line_parted_by_tabs_a_no_break_space_parts_nothing(write):
-    lexicon = read_lexicon(write("lexicon", "NEW\xa0YORK\tn u\nDON'T\td o\n"))
-    model = read_arpa(write("lm", ARPA.replace("GO", "NEW\xa0YORK")), lexicon)
-    assert model.dropped_words == 0 and len(model.words) == 4
-    assert model.log_probability(lexicon.find("NEW\xa0YORK"), ["<s>"]) == pytest.approx(-0.1)
+@pytest.mark.parametrize("mark", "\t ")
+@pytest.mark.parametrize("space", "\xa0\u3000\u2009")
+def test_only_tabs_and_plain_spaces_part_the_fields(write, space, mark):
+    word, saved = f"NEW{space}YORK", ARPA.replace("\t", mark)
+    lexicon = read_lexicon(write("lexicon", f"{word}\tn u\nDON'T\td o\n"))
+    model = read_arpa(write("lm", saved.replace("GO", word)), lexicon)
+    assert model.log_probability(lexicon.find(word), ["<s>"]) == pytest.approx(-0.1)
+    assert read_arpa(write("lm", saved.replace("DON'T", space)), LEXICON).words[2:] == ["GO"]
     # Between two words of an n-gram it is a space after all.
-    assert read_arpa(write("lm", ARPA.replace("<s> GO", "<s>\xa0GO\t0")), LEXICON).ngrams == NGRAMS
+    saved = saved.replace("<s> GO", f"<s>{space}GO\t0")
+    assert read_arpa(write("lm", saved), LEXICON).ngrams == NGRAMS
 
 
 def test_tags_are_left_out_even_where_the_lexicon_has_them(write):

@@ -85,6 +85,17 @@ def test_the_names_of_foreign_letters_are_no_pronunciation():
     assert fill_gaps(lexicon, ["αβ", "東京"]) == lexicon
 
 
+@needs_espeak
+def test_a_word_in_the_ipa_is_pronounced_as_it_is_written():
+    ways = {"ʔumi": "ʔ u m i", "ˈtʰaːka": "tʰ aː k a", "miθo": "m i θ o", "ṭaka": "t a k a"}
+    lexicon = make_lexicon([*ways] * 10, "es")
+    assert {word: said(lexicon, word) for word in ways} == {x: [ways[x]] for x in ways}
+    assert said(make_lexicon(["bəd"] * 10, "az"), "bəd") == ["b æ d"]  # as that language spells
+    entries = {"SHE": "SH IY", "IT": "IH T", "TIP": "T IH P", "PIT": "P IH T", "SHIP": "SH IH P"}
+    known = {word: [Pronunciation(tuple(way.split()))] for word, way in entries.items()}
+    assert said(fill_gaps(Lexicon(known, "en"), ["pɪʃ"]), "pɪʃ") == ["P IH SH"]
+
+
 @pytest.fixture
 def spanish(write, tmp_path):
     for name, text in (("train", "Marque 2, señor."), ("dev", "dos"), ("test", "Marque mesa")):

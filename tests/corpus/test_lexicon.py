@@ -63,9 +63,9 @@ def test_any_script_and_words_that_look_like_comments(write):
         ("A AH\nAN AH N\nUH AH N, N\n", "lexicon:3: .*each pronunciation its own line"),
         ("NO N OW 0.5\n", "lexicon:1: .*a probability goes before"),
         ("cheese /tSi:z/\n", "lexicon:1: cannot tell the phones"),
-        ("Y EH S,YES\nN OW,NO\n", "lexicon:1: the word 'Y EH S' has a space"),
+        ("Y EH S,YES\nN OW,NO\n", "lexicon:1: 'Y' has 'S,YES' for a phone: put the word first"),
         ("/jɛs/\tyes\n", "lexicon:1: /jɛs/ looks like phones"),
-        ("yes\t/jɛs/\tchecked\n", "lexicon:1: 'yes' has more than its phones"),
+        ("yes\t/jɛs/\tchecked\n", "lexicon:1: 'yes' has '/jɛs/' for a phone: .*name the columns"),
         ("# nothing\n", "has no words"),
     ],
 )
@@ -161,3 +161,19 @@ def test_a_no_break_space_parts_nothing_in_a_line_with_tabs(write):
 def test_tags_are_told_from_words():
     assert all(map(is_tag, ["[noise]", "<UNK>", "{breath}", "++UH++", "!SIL"]))
     assert not any(map(is_tag, ["go", "(go)", "[go", "<3", "[a][b]", "c++"]))
+
+
+def test_spn_and_sil_are_every_models_noise_and_silence(write):
+    path = write("lexicon", "[hum]\tspn\n!sil\tsil\nmat\t0.9\t0.1\t1.2\t1.0\tm ae1 t\n")
+    assert read_lexicon(path).phones == ["SIL", "SPN", "ae", "m", "t"]
+    model = ["SIL", "SPN", "AE", "M", "T"]
+    assert read_lexicon(path, phones=model).phones == sorted(model)
+    with pytest.raises(InputError, match="lexicon:3: 'mat' has the phone m, which the model lacks"):
+        read_lexicon(path, phones=["SIL", "SPN", "ae", "t"])
+
+
+@pytest.mark.parametrize("title", ["Lexicon v2\n\n", "Made in 2020\nby our group\n"])
+def test_a_title_is_unlike_every_entry(write, title):
+    entries = "oeuf 9 f\nneuf n 9 f\n"
+    assert list(read_lexicon(write("lexicon", title + entries)).pronunciations) == ["neuf", "oeuf"]
+    assert "eux" in read_lexicon(write("lexicon", "eux 2\n\noeuf 9 f\ny i\n")).pronunciations

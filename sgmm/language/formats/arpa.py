@@ -2,9 +2,8 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Container, Iterator
+from collections.abc import Container
 from contextlib import suppress
-from dataclasses import replace
 from operator import itemgetter
 from pathlib import Path
 
@@ -12,7 +11,7 @@ import numpy as np
 
 from sgmm.base.errors import InputError
 from sgmm.base.findings import Findings
-from sgmm.base.text import fields, parse_number, read_lines
+from sgmm.base.text import fields, parse_number, read_text
 from sgmm.language.language_model import END, END_NUMBER, MARKS, NEVER, NgramModel, Table
 from sgmm.language.lexicon import Lexicon
 from sgmm.language.tags import without_tags
@@ -21,11 +20,9 @@ MAX_NGRAMS = 20_000_000
 MAX_ORDER = 20
 COUNT = re.compile(r"ngram (\d{1,9}) ?= ?(\d{1,30})", re.IGNORECASE)
 SECTION = re.compile(r"\\(\d{1,9})-grams:", re.IGNORECASE)
-NO_BREAK = re.compile("[\xa0\u2007\u202f]")
 ROUNDING = 1e-3  # Some tools round a probability of one upwards.
 CHUNK_LINES = 2048
 
-Lines = Iterator[tuple[int, str]]
 Chunk = dict[int, list[str]]  # the fields of some n-grams, by line
 
 
@@ -37,7 +34,7 @@ def read_arpa(
     Tags such as <unk> are left out too. Of n-grams that come to the same spelling, the most
     probable is kept.
     """
-    written, tables = _read_tables(read_lines(path, encoding, findings), path)
+    written, tables = _read_tables(read_text(path, encoding, findings), path)
     spelled = [word.lower() if word.lower() in MARKS else lexicon.find(word) for word in written]
     listed = {spelled[number] or END for number in tables[0].rows[:, 0].tolist()}
     words = MARKS + sorted(without_tags(listed - {*MARKS}))
@@ -51,12 +48,19 @@ def read_arpa(
     if END_NUMBER not in tables[0].rows:
         raise InputError(f"the language model has no {END}, so no sentence can end", path)
     if (dropped := spelled.count(None)) and findings:
-        findings.notes.append(f"{path}: words left out, not being in the lexicon ({dropped})")
-    return replace(NgramModel.of(words, tables), dropped_words=dropped)
+        findings.note(f"words left out, not being in the lexicon ({dropped})", path)
+    return NgramModel.of(words, tables)
 
 
-def _read_tables(lines: Lines, path: Path) -> tuple[list[str], list[Table]]:
+def arpa_words(path: Path, encoding: str | None = None) -> list[str]:
+    """The words as they are written, with no check: a file has that when it is read as a model."""
+    sections = re.findall(r"(?is)\\1-grams:(.*?)\n\s*\\", read_text(path, encoding))
+    return [word for line in "".join(sections).split("\n") for word in _fields(line, 1, ())[1:2]]
+
+
+def _read_tables(content: str, path: Path) -> tuple[list[str], list[Table]]:
     """The words as they are written, and the n-grams, checked against the counts in the header."""
+    lines = enumerate(content.split("\n"), 1)
     if not any([word.lower() for word in fields(line)] == ["\\data\\"] for _, line in lines):
         raise InputError("not an ARPA language model: it has no \\data\\ line", path)
     numbers: dict[str, int] = defaultdict(lambda: len(numbers))
@@ -64,7 +68,8 @@ def _read_tables(lines: Lines, path: Path) -> tuple[list[str], list[Table]]:
     parts = [[_table({}, order, numbers, path)] for order in range(1, MAX_ORDER + 1)]
     order, chunk = 0, Chunk()
     for line, text in lines:
-        row = text.split() if text.isascii() else _fields(text, order, numbers)
+        if not (row := text.split() if text.isascii() else _fields(text, order, numbers)):
+            continue
         is_mark = row[0][0] == "\\"
         if chunk and (is_mark or len(chunk) == CHUNK_LINES):
             parts[order - 1].append(_table(chunk, order, numbers, path))
@@ -95,14 +100,11 @@ def _read_tables(lines: Lines, path: Path) -> tuple[list[str], list[Table]]:
 
 
 def _fields(text: str, order: int, known: Container[str]) -> list[str]:
-    """In a line parted by tabs, a no-break space parts nothing, if that leaves whole words."""
-    row = fields(text)
-    if "\t" not in text or not NO_BREAK.search(text):
-        return row
-    joined = ["\xa0".join(parts) for parts in map(fields, re.split("[ \t]", text)) if parts]
-    words = joined[1 : order + 1]
-    is_whole = len(words) == order and (order == 1 or all(word in known for word in words))
-    return joined if is_whole else row
+    """Only spaces and tabs part the fields, if that leaves whole words: any other is in a word."""
+    row = re.findall(r"[^ \t]+", text)
+    words, numbers = row[1 : order + 1], row[:1] + row[order + 1 :]
+    is_whole = 0 < len(words) == order and (order == 1 or all(word in known for word in words))
+    return row if is_whole and "".join(numbers).isascii() else fields(text)
 
 
 def _table(chunk: Chunk, order: int, numbers: dict[str, int], path: Path) -> Table:

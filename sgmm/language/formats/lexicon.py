@@ -1,26 +1,53 @@
-"""Reading pronunciation lexicons."""
+"""Reading pronunciation lexicons: lines of `WORD [probability] PHONE...`, or a table of them."""
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping
-from itertools import takewhile
+from collections.abc import Collection, Iterator, Sequence
+from itertools import dropwhile, takewhile
 from pathlib import Path
+from typing import NamedTuple
 
-from sgmm.base.cells import table_lines
+from sgmm.base.cells import column_name, plain_cells, quoted_cells, table_lines
 from sgmm.base.errors import InputError
 from sgmm.base.findings import Findings
-from sgmm.base.text import normalize_word, parse_number, read_text
-from sgmm.language import cmudict
-from sgmm.language.formats.lexicon_rows import DECIMAL, NUMBER, OUTPUT, Row, is_prose, lexicon_rows
-from sgmm.language.formats.phones import IPA_LETTER, in_one_case, ipa_segments, without_stress
+from sgmm.base.text import Line, fields, normalize_word, parse_number, read_text
+from sgmm.language.cmudict import entries as cmudict_entries
+from sgmm.language.formats.phones import IPA_LETTER, SPECIAL_PHONES, ipa_segments, phone_names
 from sgmm.language.lexicon import NOT_WORDS, Lexicon, Pronunciation
 from sgmm.language.tags import is_tag, join_tags
 
 VARIANT = re.compile(r"(?<=.)\(\d+\)$")
-SLASHED = re.compile(r"/([^/]+)/")
-BRACKETED = re.compile(r"\[([^][]+)\]")
+DECIMAL = re.compile(r"[-+]?(\d*[.,]\d+(e[-+]?\d+)?|\d+e-\d+)", re.IGNORECASE)
+NUMBER = re.compile(rf"\d+|{DECIMAL.pattern}", re.IGNORECASE)
+OUTPUT = re.compile(r"\[[^][\s]*\]")  # HTK's: what to print for the word
+ENCLOSED = re.compile(r"/([^/]+)/|\[([^][]+)\]")
+SEPARATOR = re.compile(r'\s*(?:"[^"]+"|[^\s,;|]+?)\s*([,;|]|[:=](?=\s))\s*\S')  # after the word
+WORD_LIKE = re.compile(r"[^\W\d_]{4}|(?<![\d.,])\d{4}")
+COLUMNS = {
+    "word": r"(head)?words?|entry|lemma|graphemes?|orthography|spelling|token|term|mot|wort|palabra"
+    r"|parola|palavra|слово",
+    "probability": r"prob(ability)?|weight",
+    "phones": r"pron(s|o?unciations?|onciation|unciaci[oó]n|[uú]ncia)?|phon(e|eme|ème|etic)s?\d?"
+    r"|(phonetic)?transcription|ipa|x?sampa|arpabet|aussprache|fonemas|транскрипция",
+}
+TITLE_LINES = 10
 
-Entries = dict[str, dict[tuple[str, ...], float]]
+Entries = dict[str, dict[tuple[str, ...], float]]  # each word's phones, with their probability
+
+
+class Row(NamedTuple):
+    line: int
+    word: str
+    cells: list[str]  # those after the word
+    probability: float = 1.0
+
+    @property
+    def rest(self) -> list[str]:
+        return self.cells
+
+    @property
+    def text(self) -> str:
+        return " ".join(self.cells)
 
 
 def read_lexicon(
@@ -28,28 +55,26 @@ def read_lexicon(
     encoding: str | None = None,
     findings: Findings | None = None,
     keep_stress: bool = False,
+    phones: Collection[str] = (),
 ) -> Lexicon:
-    """Read lines of `WORD [probability] PHONE...`. The order of the lines does not matter."""
+    """The order of the lines does not matter. Given a model's `phones`, any other is refused."""
     findings = findings or Findings()
-    rows = lexicon_rows(table_lines(read_text(path, encoding, findings)), path, findings)
-    rows = [row for row in rows if row.word.lower() not in NOT_WORDS]
-    found = list(
-        _pronunciations(_with_probabilities(_without_outputs(rows, path, findings)), path, findings)
-    )
-    if not found:
+    rows = _rows(table_lines(read_text(path, encoding, findings)), path, findings)
+    rows = _with_probabilities([r for r in rows if r.word.lower() not in NOT_WORDS], path, findings)
+    if not (found := list(_pronunciations(rows, path, findings))):
         raise InputError("the lexicon has no words", path)
-    names = in_one_case({phone for *_, phones in found for phone in phones})
-    if not keep_stress:
-        plain = without_stress({*names.values()})
-        if any(phone != name for phone, name in plain.items()):
-            count = len({*plain.values()} - {""})
-            findings.notes.append(f"{path}: stress marks dropped, which leaves {count} phones")
-        names = {phone: plain[name] for phone, name in names.items()}
+    names, notes = phone_names({phone for _, way in found for phone in way}, keep_stress, phones)
+    for note in notes:
+        findings.note(note, path)
     entries: Entries = {}
-    for word, probability, written in found:
-        if phones := tuple(filter(None, map(names.__getitem__, written))):
-            entry = entries.setdefault(word, {})
-            entry[phones] = max(probability, entry.get(phones, 0.0))
+    for row, written in found:
+        way = tuple(filter(None, map(names.__getitem__, written)))
+        if phones and (lacking := [phone for phone in way if phone not in phones]):
+            cause = f"{row.word!r} has the phone {lacking[0]}, which the model lacks"
+            raise InputError(f"{cause}; its phones are {' '.join(phones)}", path, row.line)
+        if way:
+            entry = entries.setdefault(row.word, {})
+            entry[way] = max(row.probability, entry.get(way, 0.0))
     return _lexicon_of(entries)
 
 
@@ -58,7 +83,7 @@ def english_lexicon(keep_stress: bool = False) -> Lexicon:
     unmarked = str.maketrans("", "", "" if keep_stress else "012")
     entries = {
         word: {tuple(way.translate(unmarked).split()): 1.0 for way in ways}
-        for word, ways in cmudict.entries().items()
+        for word, ways in cmudict_entries().items()
     }
     return _lexicon_of(entries, "en")
 
@@ -71,66 +96,146 @@ def _lexicon_of(entries: Entries, language: str | None = None) -> Lexicon:
     return Lexicon(pronunciations, language)
 
 
-def _without_outputs(rows: list[Row], path: Path, findings: Findings) -> list[Row]:
-    """HTK may give, in brackets before the phones, what to print for a word."""
-    outputs = {
-        row.line: row.rest[0][1:-1]
-        for row in rows
-        if len(row.rest) > 1 and OUTPUT.fullmatch(row.rest[0]) and row.rest[1][0] != "["
+def _rows(lines: Sequence[Line], path: Path, findings: Findings) -> list[Row]:
+    """Without comments, title and header. The separator is the header's, or else the commonest."""
+    lines = _without_comments(lines)
+    marks = {n: found[1] if (found := SEPARATOR.match(line)) else "\t" for n, line in lines}
+    usual = max(",;|:=\t", key=Counter(marks.values()).__getitem__)
+    headers = [
+        (place, mark)
+        for place, (_, line) in enumerate(lines[:TITLE_LINES])
+        for mark in (usual, *",;|\t")
+        if _columns(_cells(line, mark)) and (mark in line or mark == usual == "\t")
+    ]
+    # A title may speak of words and phones too, so the header is the last such line.
+    if headers:
+        titles, mark = max(headers, key=lambda header: header[0])
+        repeats = [place for place, _ in headers if lines[place][1] == lines[titles][1]]
+        titles = repeats[0]  # Joined files repeat their header.
+        rows = _by_header(lines[titles:], mark, path, findings)
+    else:
+        table = [(number, _cells(line, usual)) for number, line in lines]
+        rows = [Row(number, cells[0], cells[1:]) for number, cells in table]
+        titles = _title_lines(rows, {n for n, line in lines if usual not in f"{line}\t"})
+        rows = rows[titles:]
+    findings.note_all("lines left out as a title", [repr(s) for _, s in lines[:titles]], path)
+    return rows
+
+
+def _without_comments(lines: Sequence[Line]) -> list[Line]:
+    """`#my words` is a comment, but `#HASH-MARK HH AE SH ...` has the phones of other lines."""
+    lines = [
+        (n, re.sub(r"(^|\s)#(\s.*|$)", "", line) if "#" in line else line) for n, line in lines
+    ]
+    marked = {n for n, line in lines if line.lstrip(' \t"').startswith((";;", "#", "//"))}
+    phones = {*re.split(r"[\s,;]", " ".join(line for n, line in lines if n not in marked))}
+
+    def is_entry(word: str, *rest: str) -> bool:
+        return bool(word.strip("#;/") and rest) and phones.issuperset(rest)
+
+    return [(n, s) for n, s in lines if s.strip() and (n not in marked or is_entry(*s.split()))]
+
+
+def _cells(line: str, mark: str) -> list[str]:
+    """People mix tabs and spaces, so a line without the mark is a word and then the rest."""
+    if mark in ":=" and (found := SEPARATOR.match(line)) and found[1] == mark:
+        return [line[: found.start(1)].strip(), line[found.end(1) :].strip()]
+    if mark not in ":=" and mark in line.strip():
+        return quoted_cells(line, mark) or plain_cells(line, mark)
+    word, *rest = line.lstrip().startswith('"') and quoted_cells(line, " ") or fields(line)
+    return [word, " ".join(rest)]
+
+
+def _columns(cells: list[str]) -> dict[str, int]:
+    """Where a header has each column; nothing if the cells are no header."""
+    names = [column_name(re.sub(r"\(.*\)", "", cell)) for cell in cells]
+    places = {
+        column: place
+        for column, pattern in COLUMNS.items()
+        for place in reversed(range(len(names)))
+        if re.fullmatch(pattern, names[place])
     }
-    others = [word for line, word, _ in rows if line in outputs and outputs[line] != _word(word)]
-    findings.note_all(f"{path}: words printed as themselves, not as their [output]", others)
-    return [row._replace(rest=row.rest[1:]) if row.line in outputs else row for row in rows]
+    return places if {"word", "phones"} <= places.keys() else {}
 
 
-def _with_probabilities(rows: list[Row]) -> list[tuple[Row, float]]:
+def _by_header(lines: Sequence[Line], mark: str, path: Path, findings: Findings) -> list[Row]:
+    """The phones may fill a cell each at a row's end."""
+    names = _cells(lines[0][1], mark)
+    places = _columns(names)
+    first = places["phones"]
+    is_last = len({column_name(name).rstrip("0123456789") for name in names[first:]} - {""}) == 1
+    unread = enumerate(names[: first if is_last else None])
+    findings.note_all(
+        "columns left out", [x for at, x in unread if x and at not in places.values()], path
+    )
+    rows = []
+    for number, line in lines:
+        if (cells := _cells(line, mark)) != names:
+            cells += [""] * (len(names) - len(cells))
+            weight = cells[places["probability"]] if "probability" in places else ""
+            phones = cells[first:] if is_last else [cells[first], *cells[len(names) :]]
+            weight += ".0" * weight.isdecimal()
+            rows.append(Row(number, cells[places["word"]], [weight, *phones]))
+    return rows
+
+
+def _title_lines(rows: list[Row], unparted: set[int]) -> int:
+    """How many of the first lines are unlike all the entries that follow them.
+
+    Such a line lacks the separator, has words for phones, or stands apart and shares no phone.
+    """
+    numbers = {row.line for row in rows}
+    uses = Counter(phone for row in rows for phone in {*row.text.split()})
+
+    def is_alone(row: Row) -> bool:
+        return not is_tag(row.word) and all(uses[phone] == 1 for phone in row.text.split())
+
+    def is_title(row: Row) -> bool:
+        is_apart = row.line + 1 not in numbers and is_alone(row)
+        return row.line in unparted or _is_prose(row) or is_apart and not row.text.isupper()
+
+    titles = [*takewhile(is_title, rows[:-1][:TITLE_LINES])]
+    body = rows[len(titles) :]
+    while titles and titles[-1].line not in unparted and titles[-1].text:
+        is_like = _is_prose if _is_prose(titles[-1]) else is_alone
+        if not any(map(is_like, body)):
+            break
+        titles.pop()
+    return len(titles)
+
+
+def _is_prose(row: Row) -> bool:
+    """Whether a row has what looks like a word or a year among its phones."""
+    is_spelled = WORD_LIKE.search(text := row.text) and text != row.word and not is_tag(row.word)
+    return bool(is_spelled) and not re.match(r"[/[]", text) and not IPA_LETTER.search(text)
+
+
+def _with_probabilities(rows: list[Row], path: Path, findings: Findings) -> list[Row]:
+    """The rows with their words as they are meant, and with nothing but phones in their cells."""
+    tokens, renamed = [fields(row.text) for row in rows], []
+    for row, own in zip(rows, tokens, strict=True):
+        is_output = len(own) > 1 and OUTPUT.fullmatch(own[0]) and own[1][0] != "["
+        if is_output and own.pop(0)[1:-1] != _word(row.word):
+            renamed.append(row.word)
+    findings.note_all("words printed as themselves, not as their [output]", renamed, path)
     # A bare 1 is a phone in SAMPA: it is a probability only where every line has one.
-    firsts = (row.rest[0] for row in rows if row.rest)
-    has_weights = all(first == "1" or DECIMAL.fullmatch(first) for first in firsts)
+    has_weights = all(own[0] == "1" or DECIMAL.fullmatch(own[0]) for own in tokens if own)
     weighted = []
-    for row in rows:
-        probability, rest = 1.0, row.rest
-        if not rest or rest[0].isalpha():
-            weighted.append((row, probability))
-            continue
+    for row, own in zip(rows, tokens, strict=True):
         # The Montreal Forced Aligner adds three numbers about silence, which are skipped.
-        numbers = [*takewhile(NUMBER.fullmatch, rest[:4])]
+        numbers, probability = [*takewhile(NUMBER.fullmatch, own[:4])], 1.0
         count = 4 if len(numbers) == 4 and any(map(DECIMAL.fullmatch, numbers)) else 1
-        if numbers and (has_weights or count == 4 or DECIMAL.fullmatch(rest[0])):
-            probability, rest = parse_number(rest[0]) or 0.0, rest[count:]
-        weighted.append((row._replace(rest=rest), probability))
+        if numbers and (has_weights or count == 4 or DECIMAL.fullmatch(own[0])):
+            probability, own = parse_number(own[0]) or 0.0, own[count:]
+        cells = [*filter(None, row.cells)]
+        cells = [*dropwhile(lambda cell: NUMBER.fullmatch(cell) or OUTPUT.fullmatch(cell), cells)]
+        if len(cells) > 1 and " " in "".join(cells) and cells[0][0] not in "/[":
+            cause = f"{row.word!r} has several columns, and one must be its phones"
+            cause += ": name them in a first line, such as word,phones,notes"
+            findings.refuse(InputError(cause, path, row.line))
+        else:
+            weighted.append(Row(row.line, _word(row.word), own, probability))
     return weighted
-
-
-def _pronunciations(
-    rows: list[tuple[Row, float]], path: Path, findings: Findings
-) -> Iterator[tuple[str, float, list[str]]]:
-    """Each pronunciation with its word and probability."""
-    ways = _transcriptions({row.line: " ".join(row.rest) for row, _ in rows})
-    uses = Counter(phone for each in ways.values() for phones in each for phone in {*phones})
-    decimals, strange = {*filter(DECIMAL.fullmatch, uses)}, []
-    slashed = {phone for phone in uses if len(phone) > 1 and "/" in (phone[0], phone[-1])}
-    for row, probability in rows:
-        word, each = _word(row.word), ways[row.line]
-        if not each or not all(each):
-            cause = f"the word {word!r} has no phones"
-            if row.rest:
-                cause = f"cannot tell the phones in {' '.join(row.rest)}: put spaces between them"
-            findings.refuse(InputError(cause, path, row.line))
-        elif not 0 < probability <= 1:
-            cause = f"the probability of {word!r} is {probability:g}, not above 0 and at most 1"
-            findings.refuse(InputError(cause, path, row.line))
-        elif not slashed.isdisjoint(each[0]):
-            cause = f"{word!r} has more than its phones between slashes: name the columns"
-            findings.refuse(InputError(f"{cause} in a first line", path, row.line))
-        elif stray := [phone for phone in each[0] if phone in decimals]:
-            cause = f"{word!r} has {stray[0]} for a phone: a probability goes before the phones"
-            findings.refuse(InputError(cause, path, row.line))
-        elif word:
-            if all(uses[phone] == 1 for phone in each[0]) and is_prose(row) and not is_tag(word):
-                strange.append(f"{word} (line {row.line})")
-            yield from ((word, probability, phones) for phones in each)
-    findings.note_all(f"{path}: entries whose phones look like words", strange)
 
 
 def _word(written: str) -> str:
@@ -138,43 +243,75 @@ def _word(written: str) -> str:
     if written.isalpha():
         return normalize_word(written)
     word = re.sub(r"""^"(.+)"$|^\\(?=['"])""", r"\1", VARIANT.sub("", written))
-    return normalize_word(join_tags([word])[0] if is_tag(word) and " " in word else word)
+    parts = join_tags([word]) if is_tag(word) else word.split(" ")
+    return " ".join(map(normalize_word, parts))
 
 
-def _transcriptions(texts: Mapping[int, str]) -> dict[int, list[list[str]]]:
-    """The pronunciations on each line; none where the phones cannot be told apart."""
+def _pronunciations(
+    rows: list[Row], path: Path, findings: Findings
+) -> Iterator[tuple[Row, list[str]]]:
+    """Each pronunciation with its row. One that could be read in two ways is refused."""
+    ways = _phones([row.text for row in rows])
+    uses = Counter(phone for each in ways for way in each for phone in {*way})
+    strays = {phone: cause for phone in uses if (cause := _why_no_phone(phone, uses))}
+    strange = []
+    for row, each in zip(rows, ways, strict=True):
+        word, glued = row.word, re.split(r"(?<=.)[,;|]", row.word)[1:]
+        if not word:
+            cause = "the row has phones and no word"
+        elif word[0] == "/" == word[-1] and len(word) > 2:
+            cause = f"{word} looks like phones: put the word first, or name the columns"
+        elif " " in word:
+            cause = f"the word {word!r} has a space: join its parts with _ or split it"
+        elif glued and (
+            glued[-1] in uses or not row.cells or not glued[-1] and word[-2] != word[-1]
+        ):
+            cause = f"{word!r} ends at a separator that the other lines do not use"
+        elif not row.cells:
+            cause = f"the word {word!r} has no phones"
+        elif not each or not all(each):
+            cause = f"cannot tell the phones in {row.text}: put spaces between them"
+        elif not 0 < row.probability <= 1:
+            cause = f"the probability of {word!r} is {row.probability:g}, not above 0 and at most 1"
+        elif stray := [phone for phone in each[0] if phone in strays]:
+            cause = f"{word!r} has {stray[0]!r} for a phone: {strays[stray[0]]}"
+        else:
+            if all(uses[phone] == 1 for phone in each[0]) and _is_prose(row):
+                strange.append(f"{word} (line {row.line})")
+            yield from ((row, way) for way in each)
+            continue
+        findings.refuse(InputError(cause, path, row.line))
+    findings.note_all("entries whose phones look like words", strange, path)
 
-    def most(flags: list[bool]) -> bool:
-        return 2 * sum(flags) > len(flags)
 
-    if not re.search(r"[/[,;]", "".join(texts.values())) and most(
-        [" " in s for s in texts.values()]
-    ):
-        return {line: [text.split()] for line, text in texts.items()}
+def _why_no_phone(token: str, uses: Counter[str]) -> str:
+    if DECIMAL.fullmatch(token):
+        return "a probability goes before the phones"
+    if len(token) > 1 and "/" in (token[0], token[-1]) or re.search(r"\w[,;|]\w", token):
+        return "put the word first and its phones last, or name the columns in a first line"
+    is_listed = token[-1] in ",;" and uses[token] <= uses[token[:-1]]  # eSpeak has l and l;
+    return "give each pronunciation its own line" if is_listed else ""
 
-    marks = BRACKETED if most([text.startswith("[") for text in texts.values()]) else SLASHED
-    enclosed = {
-        line: marks.findall(text)
-        for line, text in texts.items()
-        if not marks.sub("", text).strip(",;~ ")
-    }
-    bare = [text for line, text in texts.items() if line not in enclosed]
-    if not most([" " in text for text in bare]) and most(
-        [bool(IPA_LETTER.search(s)) for s in bare]
-    ):
-        enclosed = {line: enclosed.get(line, [text]) for line, text in texts.items()}
-    parts = [part.strip() for each in enclosed.values() for part in each]
-    is_spaced = most([" " in part for part in parts if len(ipa_segments(part)) > 1])
-    has_commas = most([bool(re.search(r"\S[,;]", text)) for text in bare if len(text) > 3])
 
-    def phones(part: str) -> list[str]:
-        if is_spaced:
-            return part.split()
-        return [] if re.search(r"[A-Z@]", part) else ipa_segments(part)  # not the IPA
+def _phones(texts: list[str]) -> list[list[list[str]]]:
+    """The pronunciations in each text. A file parts its phones in the way that most lines do."""
 
-    return {
-        line: [*map(phones, enclosed[line])]
-        if line in enclosed
-        else [(re.sub("[,;]", " ", text) if has_commas else text).split()]
-        for line, text in texts.items()
-    }
+    def parts(text: str) -> list[str]:
+        if text[:1] not in "/[" or ENCLOSED.sub("", text).strip(",;~ "):
+            return [text]
+        return [(slashed or bracketed).strip() for slashed, bracketed in ENCLOSED.findall(text)]
+
+    def separator(part: str, text: str) -> str | None:
+        if re.search(r"[^,; ] |\w[,;]", part):
+            return " " if re.search(r"[^,; ] ", part) else ","
+        is_ipa = part != text or IPA_LETTER.search(part)
+        return "" if is_ipa and len(ipa_segments(part)) > 1 else None
+
+    def phones(part: str, text: str) -> list[str]:
+        if usual or part == text and (" " in part or part.upper() in SPECIAL_PHONES):
+            return (re.sub("[,;]", " ", part) if usual == "," else part).split()
+        return [] if re.search("[A-Z@]", part) else ipa_segments(part)  # Capitals are not the IPA.
+
+    votes = Counter(separator(part, text) for text in texts for part in parts(text))
+    usual = max([" ", ",", ""], key=votes.__getitem__)
+    return [[phones(part, text) for part in parts(text)] for text in texts]

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Collection
 
+SPECIAL_PHONES = ["SIL", "SPN"]  # silence and noise, which every model has
 VOWELS = "AA|AE|AH|AO|AW|AX|AXR|AY|EH|ER|EY|IH|IX|IY|OW|OY|UH|UW|UX"
 STRESSED = re.compile(rf"({VOWELS})[012]", re.IGNORECASE)
 ARPABET = re.compile(
@@ -22,20 +23,30 @@ def has_stress(phones: Collection[str]) -> bool:
     return is_arpabet or any(mark in phone for phone in phones for mark in STRESS_MARKS)
 
 
-def without_stress(phones: Collection[str]) -> dict[str, str]:
-    """Each phone of a lexicon without its stress; nothing for a lone mark."""
-    plain = {phone: re.sub(f"[{STRESS_MARKS}]", "", phone) for phone in phones}
-    if has_stress([phone for phone in plain.values() if phone]):
-        return {phone: STRESSED.sub(r"\1", name) for phone, name in plain.items()}
-    return plain
+def phone_names(
+    written: Collection[str], keep_stress: bool, known: Collection[str] = ()
+) -> tuple[dict[str, str], list[str]]:
+    """The name of each of a lexicon's phones, and notes. A lone mark of stress has none.
 
-
-def in_one_case(phones: Collection[str]) -> dict[str, str]:
-    """ARPAbet written in both cases goes into capitals. In other alphabets, s is not S."""
-    is_mixed = len({phone.upper() for phone in phones}) < len(phones)
-    has_vowels = any(re.match(VOWELS, phone, re.IGNORECASE) for phone in phones)
-    is_arpabet = has_vowels and all(map(ARPABET.fullmatch, phones))
-    return {phone: phone.upper() if is_mixed and is_arpabet else phone for phone in phones}
+    `known` are the phones of the model that the lexicon is for, if there is one yet.
+    """
+    special = {phone: phone.upper() for phone in written if phone.upper() in SPECIAL_PHONES}
+    names, notes = {phone: phone for phone in written if phone not in special}, []
+    # ARPAbet that is written in both cases goes into capitals. In other alphabets, s is not S.
+    is_mixed = len({*map(str.upper, names)}) < len(names)
+    has_vowels = any(re.match(VOWELS, phone, re.IGNORECASE) for phone in names)
+    if is_mixed and has_vowels and all(map(ARPABET.fullmatch, names)):
+        names = {phone: phone.upper() for phone in names}
+    if not keep_stress and has_stress(names):
+        names = {phone: re.sub(f"[{STRESS_MARKS}]", "", name) for phone, name in names.items()}
+        if has_stress([*filter(None, names.values())]):
+            names = {phone: STRESSED.sub(r"\1", name) for phone, name in names.items()}
+        notes.append(f"stress marks dropped, which leaves {len({*names.values()} - {''})} phones")
+    own = {*names.values()} - {""}
+    if own and own.isdisjoint(known) and all(name.swapcase() in known for name in own):
+        names = {phone: name.swapcase() for phone, name in names.items()}
+        notes.append("phones read in the model's letter case")
+    return names | special, notes
 
 
 def ipa_segments(text: str) -> list[str]:
