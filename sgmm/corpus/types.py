@@ -59,6 +59,7 @@ class Utterance:
         choices: The words with every reading of their numbers, where there are several.
         voice: The speaker's name as the transcript writes it, if it does.
         speed: How many times as fast it is played, which scales its frequencies too.
+        tier: The place of the speaker's tier, in a TextGrid.
 
     Example:
         >>> from pathlib import Path
@@ -81,6 +82,7 @@ class Utterance:
     choices: tuple[str, ...] = field(default=(), repr=False)
     voice: str = field(default="", repr=False, compare=False)
     speed: float = field(default=1.0, repr=False)
+    tier: int = field(default=0, repr=False, compare=False)
 
     @property
     def transcript(self) -> tuple[str, ...]:

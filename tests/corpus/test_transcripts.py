@@ -2,7 +2,7 @@ import pytest
 
 from sgmm.base.errors import InputError
 from sgmm.base.findings import Findings
-from sgmm.corpus.formats.transcripts import read_cues, read_transcript
+from sgmm.corpus.formats.transcripts import read_cues
 from sgmm.corpus.loading import load_corpus
 from sgmm.corpus.settings import DataSettings
 from sgmm.reporting.word_times import as_textgrid
@@ -36,6 +36,10 @@ def grid(**tiers):
         lines += [f'"IntervalTier" "{name}" 0 3 {len(cues)}']
         lines += [f'{start}\n{end}\n"{" ".join(words)}"' for start, end, words in cues]
     return "\n".join(lines)
+
+
+def read_transcript(path):
+    return [word for cue in read_cues(path) for word in cue.words]
 
 
 def cues_in(path):
@@ -116,9 +120,39 @@ def test_refusals(write, name, saved, cause):
 
 
 def test_a_command_names_its_own_encoding_option(write):
-    path = write("a.txt", "crème".encode("cp1252"))
-    with pytest.raises(InputError, match="as in --encoding=cp1252"):
-        read_transcript(path, None, Findings(encoding_key="--encoding"))
+    findings = Findings(encoding_key="--encoding")
+    read_cues(write("a.txt", "schöne Grüße".encode("cp1252")), None, findings)
+    assert "--encoding sets another" in findings.notes[0]
+
+
+@pytest.mark.parametrize("kind", ["transcription", "words", "tx", "transcript-en"])
+def test_elan_names_a_tier_by_its_kind_and_speaker(write, kind):
+    tiers = {
+        f"{each}@{speaker}": [cue]
+        for speaker, cue in zip(("Ida", "Bo Li"), CUES, strict=True)
+        for each in ("ref", "free translation", kind, "phonetic transcription")
+    }
+    cues = read_cues(write("a.TextGrid", grid(**tiers)))
+    assert [(cue.speaker, cue.words) for cue in cues] == [("Ida", CUES[0][2]), ("Bo Li", ("12",))]
+
+
+@pytest.mark.parametrize("name", ["Phong", "Phonsie", "Sylla", "Glossop", "Tobi", "Kan", "a@b.org"])
+def test_a_speakers_name_may_start_as_a_kind_of_tier_does(write, name):
+    saved = grid(**{"Ida": CUES[:1], name: CUES[1:], "Phonemes": CUES, "ToBI": CUES})
+    assert [cue.speaker for cue in read_cues(write("a.TextGrid", saved))] == ["Ida", name]
+
+
+def test_speakers_keep_the_order_of_their_tiers(write, tmp_path):
+    write("s/a.wav", 3.0), write("s/a.TextGrid", grid(Zed=CUES[1:], Ida=CUES[:1]))
+    test = load_corpus(DataSettings("folder", test=str(tmp_path)), test_only=True).test
+    assert [each.voice for each in sorted(test, key=lambda each: each.tier)] == ["Zed", "Ida"]
+
+
+def test_the_tiers_left_out_of_many_files_are_one_note(write, tmp_path):
+    for name in "abc":
+        write(f"s/{name}.wav", 3.0), write(f"s/{name}.TextGrid", grid(text=CUES, notes=CUES))
+    notes = load_corpus(DataSettings("folder", test=str(tmp_path)), test_only=True).notes
+    assert notes == [f"{tmp_path}/s/a.TextGrid and 2 more: tiers left out (1): notes"]
 
 
 def test_long_recordings_are_cut_at_their_cues(write, tmp_path):

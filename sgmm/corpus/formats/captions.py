@@ -39,6 +39,7 @@ SOUND = re.compile(
 )
 SPEECH = re.compile(r"\d|^(?:and|or|but|as|if|i|we|you|it|that|which|the|a|an|in|for|not)\b")
 
+Piece = tuple[str, bool, str]  # the voice that markup names, whether it starts a turn, and text
 Turn = tuple[str, tuple[str, ...]]  # a speaker, or "", and their words
 
 
@@ -63,12 +64,11 @@ def spoken_turns(cues: Sequence[Sequence[str]], path: Path, findings: Findings) 
         said = [(name, _words(lines, asides)) for name, lines in turns]
         found.append([(name, words) for name, words in said if words])
     for what, is_sound in (("as sounds, and not as words", True), ("as spoken", False)):
-        findings.note_all(f"{path}: read {what}", [x for x in asides if asides[x] == is_sound])
+        findings.note_all(f"read {what}", [x for x in asides if asides[x] == is_sound], path)
     return found
 
 
-def _pieces(lines: Sequence[str]) -> list[tuple[str, bool, str]]:
-    """Each stretch of text, with the voice that its markup names, and whether it starts a turn."""
+def _pieces(lines: Sequence[str]) -> list[Piece]:
     pieces = []
     for line in lines:
         parts = ["", *VOICE.split(line)]
@@ -85,39 +85,42 @@ def _name(label: re.Match[str]) -> str:
     return (label["enclosed"] or label["name"]).strip()
 
 
-def _names(cues: list[list[tuple[str, bool, str]]], path: Path, findings: Findings) -> set[str]:
-    """Which of the labels before a colon are names, by their form and by the file's habit."""
+def _names(cues: list[list[Piece]], path: Path, findings: Findings) -> set[str]:
+    """Which of the labels before a colon are names, by their form and by their neighbours."""
     labels = [
-        (label, is_turn or place == 0, is_turn)
-        for own in cues
-        for place, (_, is_turn, text) in enumerate(own)
-        if (label := LABEL.match(text)) and len(_name(label).split()) <= MAX_NAME_WORDS
+        [(x, is_turn) for _, is_turn, text in own if (x := LABEL.match(text))] for own in cues
     ]
-    counts = Counter(_name(label).casefold() for label, *_ in labels)
-    is_habit = 2 * len(labels) >= len(cues)
+    folded = [[_name(label).casefold() for label, _ in own] for own in labels]
+    counts, is_everywhere = Counter(name for own in folded for name in own), all(labels)
     names, doubtful = set(), set()
-    for label, is_first, is_turn in labels:
-        name, words = _name(label), _name(label).split()
-        is_capitals = name.isupper() and not label.string.isupper() and len(name) > 1
-        is_title = all(not word[0].islower() or word in PARTICLES for word in words)
-        is_repeated, is_long = counts[name.casefold()] > 1, len(words) > 1
-        # THE COURT, and He Wei again and again, are names however they start.
-        is_marked = label["enclosed"] or is_capitals + is_long + (is_title and is_repeated) > 1
-        if OPENERS.match(name) and not is_marked:
-            continue
-        if name.lower() == name.upper():  # in a script with no capitals to tell by
-            is_name = is_first and is_habit
-        elif is_title:
-            is_name = is_capitals or is_habit or is_turn or is_repeated or is_first and is_long
-        else:  # as people type their names into a meeting
-            is_name = is_first and is_habit and is_repeated
-        if is_name or label["enclosed"]:
-            names.add(name)
-        elif is_title:
-            doubtful.add(name)
-    findings.note_all(f"{path}: read as speakers' names, and not as words", sorted(names))
+    for place, own in enumerate(labels):
+        near = {name for each in folded[max(0, place - 1) : place + 2] for name in each}
+        is_dialogue = is_everywhere or len([x for x in near if not OPENERS.match(x)]) > 1
+        for label, is_turn in own:
+            name, words = _name(label), _name(label).split()
+            is_capitals = name.isupper() and not label.string.isupper() and len(name) > 1
+            is_title = all(not word[0].islower() or word in PARTICLES for word in words)
+            is_repeated, is_long = counts[name.casefold()] > 1, len(words) > 1
+            is_first = is_turn or label.string == cues[place][0][2]
+            if OPENERS.match(name):  # THE COURT, and He Wei again and again, are names still.
+                is_name = (
+                    is_capitals and is_long or is_title and is_repeated and (is_capitals or is_long)
+                )
+            elif name.lower() == name.upper():  # in a script with no capitals to tell by
+                is_name = is_first and is_dialogue
+            elif is_title:
+                is_name = (
+                    is_capitals or is_dialogue or is_turn or is_repeated or is_first and is_long
+                )
+            else:  # as people type their names into a meeting
+                is_name = is_first and is_dialogue and is_repeated
+            if label["enclosed"] or is_name and len(words) <= MAX_NAME_WORDS:
+                names.add(name)
+            elif (is_title or is_repeated) and not OPENERS.match(name):
+                doubtful.add(name)
+    findings.note_all("read as speakers' names, and not as words", sorted(names), path)
     what = "read as words, though they may be speakers' names"
-    findings.note_all(f"{path}: {what}", sorted(doubtful - names))
+    findings.note_all(what, sorted(doubtful - names), path)
     return names
 
 

@@ -1,10 +1,9 @@
 """What every timed transcript is read as."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 
-@dataclass(frozen=True)
-class Cue:
+class Cue(NamedTuple):
     """Words with their stretch of a recording, in seconds."""
 
     start: float
@@ -12,3 +11,4 @@ class Cue:
     words: tuple[str, ...]
     speaker: str = ""
     channel: int | None = None  # the speaker's own, counted from 0
+    tier: int = 0  # the place of the speaker's in a TextGrid

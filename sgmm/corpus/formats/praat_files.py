@@ -1,125 +1,111 @@
-"""The values in a TextGrid file, one after another: in Praat's text forms, or its binary one."""
+"""The tiers in a TextGrid: in Praat's long, short or chronological text, or its binary form."""
 
 import re
 import struct
-from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from sgmm.base.errors import InputError
-from sgmm.base.text import Line, parse_number
+from sgmm.base.text import fields, parse_number
+from sgmm.corpus.formats.tiers import Interval
+from sgmm.corpus.formats.trigraphs import without_trigraphs
 
 BINARY_MARK = b"ooBinaryFile"
-HEADER = re.compile(r'file\s+type\s*=\s*"ooTextFile|"Praat chronological TextGrid', re.IGNORECASE)
+HEADER = re.compile(r'(?im)^\s*?(file\s+type\s*=\s*"ooTextFile|"Praat chronological TextGrid).*')
 # Praat reads only strings and numbers. The rest, such as `intervals [2]:`, is decoration.
 TOKEN = re.compile(r'"((?:[^"]|"")*)"|\[\d*\]|![^\n]*|(?<![^\s=])([-+.\d][-+.,\deE]*)(?!\S)')
 WIDE = 0xFFFF  # in place of a string's length: another length follows, and then UTF-16
-OTHER_OBJECT = "this file of Praat's is not a TextGrid"
+# The kinds of value, by the binary form of each, or of its length.
+TIME, COUNT, LABEL, CLASS, EXISTS = "dIHB?"
 
 
-def is_praat_text(lines: Sequence[Line]) -> bool:
-    return any(HEADER.match(line) for _, line in lines[:10])
+def parse_textgrid(content: str | bytes, path: Path) -> list[tuple[str, list[Interval]]]:
+    """Each tier's name and intervals. A tier of points has none."""
+    values = _Binary(content, path) if isinstance(content, bytes) else _Text(content, path)
+
+    def span() -> tuple[float, float]:
+        start, end = values.take(TIME), values.take(TIME)
+        if not start <= end < float("inf"):
+            raise values.error(f"an interval cannot run from {start:g} to {end:g} s")
+        return max(0.0, start), max(0.0, end)
+
+    def label() -> str:
+        return " ".join(fields(without_trigraphs(values.take(LABEL))))
+
+    def item(kind: str) -> list[Interval]:
+        times = span() if kind == "intervaltier" else [values.take(TIME)]
+        text = label()
+        return [Interval(text, *times)] if len(times) == 2 else []
+
+    if not values.is_chronological and values.take(CLASS).lower() != "textgrid":
+        raise values.error("this file of Praat's is not a TextGrid")
+    span()
+    tiers = []
+    for _ in range(values.take(COUNT) if values.take(EXISTS) else 0):
+        kind, name, _ = values.take(CLASS).lower(), label(), span()
+        count = 0 if values.is_chronological else values.take(COUNT)
+        tiers.append((kind, name, [each for _ in range(count) for each in item(kind)]))
+    while values.has_more():
+        if not values.is_chronological or not 1 <= (number := values.take(COUNT)) <= len(tiers):
+            raise values.error("corrupt TextGrid: it holds more than its sizes say")
+        kind, _, intervals = tiers[number - 1]
+        intervals += item(kind)
+    return [(name, intervals) for _, name, intervals in tiers]
 
 
-class TextValues:
-    """Of the long, the short and the chronological form, from the first after the header."""
-
-    def __init__(self, lines: Sequence[Line], path: Path) -> None:
-        if not is_praat_text(lines):
+class _Text:
+    def __init__(self, text: str, path: Path) -> None:
+        if not (header := HEADER.search(text)):
             raise InputError("not a TextGrid: it does not start as Praat's files do", path)
-        self.path, self.line, self._last_line = path, 0, lines[-1][0]
-        self._tokens = list(_tokens(lines))[::-1]
-        self.is_chronological = "chronological" in self.text("the header").lower()
-        if not self.is_chronological and self.text("the header").lower() != "textgrid":
-            raise self.error(OTHER_OBJECT)
-
-    def error(self, cause: str) -> InputError:
-        return InputError(cause, self.path, self.line)
+        self.text, self.path, self.at = text, path, 0
+        self.is_chronological = header[1][0] == '"'
+        self.tokens = [each for each in TOKEN.finditer(text, header.start()) if each.lastindex][
+            :0:-1
+        ]
 
     def has_more(self) -> bool:
-        self.line = self._tokens[-1][0] if self._tokens else self._last_line
-        return bool(self._tokens)
+        self.at = self.tokens[-1].start() if self.tokens else len(self.text.rstrip())
+        return bool(self.tokens)
 
-    def text(self, what: str) -> str:
-        return self._take(str, what)
+    def error(self, cause: str) -> InputError:
+        return InputError(cause, self.path, self.text.count("\n", 0, self.at) + 1)
 
-    def number(self, what: str) -> float:
-        return self._take(float, what)
-
-    def count(self) -> int:
-        return int(max(0, min(self.number("a count"), 2**31)))
-
-    def tier_count(self) -> int:
-        return self.count()
-
-    def class_name(self) -> str:
-        return self.text("a tier")
-
-    def _take(self, kind: type, what: str) -> Any:
-        if not self.has_more() or not isinstance(self._tokens[-1][1], kind):
-            raise self.error(f"truncated or corrupt TextGrid: expected {what}")
-        return self._tokens.pop()[1]
+    def take(self, kind: str) -> Any:
+        if kind == EXISTS:
+            return True
+        text, digits = self.tokens.pop().groups() if self.has_more() else (None, None)
+        if kind in (LABEL, CLASS) and text is not None:
+            return text.replace('""', '"')
+        if kind in (TIME, COUNT) and (number := parse_number(digits or "")) is not None:
+            return number if kind == TIME else int(max(0, min(number, 2**31)))
+        raise self.error("truncated or corrupt TextGrid")
 
 
-class BinaryValues:
-    """The same of the binary form, whose numbers are big-endian."""
-
+class _Binary:
     is_chronological = False
 
     def __init__(self, content: bytes, path: Path) -> None:
-        self.path, self._content, self._at = path, content, len(BINARY_MARK)
-        if self.class_name() != "TextGrid":
-            raise self.error(OTHER_OBJECT)
-
-    def error(self, cause: str) -> InputError:
-        return InputError(f"{cause} (at byte {self._at:,})", self.path)
+        self.content, self.path, self.at = content, path, len(BINARY_MARK)
 
     def has_more(self) -> bool:
-        return self._at < len(self._content)
+        return self.at < len(self.content)
 
-    def text(self, what: str) -> str:
-        if (length := self._take("H", what)) != WIDE:
-            return self._take(f"{length}s", what).decode("latin-1")
-        units = b""
-        for _ in range(self._take("H", what)):  # The length is in characters, of one unit or two.
-            units += self._take("2s", what)
-            if 0xD8 <= units[-2] < 0xDC:
-                units += self._take("2s", what)
+    def error(self, cause: str) -> InputError:
+        return InputError(f"{cause} (at byte {self.at:,})", self.path)
+
+    def take(self, kind: str) -> Any:
         try:
-            return units.decode("utf-16-be")
-        except UnicodeDecodeError:
-            raise self.error(f"corrupt TextGrid: {what} is not UTF-16") from None
+            value = self._unpack(kind)
+            if kind == LABEL and value == WIDE:  # The length is in characters, of 2 bytes or 4.
+                units = b""
+                for _ in range(self._unpack(LABEL)):
+                    units += self._unpack("4s" if 0xD8 <= self.content[self.at] < 0xDC else "2s")
+                return units.decode("utf-16-be")
+            return self._unpack(f"{value}s").decode("latin-1") if kind in (LABEL, CLASS) else value
+        except (struct.error, IndexError, UnicodeDecodeError):
+            raise self.error("truncated or corrupt TextGrid") from None
 
-    def number(self, what: str) -> float:
-        return self._take("d", what)
-
-    def count(self) -> int:
-        return self._take("I", "a count")
-
-    def tier_count(self) -> int:
-        return self.count() if self._take("?", "the tiers") else 0
-
-    def class_name(self) -> str:
-        return self._take(f"{self._take('B', 'a tier')}s", "a tier").decode("latin-1")
-
-    def _take(self, form: str, what: str) -> Any:
-        try:
-            (value,) = struct.unpack_from(f">{form}", self._content, self._at)
-        except struct.error:
-            raise self.error(f"truncated or corrupt TextGrid: expected {what}") from None
-        self._at += struct.calcsize(f">{form}")
+    def _unpack(self, form: str) -> Any:
+        (value,) = struct.unpack_from(f">{form}", self.content, self.at)
+        self.at += struct.calcsize(f">{form}")
         return value
-
-
-Values = TextValues | BinaryValues
-
-
-def _tokens(lines: Sequence[Line]) -> Iterator[tuple[int, str | float | None]]:
-    """Each string and number from the header on, with its line."""
-    first = next(place for place, (_, line) in enumerate(lines) if HEADER.match(line))
-    text, place, reached = "\n".join(line for _, line in lines[first:]), first, 0
-    for token in TOKEN.finditer(text):
-        place, reached = place + text.count("\n", reached, token.start()), token.start()
-        if token.lastindex:
-            value = token[1].replace('""', '"') if token.lastindex == 1 else parse_number(token[2])
-            yield lines[place][0], value

@@ -1,7 +1,6 @@
 """Parting the speakers of one recording: each by a channel, or else in time."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import groupby, pairwise
 from pathlib import Path
 
@@ -22,7 +21,7 @@ REACH = 0.25  # of a cue's length: how far a pause is sought from where the lett
 
 def with_channels(cues: Sequence[Cue], recording: Path, findings: Findings) -> list[Cue]:
     """The cues, with the channel of each speaker who has one of their own."""
-    speakers = list(dict.fromkeys(cue.speaker for cue in cues))
+    speakers = list(dict.fromkeys(cue.speaker for cue in sorted(cues, key=lambda cue: cue.tier)))
     if len(speakers) < 2:
         return list(cues)
     channels: list[int | None] = [None] * len(speakers)
@@ -38,8 +37,8 @@ def with_channels(cues: Sequence[Cue], recording: Path, findings: Findings) -> l
             how = "speakers taken to be in the order of the channels, as their times do not tell"
         pairs = zip(speakers, channels, strict=True)
         names = [f"{name or 'unnamed'} on {own}" for name, own in pairs if own is not None]
-        findings.note_all(f"{recording}: {how}", names)
-    return [replace(cue, channel=channels[speakers.index(cue.speaker)]) for cue in cues]
+        findings.note_all(how, names, recording)
+    return [cue._replace(channel=channels[speakers.index(cue.speaker)]) for cue in cues]
 
 
 def in_turns(cues: Sequence[Cue], recording: Path, findings: Findings) -> list[Cue]:
@@ -55,11 +54,9 @@ def in_turns(cues: Sequence[Cue], recording: Path, findings: Findings) -> list[C
         shares = _quietest(_powers(samples, rate), letters[:-1] / letters[-1])
         times = [start, *(round(start + share * (end - start), 3) for share in shares), end]
         spans = zip(voices, pairwise(times), strict=True)
-        parted += [replace(cue, start=first, end=last) for cue, (first, last) in spans]
+        parted += [cue._replace(start=first, end=last) for cue, (first, last) in spans]
         shared.append(f"{start:g} s")
-    findings.note_all(
-        f"{recording}: cues with several voices, parted at the likeliest pause", shared
-    )
+    findings.note_all("cues with several voices, parted at the likeliest pause", shared, recording)
     return parted
 
 

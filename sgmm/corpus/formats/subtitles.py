@@ -59,7 +59,7 @@ def parse_subtitles(lines: Sequence[Line], path: Path, findings: Findings) -> li
         return []
     is_numbered = starts[0] > 0 and lines[starts[0] - 1][1].isdecimal()
     if not is_vtt and starts[0] > is_numbered:
-        findings.notes.append(f"{path}: the text above the first cue is left out")
+        findings.note("the text above the first cue is left out", path)
     # Some editors put a blank line after every line.
     spacing = min((b[0] - a[0] for a, b in pairwise(lines)), default=1)
     is_rolling = any(INNER_TIME.search(line) for _, line in lines)
@@ -81,7 +81,7 @@ def parse_subtitles(lines: Sequence[Line], path: Path, findings: Findings) -> li
     if 2 * overlaps > max(len(blocks), 4) and not any(name for each in spoken for name, _ in each):
         ends = [*(min(a.end, b.start) for a, b in pairwise(blocks)), blocks[-1].end]
         blocks = [block._replace(end=end) for block, end in zip(blocks, ends, strict=True)]
-        findings.notes.append(f"{path}: most cues overlap, so each is ended where the next starts")
+        findings.note("most cues overlap, so each is ended where the next starts", path)
     return [
         Cue(block.start, block.end, words, speaker)
         for block, turns in zip(blocks, spoken, strict=True)

@@ -1,24 +1,25 @@
-"""The speech in Praat's TextGrids."""
+"""Which tiers of a TextGrid are speech, and whose."""
 
 import re
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import combinations
 from pathlib import Path
 
 from sgmm.base.errors import InputError
 from sgmm.base.findings import Findings
-from sgmm.base.text import as_text, fields, numbered_lines, read_bytes
+from sgmm.base.text import as_text, read_bytes
 from sgmm.corpus.formats.cues import Cue
-from sgmm.corpus.formats.praat_files import BINARY_MARK, BinaryValues, TextValues, Values
-from sgmm.corpus.formats.trigraphs import without_trigraphs
+from sgmm.corpus.formats.praat_files import BINARY_MARK, parse_textgrid
 
-# By the last word of a tier's name.
-NOT_SPEECH = re.compile(
-    r"(phon\w*|segments?|syll\w*|tones?|tobi|pos|gloss\w*|translations?|comments?|notes?|mau|kan)"
-)
-WORDS = re.compile(r"words?|wrd|ort")
-SENTENCES = re.compile(r"utterances?|sentences?|phrases?|text|transcript\w*|ortho\w*")
+# Whole words of a tier's name. Tobi, Kan and Mau are people, and ToBI, KAN and MAU are not.
+KINDS = {
+    "phones": r"phon([eèo]|[eè]m(e|ic)|[eé]t(ic|ique)|olog(y|ical))?s?\d*"
+    r"|phn|segments?|(?-i:MAU|mau)",
+    "other": r"syll(ab(le|e|ic))?s?|tones?|pos|gloss(es|ing)?|translations?|comments?|notes?"
+    r"|(?-i:ToBI|TOBI|tobi|KAN|kan)",
+    "words": r"words?|wrd|ort",
+    "text": r"utterances?|sentences?|phrases?|text|tx|transcript\w*|ortho(gra\w+)?",
+}
 PAUSES = {"sil", "sp", "<sil>", "<p:>", "#"}
 PAUSE_SECONDS = 0.3  # which ends an utterance in a tier of words
 
@@ -27,34 +28,61 @@ Tiers = dict[str, list[Cue]]
 
 def read_tiers(path: Path, encoding: str | None = None, findings: Findings | None = None) -> Tiers:
     """The labelled intervals of each tier that has any, without pauses."""
-    if (content := read_bytes(path)).startswith(BINARY_MARK):
-        return interval_tiers(BinaryValues(content, path))
-    lines = numbered_lines(as_text(content, path, encoding, findings))
-    return interval_tiers(TextValues(list(lines), path))
+    return tiers_in(text_or_binary(path, encoding, findings), path)
+
+
+def text_or_binary(path: Path, encoding: str | None, findings: Findings | None) -> str | bytes:
+    content = read_bytes(path)
+    return (
+        content if content.startswith(BINARY_MARK) else as_text(content, path, encoding, findings)
+    )
+
+
+def tiers_in(content: str | bytes, path: Path) -> Tiers:
+    tiers: Tiers = {}
+    for name, intervals in parse_textgrid(content, path):
+        labelled = [each for each in intervals if each.label.lower() not in {"", *PAUSES}]
+        if labelled:
+            cues = [Cue(start, end, (*label.split(),)) for label, start, end in labelled]
+            tiers[f"{len(tiers) + 1} {name}" if name in tiers else name] = cues
+    return tiers
+
+
+def tier_role(name: str) -> tuple[str, str]:
+    """The speaker, and a key of KINDS. A name that gives no kind is all a speaker's.
+
+    >>> tier_role("Ann - words"), tier_role("translation-en@Ann"), tier_role("Phong")
+    (('Ann', 'words'), ('Ann', 'other'), ('Phong', ''))
+    """
+    before, is_elan, after = name.partition("@")
+    words = re.split(r"[-\s_:]", before)
+    for kind, pattern in KINDS.items():
+        if any(re.fullmatch(pattern, x, re.IGNORECASE) for x in (words if is_elan else words[-1:])):
+            return (after if is_elan else before[: -len(words[-1])]).strip(" -_:"), kind
+    return name, ""
 
 
 def speech_in(tiers: Tiers, path: Path, findings: Findings) -> list[Cue]:
     """The intervals of words in order of time. Of several tiers of speech, each is a speaker."""
-    speakers: Tiers = {}
-    used = []
-    # A speaker's sentences are taken before their words.
-    for name in sorted(tiers, key=lambda name: bool(WORDS.fullmatch(_kind(name)))):
-        kind = _kind(name)
-        is_words = WORDS.fullmatch(kind)
-        is_named = is_words or SENTENCES.fullmatch(kind)
-        speaker = name[: -len(kind)].strip(" -_:") if is_named else name
-        if not NOT_SPEECH.fullmatch(kind) and speaker not in speakers:
-            speakers[speaker] = _runs_of_words(tiers[name]) if is_words else tiers[name]
-            used.append(name)
-    if "" in speakers:  # One tier says that it is the transcript.
-        used, speakers = [used[list(speakers).index("")]], {"": speakers[""]}
-    if tiers and not speakers:
+    roles = {name: tier_role(name) for name in tiers}
+    used: dict[str, str] = {}  # each speaker's tier
+    for wanted in ("text", "", "words"):
+        for name, (speaker, kind) in roles.items():
+            if kind == wanted:
+                used.setdefault(speaker, name)
+    # One tier may say that it is the transcript. Beside text@Ann, ref@Ann is no other speaker.
+    used = {"": used[""]} if "" in used else used
+    names = [
+        name for speaker, name in used.items() if speaker.partition("@")[2] not in {*used} - {""}
+    ]
+    if tiers and not names:
         raise InputError(f"no tier of words among {', '.join(tiers)}", path)
-    findings.note_all(f"{path}: tiers left out", [name for name in tiers if name not in used])
+    findings.note_all("tiers left out", [name for name in tiers if name not in names], path)
     cues = [
-        replace(cue, speaker=speaker if len(speakers) > 1 else "")
-        for speaker, tier in speakers.items()
-        for cue in tier
+        cue._replace(speaker=speaker if len(names) > 1 else "", tier=place)
+        for place, (name, (speaker, kind)) in enumerate(roles.items())
+        if name in names
+        for cue in (_runs_of_words(tiers[name]) if kind == "words" else tiers[name])
     ]
     return sorted(cues, key=lambda cue: cue.start)
 
@@ -69,61 +97,18 @@ def check_are_speakers(cues: Sequence[Cue], path: Path) -> None:
         is_copy = len(one) > 1 and spans[0] == spans[1]
         if (is_copy or one[0].channel == other[0].channel) and _are_layers(one, other):
             cause = f"the tiers {name!r} and {other_name!r} cover the same time"
-            remedy = "name the one with the words 'text'"
+            remedy = "name the one with the words 'text', or 'text@NAME' for each speaker"
             raise InputError(f"{cause}, so are not two speakers: {remedy}", path)
 
 
-def interval_tiers(values: Values) -> Tiers:
-    def span() -> tuple[float, float]:
-        start, end = values.number("a start"), values.number("an end")
-        if not start <= end < float("inf"):
-            raise values.error(f"an interval cannot run from {start:g} to {end:g} s")
-        return max(0.0, start), max(0.0, end)
-
-    def words(what: str) -> tuple[str, ...]:
-        return tuple(fields(without_trigraphs(values.text(what))))
-
-    def read_item(has_intervals: bool, cues: list[Cue]) -> None:
-        if has_intervals:
-            cues.append(Cue(*span(), words("a label")))
-        else:
-            values.number("a time"), values.text("a label")
-
-    span()
-    found: list[tuple[str, bool, list[Cue]]] = []
-    for _ in range(values.tier_count()):
-        has_intervals = values.class_name().lower() == "intervaltier"
-        found.append((" ".join(words("a name")), has_intervals, []))
-        span()
-        for _ in range(0 if values.is_chronological else values.count()):
-            read_item(*found[-1][1:])
-    while values.is_chronological and values.has_more():
-        if not 1 <= (number := values.count()) <= len(found):
-            raise values.error(f"corrupt TextGrid: there is no tier {number}")
-        read_item(*found[number - 1][1:])
-    if values.has_more():
-        raise values.error("corrupt TextGrid: it holds more than its sizes say")
-    tiers: Tiers = {}
-    for name, _, cues in found:
-        if cues := [cue for cue in cues if " ".join(cue.words).lower() not in {"", *PAUSES}]:
-            tiers[f"{len(tiers) + 1} {name}" if name in tiers else name] = cues
-    return tiers
-
-
-def _kind(name: str) -> str:
-    return re.split(r"[-\s_:]", name.lower())[-1]
-
-
 def _runs_of_words(words: list[Cue]) -> list[Cue]:
-    groups = [[words[0]]]
+    runs = words[:1]
     for word in words[1:]:
-        if word.start - groups[-1][-1].end >= PAUSE_SECONDS:
-            groups.append([])
-        groups[-1].append(word)
-    return [
-        Cue(group[0].start, group[-1].end, tuple(word for cue in group for word in cue.words))
-        for group in groups
-    ]
+        if word.start - runs[-1].end >= PAUSE_SECONDS:
+            runs.append(word)
+        else:
+            runs[-1] = Cue(runs[-1].start, word.end, runs[-1].words + word.words)
+    return runs
 
 
 def _are_layers(one: list[Cue], other: list[Cue]) -> bool:

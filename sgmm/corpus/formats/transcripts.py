@@ -7,12 +7,18 @@ from pathlib import Path
 
 from sgmm.base.errors import InputError
 from sgmm.base.findings import Findings
-from sgmm.base.text import Line, as_text, fields, numbered_lines, parse_number, read_bytes
+from sgmm.base.text import Line, fields, numbered_lines, parse_number
 from sgmm.corpus.formats.cues import Cue
-from sgmm.corpus.formats.praat_files import BINARY_MARK, BinaryValues, TextValues, is_praat_text
+from sgmm.corpus.formats.praat_files import HEADER
 from sgmm.corpus.formats.speakers import in_turns, with_channels
 from sgmm.corpus.formats.subtitles import are_subtitles, parse_subtitles
-from sgmm.corpus.formats.textgrid import PAUSES, check_are_speakers, interval_tiers, speech_in
+from sgmm.corpus.formats.textgrid import (
+    PAUSES,
+    check_are_speakers,
+    speech_in,
+    text_or_binary,
+    tiers_in,
+)
 
 # TIMIT's samples, HTK's units of 100 ns, or Audacity's seconds.
 LABEL = re.compile(
@@ -20,13 +26,6 @@ LABEL = re.compile(
     r"|(\d{1,18}(?:\.\d+)?),\s*(\d{1,18}(?:\.\d+)?),(.*)"
 )
 SCORE = re.compile(r"(?<=\S)\s+-\d+\.\d+$")  # which HVite adds to a label
-
-
-def read_transcript(
-    path: Path, encoding: str | None = None, findings: Findings | None = None
-) -> list[str]:
-    """All the words and tags of a transcript, as written. The format is told by the content."""
-    return [word for cue in read_cues(path, encoding, findings) for word in cue.words]
 
 
 def read_cues(
@@ -44,14 +43,12 @@ def read_cues(
     def on_channels(cues: list[Cue]) -> list[Cue]:
         return with_channels(cues, recording, findings) if recording else cues
 
-    content = read_bytes(path)
-    is_binary = content.startswith(BINARY_MARK)
-    lines = [] if is_binary else list(numbered_lines(as_text(content, path, encoding, findings)))
-    if is_binary or suffix == ".textgrid" or is_praat_text(lines):
-        values = BinaryValues(content, path) if is_binary else TextValues(lines, path)
-        cues = on_channels(speech_in(interval_tiers(values), path, findings))
+    content = text_or_binary(path, encoding, findings)
+    if isinstance(content, bytes) or suffix == ".textgrid" or HEADER.search(content):
+        cues = on_channels(speech_in(tiers_in(content, path), path, findings))
         check_are_speakers(cues, path)
         return cues
+    lines = list(numbered_lines(content))
     if suffix in (".srt", ".vtt") or are_subtitles(lines):
         cues = on_channels(parse_subtitles(lines, path, findings))
         return in_turns(cues, recording, findings) if recording else cues
@@ -69,7 +66,7 @@ def _without_times(lines: Sequence[Line], path: Path, findings: Findings) -> lis
         return [line for _, line in lines]
     body = list(dropwhile(lambda line: line[0] not in labels, lines))
     if len(body) < len(lines):
-        findings.notes.append(f"{path}: the text above the first label is left out")
+        findings.note("the text above the first label is left out", path)
     for number, line in body:
         if number not in labels and line != ".":  # which ends the labels in HTK
             raise InputError("expected START END LABEL, as on the other lines", path, number)

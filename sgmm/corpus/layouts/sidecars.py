@@ -75,7 +75,9 @@ def utterances_of(key: str, owner: str, recording: Path, cues: Sequence[Cue]) ->
         speaker = "-".join([owner, *fields(cue.speaker)])
         name, end = (key, None) if cue.end == math.inf else (f"{key}-{number:05}", cue.end)
         stretch = recording, cue.start, end, cue.channel
-        utterances.append(Utterance(name, speaker, cue.words, *stretch, voice=cue.speaker))
+        utterances.append(
+            Utterance(name, speaker, cue.words, *stretch, voice=cue.speaker, tier=cue.tier)
+        )
     return utterances
 
 
