@@ -16,6 +16,7 @@ import soundfile
 from archives import matrix_bytes
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from ngram_views import ngrams_of
 
 from sgmm.base.errors import InputError
 from sgmm.base.text import fields, read_lines
@@ -97,7 +98,7 @@ def test_spelling_twice_changes_nothing(line):
 @given(damaged(ARPA))
 def test_arpa(write, content):
     with or_refused():
-        for order, level in enumerate(read_arpa(write("lm", content), LEXICON).ngrams, 1):
+        for order, level in enumerate(ngrams_of(read_arpa(write("lm", content), LEXICON)), 1):
             assert all(len(n) == order and math.isfinite(sum(level[n])) for n in level)
 
 

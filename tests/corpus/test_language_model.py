@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+from ngram_views import log_probability, ngrams_of
 
 from sgmm.base.errors import InputError
 from sgmm.base.findings import Findings
@@ -49,15 +50,15 @@ NGRAMS = [
 )
 def test_arpa_as_tools_write_it(write, saved):
     model = read_arpa(write("lm", saved), LEXICON)
-    assert model.ngrams == NGRAMS
-    assert model.log_probability("DON'T", ["<s>", "GO"]) == pytest.approx(-0.8)
+    assert ngrams_of(model) == NGRAMS
+    assert log_probability(model, "DON'T", ["<s>", "GO"]) == pytest.approx(-0.8)
 
 
 def test_words_that_the_lexicon_lacks_are_dropped_and_counted(write):
     saved = ARPA.replace("1=4", "1=6").replace("2=2", "2=3")
     saved = saved.replace("-0.6", "-1 <unk>\n-1 STOP\n-0.6").replace("-0.7", "-1 STOP GO\n-0.7")
     model = read_arpa(write("lm", saved), LEXICON, None, findings := Findings())
-    assert model.ngrams == NGRAMS and findings.notes[0].endswith("lexicon (2)")
+    assert ngrams_of(model) == NGRAMS and findings.notes[0].endswith("lexicon (2)")
 
 
 @pytest.mark.parametrize("mark", "\t ")
@@ -66,22 +67,22 @@ def test_only_tabs_and_plain_spaces_part_the_fields(write, space, mark):
     word, saved = f"NEW{space}YORK", ARPA.replace("\t", mark)
     lexicon = read_lexicon(write("lexicon", f"{word}\tn u\nDON'T\td o\n"))
     model = read_arpa(write("lm", saved.replace("GO", word)), lexicon)
-    assert model.log_probability(lexicon.find(word), ["<s>"]) == pytest.approx(-0.1)
+    assert log_probability(model, lexicon.find(word), ["<s>"]) == pytest.approx(-0.1)
     assert read_arpa(write("lm", saved.replace("DON'T", space)), LEXICON).words[2:] == ["GO"]
     # Between two words of an n-gram it is a space after all.
     saved = saved.replace("<s> GO", f"<s>{space}GO\t0")
-    assert read_arpa(write("lm", saved), LEXICON).ngrams == NGRAMS
+    assert ngrams_of(read_arpa(write("lm", saved), LEXICON)) == NGRAMS
 
 
 def test_tags_are_left_out_even_where_the_lexicon_has_them(write):
     lexicon = Lexicon({**LEXICON.pronunciations, "[noise]": [Pronunciation(("SPN",))]})
     saved = ARPA.replace("1=4", "1=5").replace("-0.6", "-1 [noise]\n-0.6")
-    assert read_arpa(write("lm", saved), lexicon).ngrams == NGRAMS
+    assert ngrams_of(read_arpa(write("lm", saved), lexicon)) == NGRAMS
 
 
 def test_of_two_spellings_of_an_ngram_the_more_probable_is_kept(write):
     saved = ARPA.replace("2=2", "2=4").replace("-0.7", "-0.3 <s> go\n-0.9 Go </s>\n-0.7")
-    assert read_arpa(write("lm", saved), LEXICON).ngrams == NGRAMS
+    assert ngrams_of(read_arpa(write("lm", saved), LEXICON)) == NGRAMS
 
 
 @pytest.mark.parametrize(
@@ -112,7 +113,7 @@ def test_estimates_sum_to_one_after_every_history(order, count):
     model = estimate_ngrams(sentences, order)
     words = sorted({word for sentence in sentences for word in sentence} | {"</s>"})
     for history in itertools.product(["<s>", *"abcd"], repeat=order - 1):
-        assert sum(10 ** model.log_probability(w, history) for w in words) == pytest.approx(1)
+        assert sum(10 ** log_probability(model, w, history) for w in words) == pytest.approx(1)
 
 
 def test_kneser_ney_worked_example():
@@ -120,7 +121,7 @@ def test_kneser_ney_worked_example():
     # Bigrams: <s> a twice, a b twice, <s> b once, b </s> three times. So the discount is 1 / 5,
     # and b follows two distinct words in four distinct bigrams.
     expected = (2 - 0.2) / 2 + 0.2 / 2 * (2 / 4)
-    assert model.log_probability("b", ["a"]) == pytest.approx(math.log10(expected))
+    assert log_probability(model, "b", ["a"]) == pytest.approx(math.log10(expected))
 
 
 def test_no_text_is_refused():
