@@ -13,6 +13,10 @@ from sgmm.models.base import AcousticModel
 from sgmm.models.serialization import read_model
 
 STORED = Path(__file__).parent / "stored"
+OPTIONS = STORED / "format-3-options"
+TIME = torch.arange(16000.0) / 16000
+CHIRP = 0.5 * torch.sin(3000 * TIME * (1 + TIME)) * torch.sin(20 * TIME) ** 2
+CHIRP += 0.01 * torch.sin(1e4 * TIME * TIME * 3)
 
 
 @pytest.fixture(params=range(1, FORMAT_VERSION + 1))
@@ -38,12 +42,26 @@ def test_every_kind_of_model_has_a_stored_example():
 @torch.no_grad()
 def test_a_recognizer_and_its_speaker_transform_work_as_they_did(stored):
     folder, expected = stored
-    time = torch.arange(16000.0) / 16000
-    chirp = 0.5 * torch.sin(3000 * time * (1 + time)) * torch.sin(20 * time) ** 2
-    waveform = chirp + 0.01 * torch.sin(1e4 * time * time * 3)
     recognizer = Recognizer.load(folder / "recognizer", "cpu")
-    assert [list(word) for word in recognizer.align(waveform)] == expected["words"]
-    scores = recognizer.with_speaker(folder / "speaker.transform").model(
-        recognizer.frames(waveform)
-    )
+    assert [list(word) for word in recognizer.align(CHIRP)] == expected["words"]
+    scores = recognizer.with_speaker(folder / "speaker.transform").model(recognizer.frames(CHIRP))
     assert float(scores.mean()) == pytest.approx(expected["adapted"], rel=1e-3)
+
+
+@pytest.mark.parametrize("name", ["shifts", "speaker-subspace"])
+def test_a_recognizer_with_rare_options_gives_its_words(name, tmp_path):
+    """Both were stored with `least_errors`, and the first with a shift for each utterance."""
+    words = json.loads((OPTIONS / "expected.json").read_text())["words"][name]
+    recognizer = Recognizer.load(OPTIONS / name, "cpu")
+    recognizer.save(tmp_path)
+    for each in (recognizer, Recognizer.load(tmp_path, "cpu")):
+        assert each.adaptation.methods and each.transcribe(CHIRP) == words
+
+
+@torch.no_grad()
+def test_a_stored_speaker_vector_moves_the_model_as_it_did():
+    expected = json.loads((OPTIONS / "expected.json").read_text())
+    recognizer = Recognizer.load(OPTIONS / "speaker-subspace", "cpu")
+    adapted = recognizer.with_speaker(OPTIONS / "speaker-subspace.transform")
+    for name, each in (("unadapted", recognizer), ("adapted", adapted)):
+        assert float(each.model(each.frames(CHIRP)).mean()) == pytest.approx(expected[name], 1e-3)
