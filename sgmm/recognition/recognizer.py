@@ -65,7 +65,8 @@ class Recognizer(Parts):
 
     `audio` is a path, or samples `[N]` or with a channel axis: an array or a tensor, of floats in
     [-1, 1] or of integers, or the bytes of 16-bit samples. A recognizer that was trained on
-    ready-made features takes those instead, as `[T, D]`.
+    ready-made features takes those instead, as `[T, D]`. `sample_rate` is that of samples, and by
+    default the recognizer's own.
 
     Args:
         model: The `nn.Module` from frames `[T, D]` to state log-likelihoods `[T, S]`.
@@ -101,9 +102,6 @@ class Recognizer(Parts):
             folder: A `recognizer/` folder, or the run that holds one.
             device: `auto`, `cpu`, `cuda` or `cuda:N`.
             trust: Whether to import a class of the user's own that it names.
-
-        Returns:
-            The recognizer, with its models on the device.
         """
         if trust not in (True, False, None):  # The text "false" would pass for true.
             raise InputError(f"trust must be True or False, not {trust!r}")
@@ -112,11 +110,7 @@ class Recognizer(Parts):
             return cls(**vars(read_parts(recognizer_folder(folder), where)))
 
     def save(self, folder: str | PathLike[str]) -> None:
-        """Write this recognizer's files.
-
-        Args:
-            folder: A new or empty one, or another recognizer's. Other files in that are kept.
-        """
+        """Write to a new or empty folder, or to a recognizer's, whose other files are kept."""
         write_parts(Path(folder).expanduser(), self)
 
     def file_bytes(self) -> dict[str, int]:
@@ -131,24 +125,14 @@ class Recognizer(Parts):
         return self.model.num_parameters + self.front_end.num_parameters
 
     def with_model(self, model: AcousticModel) -> "Recognizer":
-        """The same front end and words around another model.
-
-        Args:
-            model: One of the same states. It is used as it is, with no adaptation or selection.
-
-        Returns:
-            A new recognizer.
-        """
+        """A copy with another model of the same states, and with no adaptation or selection."""
         return replace(self, model=model, adaptation=None, selection=None)
 
     def with_speaker(self, transform: str | PathLike[str]) -> "Recognizer":
-        """Adapt to one speaker for good, in place of any adaptation to each recording.
+        """A copy that is adapted to one speaker for good, and no longer to each recording.
 
         Args:
             transform: A file from the `speakers/` folder of a run with adaptation.
-
-        Returns:
-            A new recognizer, with a copy of the model.
 
         Example:
             >>> import sgmm
@@ -169,7 +153,7 @@ class Recognizer(Parts):
         max_bytes: int | None = None,
         encoding: str | None = None,
     ) -> "Recognizer":
-        """Give the same acoustic model other words. Name one of `lm`, `text` and `phrases` at most.
+        """A copy with other words. Name one of `lm`, `text` and `phrases` at most.
 
         Args:
             lm: An ARPA file, to replace the language model.
@@ -178,9 +162,6 @@ class Recognizer(Parts):
             lexicon: A file of pronunciations to add.
             max_bytes: Prune the n-grams until the saved folder takes no more.
             encoding: Of files that are not Unicode.
-
-        Returns:
-            A new recognizer. This one is left as it is.
 
         Example:
             >>> import sgmm
@@ -217,15 +198,7 @@ class Recognizer(Parts):
         return result
 
     def frames(self, audio: Audio, sample_rate: int | None = None) -> Tensor:
-        """What `model` scores.
-
-        Args:
-            audio: A path or samples.
-            sample_rate: Of samples; by default the recognizer's own.
-
-        Returns:
-            `[T, D]`, `front_end.frame_shift` seconds apart: for cepstra, 0.01.
-        """
+        """What `model` scores: `[T, D]`, `front_end.frame_shift` seconds apart."""
         return self._read(audio, sample_rate).frames
 
     def _read(self, audio: Audio, sample_rate: int | None) -> Recording:
@@ -243,31 +216,14 @@ class Recognizer(Parts):
         return passes.scorers(transforms)(0), recording
 
     def transcribe(self, audio: Audio, sample_rate: int | None = None) -> str:
-        """Recognise a recording.
-
-        Args:
-            audio: A path or samples.
-            sample_rate: Of samples; by default the recognizer's own.
-
-        Returns:
-            The words, with a space between each two.
-        """
+        """A recording's words, with a space between each two."""
         model, recording = self._listen(audio, sample_rate)
         return " ".join(self.decoder.decode(model, recording.spoken).words)
 
     def align(
         self, audio: Audio, text: str | None = None, sample_rate: int | None = None
     ) -> list[TimedWord]:
-        """Find when each word is spoken.
-
-        Args:
-            audio: A path or samples.
-            text: What is said. With none, the words are recognised first.
-            sample_rate: Of samples; by default the recognizer's own.
-
-        Returns:
-            `(word, start, end)` in seconds, for each word that is found.
-        """
+        """`(word, start, end)` in seconds, for each word of `text`, or else that is recognised."""
         if text is None:
             model, recording = self._listen(audio, sample_rate)
             words = self.decoder.decode(model, recording.spoken).words
@@ -277,11 +233,6 @@ class Recognizer(Parts):
 
     def align_phones(self, audio: Audio, text: str, sample_rate: int | None = None) -> Alignment:
         """Find when each word, phone and state of a text is spoken, adapting to the speaker.
-
-        Args:
-            audio: A path or samples.
-            text: What is said.
-            sample_rate: Of samples; by default the recognizer's own.
 
         Returns:
             Its `words`, `phones` and `states` are lists of `(label, start, end)` in seconds.
@@ -315,21 +266,12 @@ class Recognizer(Parts):
         self, model: AcousticModel, recording: Recording, words: list[str], audio: Audio
     ) -> list[TimedWord]:
         frames, shift = recording.frames, recording.frame_shift
-        times = word_times(
-            self.decoder.hmm, model.score_states, frames, words, _path_of(audio), shift
-        )
+        path = audio if isinstance(audio, str | PathLike) else None
+        times = word_times(self.decoder.hmm, model.score_states, frames, words, path, shift)
         return [TimedWord(*each) for each in times]
 
     def confidences(self, audio: Audio, sample_rate: int | None = None) -> list[ScoredWord]:
-        """Recognise a recording, and say how likely each word is to be right.
-
-        Args:
-            audio: A path or samples.
-            sample_rate: Of samples; by default the recognizer's own.
-
-        Returns:
-            `(word, start, end, confidence)` for each of the words of `transcribe`.
-        """
+        """`(word, start, end, confidence)` for each of the words of `transcribe`."""
         decoder, (model, recording) = self.decoder, self._listen(audio, sample_rate)
         words, chances = decoder.confident(decoder.lattice(model, recording.spoken))
         pairs = zip(
@@ -340,16 +282,7 @@ class Recognizer(Parts):
     def nbest(
         self, audio: Audio, count: int = 10, sample_rate: int | None = None
     ) -> list[Alternative]:
-        """List the best sentences.
-
-        Args:
-            audio: A path or samples.
-            count: The most to give.
-            sample_rate: Of samples; by default the recognizer's own.
-
-        Returns:
-            `(text, acoustic, language)` with log scores, best first: that of `transcribe`.
-        """
+        """Up to `count` sentences as `(text, acoustic, language)` with log scores, best first."""
         return self.lattice(audio, sample_rate).nbest(count)
 
     def lattice(
@@ -358,8 +291,6 @@ class Recognizer(Parts):
         """Keep every sentence that is nearly as good as the best.
 
         Args:
-            audio: A path or samples.
-            sample_rate: Of samples; by default the recognizer's own.
             beam: The most that a sentence may cost beyond the best, in the graph's costs.
 
         Returns:
@@ -379,9 +310,6 @@ class Recognizer(Parts):
     def stream(self, sample_rate: int | None = None) -> Stream:
         """Start recognising audio that comes in pieces.
 
-        Args:
-            sample_rate: Of the pieces; by default the recognizer's own.
-
         Returns:
             A stream: `feed(samples)` it each piece, and then `finish()`.
 
@@ -394,7 +322,3 @@ class Recognizer(Parts):
         """
         rate = self.front_end.extractor.sample_rate if sample_rate is None else sample_rate
         return Stream(self, rate)
-
-
-def _path_of(audio: Audio) -> str | PathLike[str] | None:
-    return audio if isinstance(audio, str | PathLike) else None
