@@ -3,9 +3,10 @@
 import operator
 from collections.abc import Callable, Sequence
 from functools import reduce
-from itertools import chain
+from itertools import chain, starmap
 
 import torch
+from torch import Tensor
 
 from sgmm.compute.devices import Item, Result, in_halves, prepare
 from sgmm.compute.parallel import Summed, map_over
@@ -20,9 +21,9 @@ def chunks(batch: Batch, frames: int = CHUNK_FRAMES) -> list[Batch]:
     return list(map(Batch, batch.frames.split(frames), batch.states.split(frames)))
 
 
-def sum_over_chunks(accumulate: Callable[[Batch], Summed], batch: Batch) -> Summed:
+def sum_over_chunks(accumulate: Callable[[Tensor, Tensor], Summed], batch: Batch) -> Summed:
     """Within this thread and rank: each speaker is one item of a larger parallel loop."""
-    return reduce(operator.add, map(accumulate, chunks(batch)))
+    return reduce(operator.add, starmap(accumulate, chunks(batch)))
 
 
 def over_speakers(

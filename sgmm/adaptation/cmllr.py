@@ -1,7 +1,6 @@
 """Constrained MLLR: one affine map of a speaker's frames, for diagonal or full covariances."""
 
 from collections.abc import Sequence
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -15,9 +14,11 @@ from sgmm.training.data import Batch
 from sgmm.training.linear_maps import best_maps
 
 
-def accumulate_cmllr(model: GaussianModel, transform: Tensor, batch: Batch) -> FrameStatistics:
-    """The statistics of the frames as `transform` maps them."""
-    return model.frame_statistics(affine(batch.frames, transform), batch.states)
+def _statistics(model: GaussianModel, transform: Tensor, batch: Batch) -> FrameStatistics:
+    """Of the frames as `transform` maps them."""
+    return sum_over_chunks(
+        lambda frames, states: model.frame_statistics(affine(frames, transform), states), batch
+    )
 
 
 @torch.no_grad()
@@ -44,7 +45,7 @@ def estimate_cmllr(
     counts = squares[:, -1, -1]
     for _ in range(passes):
         stats = [
-            sum_over_chunks(partial(accumulate_cmllr, models[place], transform), batches[place])
+            _statistics(models[place], transform, batches[place])
             for place, transform in zip(heard, transforms.to(dtype), strict=True)
         ]
         linear, scatters = map(torch.stack, zip(*(each.tensors() for each in stats), strict=True))

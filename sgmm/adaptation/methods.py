@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from itertools import repeat
 from typing import Any, NamedTuple
 
@@ -12,21 +11,19 @@ from torch import Tensor
 from sgmm.adaptation.chunks import sum_over_chunks
 from sgmm.adaptation.cmllr import estimate_cmllr
 from sgmm.adaptation.map import map_update
-from sgmm.adaptation.offsets import estimate_offsets
+from sgmm.adaptation.offsets import estimate_offsets, estimate_speaker_vector
 from sgmm.adaptation.solvers import SOLVERS
 from sgmm.adaptation.sva import SVA, fit_speakers
 from sgmm.base.errors import InputError
 from sgmm.base.settings import SettingError, Settings, choice, number
 from sgmm.models.base import AcousticModel
 from sgmm.models.full import FullSGMM
-from sgmm.models.full_statistics import FullStatistics
 from sgmm.models.gaussian import GaussianModel, SubspaceModel
 from sgmm.models.gmm import GMM
 from sgmm.models.sharing import with_parts
 from sgmm.models.transformed import Transformed
 from sgmm.models.wrappers import behind_maps, with_core
 from sgmm.training.data import Batch
-from sgmm.training.full.update import best_speaker_vector
 
 Found = dict[str, Tensor]  # The names are the file format.
 
@@ -126,7 +123,7 @@ def _apply_sva(model: AcousticModel, found: Found) -> AcousticModel:
 
 
 def _find_means(model: GMM, batch: Batch, settings: AdaptationSettings) -> Found:
-    stats = sum_over_chunks(lambda part: model.mixtures().statistics(*part), batch)
+    stats = sum_over_chunks(model.mixtures().statistics, batch)
     moved = (stats.counts > 1e-3 * settings.map_prior).nonzero()[:, 0]
     means = map_update(model, stats, settings.map_prior).means[moved]
     return {"gaussians": moved.int(), "means": means}
@@ -155,14 +152,7 @@ def _apply_offsets(model: AcousticModel, found: Found) -> AcousticModel:
 
 
 def _find_vector(model: FullSGMM, batch: Batch, settings: AdaptationSettings) -> Found:
-    def accumulate_at(vector: Tensor, part: Batch) -> FullStatistics:
-        speakers = vector.expand(len(part.frames), -1)
-        return model.statistics(*part, model.select(part.frames), speakers)
-
-    vector = model.vectors.new_zeros(model.speaker_dim)
-    for _ in range(settings.passes if len(batch.frames) else 0):
-        vector = best_speaker_vector(model, sum_over_chunks(partial(accumulate_at, vector), batch))
-    return {"vector": vector}
+    return {"vector": estimate_speaker_vector(model, batch, settings.passes)}
 
 
 def _apply_vector(model: AcousticModel, found: Found) -> AcousticModel:
@@ -176,6 +166,6 @@ METHODS = {
     "offsets": Method(_each(_find_offsets), _apply_offsets, "a model of shared Gaussians", False),
     "map": Method(_each(_find_means), _apply_means, "a gmm model", False),
     "speaker_vector": Method(
-        _each(_find_vector), _apply_vector, "a full model trained with speaker_dim above 0", True
+        _each(_find_vector), _apply_vector, "a full model with a speaker subspace", True
     ),
 }

@@ -3,17 +3,21 @@
 Each cluster of each speaker is one of P problems, and they all take each step together.
 """
 
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from sgmm.adaptation.spaces import Space
+from sgmm.adaptation.chunks import chunks
+from sgmm.models.gaussian import SubspaceModel
+from sgmm.models.sharing import detached_copy
 from sgmm.ops.ragged import row_sums, rows_in_tiles
 from sgmm.training.covariances import inverse, solve_definite, with_ridge
+from sgmm.training.data import Batch
 from sgmm.training.full.update import HALVINGS, average_gram
 from sgmm.training.full.vectors import VectorObjective, times
 from sgmm.training.linear_maps import inner
@@ -29,6 +33,32 @@ TILE_VECTORS = 16
 def map_vectors(vectors: Tensor, maps: Tensor, clusters: Tensor) -> Tensor:
     """Each vector [V, R] through its cluster's [A b], of `maps` [N, R, R + 1]."""
     return times(maps[clusters], pad(vectors.to(maps.dtype), (0, 1), value=1.0))
+
+
+class Space:
+    """One speaker's aligned frames, as a function of a model's state vectors."""
+
+    def __init__(self, model: SubspaceModel, batch: Batch) -> None:
+        self.model, self.vectors = detached_copy(model), model.state_vectors.detach()
+        # The vectors leave the selection alone, so one serves every pass.
+        self.parts = [(*part, model.select(part.frames)) for part in chunks(batch)]
+
+    @torch.no_grad()
+    def objective(self, vectors: Tensor) -> VectorObjective:
+        """One row a vector, with posteriors from the model as `vectors` [V, R] would make it."""
+        moved = self.model.with_vectors(vectors)
+        stats = reduce(operator.add, (moved.vector_statistics(*part) for part in self.parts))
+        return VectorObjective(stats.counts, stats.linear, *self.model.vector_forms())
+
+    @torch.enable_grad()
+    def likelihood(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
+        """The exact log-likelihood, and by autograd its gradient [V, R], one part at a time."""
+        leaf = vectors.detach().to(self.vectors.dtype).requires_grad_()
+        total, slopes = leaf.new_zeros((), dtype=torch.float64), torch.zeros_like(leaf)
+        for part in self.parts:
+            value = self.model.with_vectors(leaf).aligned_scores(*part).double().sum()
+            total, slopes = total + value.detach(), slopes + torch.autograd.grad(value, leaf)[0]
+        return total, slopes
 
 
 @dataclass(frozen=True)

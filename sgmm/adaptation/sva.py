@@ -8,8 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import normalize
 
-from sgmm.adaptation.solvers import SOLVERS, estimate_sva, map_vectors
-from sgmm.adaptation.spaces import Space
+from sgmm.adaptation.solvers import SOLVERS, Space, estimate_sva, map_vectors
 from sgmm.base.errors import TensorError, check_choice
 from sgmm.models.base import AcousticModel, Work
 from sgmm.models.derived import derived, scoring

@@ -20,7 +20,7 @@ def estimate_shift(model: AcousticModel, batch: Batch, prior: float) -> Tensor:
         return transform
     with scoring(model.device):
         seen = Batch(core_frames(model, frames), batch.states)
-        stats = sum_over_chunks(lambda part: core.frame_statistics(*part), seen)
+        stats = sum_over_chunks(core.frame_statistics, seen)
         mapped = core_frames(model, transform.T).double()  # each axis, and then the origin
     precisions, sums = core.precisions(), stats.scatters[..., -1]
     slope = stats.linear[:, -1] - torch.einsum("nde,ne->d", precisions, sums[:, :-1])

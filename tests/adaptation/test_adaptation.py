@@ -9,8 +9,7 @@ from torch.testing import assert_close
 from sgmm.adaptation.chunks import CHUNK_FRAMES
 from sgmm.adaptation.map import map_update, shared_shift
 from sgmm.adaptation.sat import speaker_transforms
-from sgmm.adaptation.solvers import SOLVERS, Auxiliary, Members, Prior, map_vectors
-from sgmm.adaptation.spaces import Space
+from sgmm.adaptation.solvers import SOLVERS, Auxiliary, Members, Prior, Space, map_vectors
 from sgmm.adaptation.speaker import AdaptationSettings, SpeakerTransform, estimate, estimate_all
 from sgmm.adaptation.sva import cosine_clusters
 from sgmm.adaptation.utterance import estimate_shift
