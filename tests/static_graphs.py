@@ -9,6 +9,7 @@ from pathlib import Path
 
 import kaldifst
 import numpy as np
+from ngram_views import ngrams_of
 
 from sgmm.decoding.graphs import StaticGraph
 from sgmm.hmm.graph import COST, LABEL, NO_PHONE, TARGET, WORD, PhoneGraph, expand
@@ -19,7 +20,9 @@ _TO_COST = -math.log(10)
 
 
 def static_graph(vocabulary, model, tree):
-    words = sorted(word for (word,) in model.ngrams[0] if word in vocabulary.lexicon.pronunciations)
+    words = sorted(
+        word for (word,) in ngrams_of(model)[0] if word in vocabulary.lexicon.pronunciations
+    )
     labels = {word: label for label, word in enumerate(words, 1)}
     lexicon = kaldifst.compile("\n".join(_lexicon_lines(vocabulary, labels)) + "\n")
     grammar = kaldifst.compile("\n".join(_grammar_lines(model, labels)) + "\n")
@@ -60,14 +63,15 @@ def _lexicon_lines(vocabulary: Vocabulary, labels: dict[str, int]) -> Iterator[s
 def _grammar_lines(model: NgramModel, labels: dict[str, int]) -> Iterator[str]:
     """G in OpenFst's text form: a node for each history, with arcs to back off."""
     nodes: dict[tuple[str, ...], int] = {(): 1}
-    for level in model.ngrams[1:]:
+    ngrams = ngrams_of(model)
+    for level in ngrams[1:]:
         for ngram in level:
             nodes.setdefault(ngram[:-1], len(nodes) + 1)
 
     def back_off_cost(history: tuple[str, ...]) -> float:
         if len(history) >= model.order:
             return 0.0
-        return _TO_COST * model.ngrams[len(history) - 1].get(history, (0.0, 0.0))[1]
+        return _TO_COST * ngrams[len(history) - 1].get(history, (0.0, 0.0))[1]
 
     def reach(history: tuple[str, ...], cost: float) -> tuple[int, float]:
         while history not in nodes:
@@ -76,7 +80,7 @@ def _grammar_lines(model: NgramModel, labels: dict[str, int]) -> Iterator[str]:
 
     node, cost = reach((START,), 0.0)
     yield f"0 {node} 0 0 {cost}"
-    for level in model.ngrams:
+    for level in ngrams:
         for ngram, (log_probability, _) in level.items():
             source, label = nodes[ngram[:-1]], labels.get(ngram[-1])
             if log_probability <= NEVER:

@@ -8,20 +8,18 @@ from itertools import chain
 from os import PathLike
 from pathlib import Path
 
-from sgmm.base.cells import table_lines
 from sgmm.base.errors import InputError
 from sgmm.base.findings import Findings
-from sgmm.base.text import fields, read_lines, read_text
+from sgmm.base.text import fields, read_lines
 from sgmm.decoding.graphs import Graph, NgramGraph
 from sgmm.decoding.phrases import phrase_model, plain_phrase
 from sgmm.hmm.topology import Vocabulary
 from sgmm.language.formats.arpa import read_arpa
-from sgmm.language.formats.lexicon import VARIANT, read_lexicon
-from sgmm.language.formats.lexicon_rows import lexicon_rows
+from sgmm.language.formats.lexicon import read_lexicon
 from sgmm.language.formats.phones import has_stress
 from sgmm.language.language_model import NgramModel, estimate_ngrams
 from sgmm.language.languages import lower, upper
-from sgmm.language.lexicon import Lexicon, Pronunciation
+from sgmm.language.lexicon import Pronunciation
 from sgmm.language.pronouncing import fill_gaps, guessed_words
 from sgmm.language.tags import is_tag, without_tags
 
@@ -108,8 +106,9 @@ class Customizer:
 
     def _read_lexicon(self, path: Path) -> dict[str, list[Pronunciation]]:
         """In the recognizer's spelling and letter case."""
-        read = read_lexicon(path, self.encoding, self.findings, has_stress(self.phones))
-        names = self._phone_names(read, path)
+        read = read_lexicon(
+            path, self.encoding, self.findings, has_stress(self.phones), self.phones
+        )
         own, entries = self.lexicon, dict[str, list[Pronunciation]]()
         is_upper = all(word == word.upper() or is_tag(word) for word in own.pronunciations)
         is_lower = all(word == word.lower() or is_tag(word) for word in own.pronunciations)
@@ -118,41 +117,8 @@ class Customizer:
                 found = (upper if is_upper else lower)(word, own.language)
             elif (found := own.find(word) or word) in read.pronunciations:
                 found = word  # The file itself tells the two apart.
-            if names:
-                spoken = [
-                    replace(each, phones=tuple(names[phone] for phone in each.phones))
-                    for each in spoken
-                ]
             entries[found] = _merged(entries[found], spoken) if found in entries else spoken
         return entries
-
-    def _phone_names(self, read: Lexicon, path: Path) -> dict[str, str]:
-        """The model's names for the file's phones, where all are in the other letter case."""
-        lacking = {*read.phones} - {*self.phones}
-        names = {phone: phone.swapcase() for phone in lacking}
-        if len(lacking) == len(read.phones) and {*names.values()} <= {*self.phones}:
-            self.findings.notes.append(f"{path}: phones read in the model's letter case")
-        elif lacking:
-            word, phone, line = self._first_use(lacking, read, path)
-            cause = f"{word!r} has the phone {phone}, which the model lacks"
-            raise InputError(f"{cause}; its phones are {' '.join(self.phones)}", path, line)
-        return names
-
-    def _first_use(
-        self, phones: set[str], read: Lexicon, path: Path
-    ) -> tuple[str, str, int | None]:
-        """A word with one of these phones, the phone, and their line."""
-        uses = {
-            word: phone
-            for word, spoken in read.pronunciations.items()
-            for each in spoken
-            for phone in sorted(phones.intersection(each.phones))
-        }
-        for row in lexicon_rows(table_lines(read_text(path, self.encoding)), path, Findings()):
-            word = read.find(VARIANT.sub("", row.word))
-            if word in uses and uses[word].lower() in " ".join(row.rest).lower():
-                return word, uses[word], row.line
-        return *min(uses.items()), None
 
     def _lines(self, source: Sentences) -> tuple[Path | None, dict[int, str]]:
         if isinstance(source, str | PathLike):

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from ngram_views import log_probability
 from plain_ngrams import arpa_text, random_ngrams
 from running import TINY, refusal, results_in
 from toy_recognizers import MEANS, recognizer
@@ -50,7 +51,7 @@ def test_a_new_word_is_recognised_and_survives_saving(toy, write, tmp_path):
     assert heard(toy, loaded, "cabb") == "cab b"
     assert heard(toy, toy, "cabb") == "c a b b"
     model, before = (each.decoder.graph.language_model() for each in (loaded, toy))
-    assert model.log_probability("a", []) == before.log_probability("a", [])
+    assert log_probability(model, "a", []) == log_probability(before, "a", [])
 
 
 def test_another_pronunciation_is_added_to_the_old_ones(toy, write):

@@ -7,6 +7,7 @@ import pytest
 import torch
 from brute_force import best_alignment
 from builders import normal, random_tree, vocabulary
+from ngram_views import log_probability
 from plain_ngrams import random_ngrams, sentence_score
 from static_graphs import static_graph
 
@@ -38,7 +39,7 @@ def decoder_for(order, seed=0, words=WORDS, text=TEXT):
 def cost_of(words, decoder, model, scores):
     sentence = [START, *words, END]
     language = sum(
-        model.log_probability(word, sentence[:place])
+        log_probability(model, word, sentence[:place])
         for place, word in enumerate(sentence)
         if place
     )

@@ -4,6 +4,7 @@ import math
 import numpy as np
 import pytest
 from builders import vocabulary
+from ngram_views import log_probability, ngrams_of
 from plain_ngrams import arpa_text, random_ngrams, word_score
 
 from sgmm.decoding.graphs import NgramGraph, read_graph, write_graph
@@ -38,7 +39,7 @@ def test_the_stored_trie_scores_as_the_arpa_file_reads(order, tmp_path):
             expected = pytest.approx(word_score(ngrams, marked[:end], word), abs=1e-5)
             history, probability, *_ = follow(graph.trie.arrays, history, numbers(word))
             assert math.log10(probability) == expected
-            assert unpacked.log_probability(word, marked[:end]) == expected
+            assert log_probability(unpacked, word, marked[:end]) == expected
 
 
 @pytest.mark.parametrize("width", [1, 7, 8, 25, 32, 33])
@@ -60,12 +61,12 @@ def test_importance_is_the_relative_entropy_of_dropping_one_ngram():
     model = estimate_ngrams(text(12), 2)
     for place, worth in enumerate(importance(model)[0]):
         smaller = keep_ngrams(model, [np.arange(len(model.levels[1].keys)) != place])
-        history = [*model.ngrams[1]][place][0]
+        history = [*ngrams_of(model)[1]][place][0]
         before, after = (
-            np.array([10 ** each.log_probability(word, [history]) for word in model.words[1:]])
+            np.array([10 ** log_probability(each, word, [history]) for word in model.words[1:]])
             for each in (model, smaller)
         )
-        chance = 10 ** model.log_probability("</s>" if history == "<s>" else history, [])
+        chance = 10 ** log_probability(model, "</s>" if history == "<s>" else history, [])
         assert worth == pytest.approx(chance * (before * np.log(before / after)).sum(), abs=1e-4)
 
 
@@ -74,9 +75,9 @@ def test_a_pruned_model_still_sums_to_one(order):
     model = estimate_ngrams(text(40), order)
     worth = importance(model)
     smaller = keep_ngrams(model, [each > np.median(np.concatenate(worth)) for each in worth])
-    assert sum(map(len, smaller.ngrams)) < 0.7 * sum(map(len, model.ngrams))
+    assert sum(map(len, ngrams_of(smaller))) < 0.7 * sum(map(len, ngrams_of(model)))
     for history in itertools.product(model.words[:1] + model.words[2:], repeat=order - 1):
-        total = sum(10 ** smaller.log_probability(word, history) for word in model.words[1:])
+        total = sum(10 ** log_probability(smaller, word, history) for word in model.words[1:])
         assert total == pytest.approx(1, abs=1e-3)
 
 
