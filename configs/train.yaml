@@ -60,9 +60,8 @@ gradient:
   learning_rate: null  # of Adam, in each parameter's own unit
   weight_decay: 0.0  # toward the model that training starts from
   cross_entropy: 0.25  # its weight in the loss
-  distillation: 0.0  # likewise
   mmi: 1.0  # likewise
-  frame_scale: 0.4  # multiplies scores in cross-entropy and distillation
+  frame_scale: 0.4  # multiplies scores in cross-entropy
   acoustic_scale: 0.4  # multiplies them in MMI
   stride: 3  # a pass scores one frame in so many
   boost: 0.2  # the margin that MMI asks for at each frame
@@ -76,7 +75,7 @@ gradient:
   checks: 10  # how often in all it is measured on dev and saved
   patience: 3  # checks in a row that are worse on dev, which end it; 0 is never
   dev_frames: 100000  # that a check covers
-teacher: baseline  # for distillation; or full, or a recognizer's folder, which also labels data.untranscribed
+teacher: null  # a recognizer that labels data.untranscribed; with none, one is trained
 least_confidence: 0.5  # of a model-labelled word that is trained on
 
 network:

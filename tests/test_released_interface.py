@@ -7,7 +7,8 @@ from pkgutil import resolve_name
 import pytest
 from running import ROOT
 
-from sgmm.recipes.config import MODELS, SCHEMAS, leaves
+from sgmm.base.settings import leaves
+from sgmm.recipes.config import MODELS, REMOVED, SCHEMAS
 
 # Each function's leading parameters, in order.
 SIGNATURES = {
@@ -71,8 +72,8 @@ def test_a_released_call_still_binds(name):
     signature.bind(**dict.fromkeys(released))
 
 
-def test_every_released_key_is_still_known():
+def test_every_released_key_is_known_or_has_its_upgrade_step():
     known = {name: leaves(schema()) for name, schema in SCHEMAS.items()}
     known |= {model.name: leaves(model(), "model.") for model in MODELS}
     for name, keys in json.loads((ROOT / "tests/stored/released-keys.json").read_text()).items():
-        assert {*keys} - {key for key, *_ in known[name]} == set()
+        assert {*keys} - {key for key, *_ in known[name]} <= REMOVED.keys()

@@ -1,4 +1,4 @@
-methods: [speaker_vector]  # a point in a full model's speaker subspace
+methods: [speaker_vector]  # a point in the speaker subspace of a full model that has one
 supervised: false  # align to the transcripts, not to a first pass
 max_seconds: 0.0  # of each speaker; 0 is all
 confidence: 0.7  # frames with a lower posterior in that pass are left out

@@ -8,7 +8,6 @@ gaussians: null  # shared; null is 256, or 64 with under 2.8 hours
 rank: null  # of the subspace; null is 40, or 20
 substates: null  # in all; null is three for each state, or two
 top: 15  # Gaussians that a frame is scored with
-speaker_dim: 0  # of the speaker subspace; 0 is none
 init: alignments  # or ubm: what the first vectors are fitted to
 prior_weight: 1.0  # of the priors on subspace and vectors; 0 is maximum likelihood
 ubm_iterations: 4  # of the full UBM's EM

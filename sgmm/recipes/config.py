@@ -31,6 +31,10 @@ from sgmm.training.gradient.network import NetworkSettings
 from sgmm.training.gradient.trainer import GradientSettings
 
 SLOWEST, FASTEST = 0.5, 2.0
+REMOVED = {
+    "gradient.distillation": "leave it out, with any teacher that is not for data.untranscribed",
+    "model.speaker_dim": "leave it out, and adapt with adaptation=thorough",
+}
 # In a wheel the configs are inside the package; in a checkout, beside it.
 _PACKAGE = Path(__file__).resolve().parents[1]
 CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
@@ -112,7 +116,7 @@ class TrainConfig(CommonConfig):
     init: str | None = None  # a recognizer whose shared Gaussians and subspace to start from
     train_minutes: float = 0.0  # use only so much of the training speech; 0: all
     gradient: GradientConfig = field(default_factory=GradientConfig)
-    teacher: str = "baseline"  # baseline or full, to distil; or a recognizer, which labels too
+    teacher: str | None = None  # a recognizer that labels data.untranscribed
     least_confidence: float = number(0.5, most=1)  # of a model-labelled word that is trained on
     network: NetworkSettings = field(default_factory=NetworkSettings)
     quantization: QuantizationSettings = field(default_factory=QuantizationSettings)
@@ -133,7 +137,7 @@ class TrainConfig(CommonConfig):
 
     @property
     def stored_teacher(self) -> str | None:
-        return None if self.teacher in ("baseline", "full") else self.teacher
+        return self.teacher
 
     @property
     def follows_best_recipe(self) -> bool:
@@ -242,5 +246,7 @@ def no_such_key(command: str, key: str) -> str:
 
 
 def _advice(key: str, known: Iterable[str]) -> str:
+    if key in REMOVED:
+        return f" any more: {REMOVED[key]}"
     close = difflib.get_close_matches(key, known, 1)
     return f"; did you mean {close[0]}?" if close else ""

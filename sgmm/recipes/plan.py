@@ -137,7 +137,7 @@ def planned_features(given: TrainConfig) -> FrontEndSettings:
     changed = [key for key in ENCODER_KEYS if getattr(features, key) != usual[key]]
     if features.kind == "encoder" or not changed:
         return features
-    if not (given.data.untranscribed and features.encoder and not given.stored_teacher):
+    if not (given.data.untranscribed and features.encoder and not given.teacher):
         raise InputError(
             f"features.{changed[0]} needs features.kind=encoder, or else an encoder to train "
             "the teacher of data.untranscribed on"
@@ -199,6 +199,8 @@ def refuse_idle_keys(run: Run, given: CommonConfig, recognizer: Recognizer | Non
         needs |= dict.fromkeys(("data", "noise", "tune"), "a corpus to score, as in data=folder")
     if isinstance(given, TrainConfig) and given.quantization.scheme == "none":
         needs["aware_epochs"] = "a quantization.scheme"
+    if not given.data.untranscribed:
+        needs |= dict.fromkeys(("teacher", "least_confidence"), "data.untranscribed")
     usual = values_by_key(with_own_settings(type(given)()))
     for key, value in values_by_key(given).items():
         need = needs.get(key.partition(".")[0])

@@ -64,7 +64,7 @@ def test_evaluate_and_transcribe_give_the_same_words(keys, parts, workspace, str
         ["gradient.context=5", "recipe=best"],
         ["model.dim=20"],
         ["init={trained}", "model.gaussians=null"],
-        ["gradient.distillation=0.5", "gradient.learn_transform=true", *NETWORK],
+        ["gradient.learn_transform=true", *NETWORK],
     ],
 )
 def test_adaptive_training_goes_with_the_other_methods(keys, workspace, trained, tmp_path):
@@ -96,16 +96,6 @@ def test_the_recipe_says_whose_doubt_counts_and_a_recognizer_keeps_it(
     assert stored.adaptation.confidence_of == evaluated(stored=True) == own
     assert evaluated(methods=["cmllr"]) == "phone"
     assert all(evaluated(stored=True, confidence_of=x) == x for x in ("state", "phone"))
-
-
-def test_a_hybrid_teaches(workspace, tmp_path):
-    quiet = "decode_test=false", "tune=false"
-    workspace.train(tmp_path / "hybrid", *NETWORK, *quiet)
-    keys = [*GRADIENT, "gradient.distillation=1", *quiet]
-    for name, teacher in (("gmm", "baseline"), ("pupil", tmp_path / "hybrid")):
-        workspace.train(tmp_path / name, *keys, f"teacher={teacher}")
-    one, other = (Recognizer.load(tmp_path / name, "cpu").model for name in ("gmm", "pupil"))
-    assert not torch.equal(one.factors, other.factors)
 
 
 @pytest.mark.parametrize("keys", [["adaptation.methods=[cmllr]"], ["selection=gms"]])
