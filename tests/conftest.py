@@ -21,6 +21,13 @@ def kaldi_reference():
     return _folder_from("SGMM_KALDI_REFERENCE", "Kaldi's reference outputs")
 
 
+def pytest_ignore_collect(collection_path, config):
+    """`-m gpu` imports no other tests, since a machine with a GPU may lack their packages."""
+    if config.option.markexpr == "gpu" and collection_path.match("test_*.py"):
+        return "mark.gpu" not in collection_path.read_text("utf-8") or None
+    return None
+
+
 def pytest_runtest_setup(item):
     if item.get_closest_marker("gpu"):
         import torch
@@ -29,8 +36,20 @@ def pytest_runtest_setup(item):
             pytest.skip("needs a CUDA device")
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    """A kernel that fell back gives torch's results, which would pass any comparison."""
+    result = yield
+    if item.get_closest_marker("gpu"):
+        from sgmm.ops.cuda import guard
+
+        assert not guard.failures, "a kernel fell back to torch"
+    return result
+
+
 @pytest.fixture(scope="session")
 def workspace(tmp_path_factory):
+    pytest.importorskip("espeakng_loader", reason="the demo corpus needs espeakng-loader")
     from running import Workspace
 
     return Workspace(tmp_path_factory.mktemp("workspace"))

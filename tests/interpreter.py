@@ -2,6 +2,7 @@
 
 It runs a program as one thread and reads any address. So each access is watched here: it must lie
 in an argument, and what a program both writes and reads must have a barrier in between.
+It also multiplies in float32 whatever it is asked for, so the tensor cores' rounding is put back.
 """
 
 from contextlib import ExitStack, contextmanager
@@ -45,6 +46,28 @@ class Watcher:
             self.by_this |= places
 
 
+def tensor_core_product(left, right, precision):
+    """TF32 keeps 10 bits of a mantissa, and the cores round their sums toward zero."""
+
+    def cut(values, half=0):
+        return ((values.view(np.int32) + half) & -(1 << 13)).view(np.float32)
+
+    def add(total, left, right):
+        exact = total + cut(left).astype(np.float64) @ cut(right)
+        return (exact.view(np.int64) & -(1 << 29)).view(np.float64).astype(np.float32)
+
+    if precision != "TF32x3":
+        return {"IEEE": left @ right, "TF32": add(0, left, right)}[precision]
+    high_left, high_right = cut(left, 1 << 12), cut(right, 1 << 12)
+    small = add(add(0, left - high_left, high_right), high_left, right - high_right)
+    return add(np.nan_to_num(small), high_left, high_right)
+
+
+def _dot(left, right, total, precision, _):
+    product = tensor_core_product(left.data, right.data, precision.name)
+    return interpreter.TensorHandle(total.data + product, total.dtype.scalar)
+
+
 @cache
 def _interpreted(function):
     return interpreter.InterpretedFunction(function)
@@ -71,6 +94,7 @@ def interpreted():
         for owner, name, value in [
             (JITFunction, "run", run),
             (JITFunction, "__call__", call),
+            (builder, "create_dot", _dot),
             watched("create_masked_load", lambda at, mask, *_: watcher.touch(at, mask, False)),
             watched("create_masked_store", lambda at, _, mask, *__: watcher.touch(at, mask, True)),
             watched("create_barrier", watcher.barrier),

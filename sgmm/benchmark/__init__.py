@@ -1,1 +1,1 @@
-"""`sgmm benchmark`: each kernel's error, speed and traffic, on made-up input."""
+"""`sgmm benchmark`: each kernel's error and speed, on made-up input."""

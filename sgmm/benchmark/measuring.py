@@ -3,20 +3,18 @@
 import os
 import statistics
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple
+from unittest.mock import patch
 
 import torch
 from torch import Tensor
 
-from sgmm.benchmark.traffic import traffic
 from sgmm.compute.precision import full_precision
 from sgmm.ops import factored, mixtures, occupancies, paths, phone_loop, substates
 from sgmm.ops.cuda import examples
 from sgmm.ops.cuda.examples import EXAMPLES, Sizes, copy_to
-from sgmm.ops.cuda.guard import Guarded, error_of
+from sgmm.ops.cuda.guard import TOLERANCE, Guarded, error_of
 from sgmm.ops.dispatch import PLAIN_FORMS, Form, faster_form
 from sgmm.ops.mixtures import MixtureTable
 
@@ -39,36 +37,33 @@ class Measures(NamedTuple):
     torch_error: float
     seconds: float | None
     torch_seconds: float
-    cpu_seconds: float | None  # of the CPU's kernel
-    moves: list[int] | None  # the bytes of each launch of the Triton form
-    torch_moves: list[int]
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the kernel ran, and rounds no worse than float32 should."""
+        return self.error is not None and self.error <= max(TOLERANCE, 4 * self.torch_error)
 
 
 def measure(name: str, sizes: Sizes, device: torch.device) -> Measures:
     op = name.split()[0]
     plain, example = PLAIN_FORMS[op], EXAMPLES[op](sizes)
-    own, on_cpu, triton = (faster_form(plain, kind) for kind in (device.type, "cpu", "cuda"))
+    own = faster_form(plain, device.type)
     guard = own if isinstance(own, Guarded) else None
     if name == BACKWARD:
-        example = *example, examples.score_gradient(sizes)
-        plain = partial(_with_gradients, plain)
-        own, on_cpu, triton = (
-            partial(_with_gradients, form) if getattr(form, "differentiable", False) else None
-            for form in (own, on_cpu, triton)
-        )
+        example, plain = (*example, examples.score_gradient(sizes)), partial(_with_gradients, plain)
+        own = partial(_with_gradients, own) if getattr(own, "differentiable", False) else None
     there = copy_to(example, device)
-    with _plain_ops(), full_precision(device):
-        expected = plain(*copy_to(example, CPU, torch.float64))
+    # A plain form may call other ops.
+    with patch.dict(os.environ, SGMM_KERNELS="torch"), full_precision(device):
+        expected = plain(*copy_to(example, device, torch.float64))
         torch_error = error_of(plain(*there), expected)
-        torch_seconds, torch_moves = _seconds(plain, there, device), _moves(plain, example)
+        torch_seconds = _seconds(plain, there, device)
     error = seconds = None
     if own is not None:
         error, seconds = error_of(own(*there), expected), _seconds(own, there, device)
         if guard and not _has_run(guard, name, device):
             error = seconds = None
-    cpu_seconds = seconds if device == CPU else on_cpu and _seconds(on_cpu, example, CPU)
-    moves = None if triton is None else _moves(triton, example)
-    return Measures(error, torch_error, seconds, torch_seconds, cpu_seconds, moves, torch_moves)
+    return Measures(error, torch_error, seconds, torch_seconds)
 
 
 def _with_gradients(form: Any, frames: Tensor, table: MixtureTable, gradient: Tensor) -> tuple:
@@ -83,24 +78,6 @@ def _has_run(guard: Guarded, name: str, device: torch.device) -> bool:
     from sgmm.ops.cuda.gradients import guarded_slopes
 
     return guard.works_on(device) and (name != BACKWARD or guarded_slopes.works_on(device))
-
-
-@contextmanager
-def _plain_ops() -> Iterator[None]:
-    """A plain form may call other ops."""
-    before, os.environ["SGMM_KERNELS"] = os.environ.get("SGMM_KERNELS"), "torch"
-    try:
-        yield
-    finally:
-        del os.environ["SGMM_KERNELS"]
-        os.environ.update({} if before is None else {"SGMM_KERNELS": before})
-
-
-def _moves(form: Form, arguments: tuple) -> list[int]:
-    """Of a second call, since a table keeps what the first makes from it."""
-    work = partial(form, *arguments)
-    traffic(work)
-    return traffic(work)
 
 
 def _seconds(form: Form, arguments: tuple, device: torch.device) -> float:

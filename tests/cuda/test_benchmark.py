@@ -1,11 +1,9 @@
 import pytest
-import torch
 from pretend_device import CUDA, pretend_device
 
 from sgmm.benchmark import measuring
 from sgmm.benchmark.measuring import CPU, NAMES
 from sgmm.benchmark.table import print_benchmark
-from sgmm.benchmark.traffic import traffic
 from sgmm.cli import main
 from sgmm.ops.cuda.examples import Sizes
 
@@ -19,7 +17,7 @@ def brief(monkeypatch):
 
 
 def rows(text):
-    cells = [line.rsplit(maxsplit=9) for line in text.splitlines()]
+    cells = [line.rsplit(maxsplit=5) for line in text.splitlines()]
     return {name: rest for name, *rest in cells if name in NAMES}
 
 
@@ -45,15 +43,6 @@ def test_a_kernel_that_fell_back_gets_no_figure(capsys):
     found = rows(capsys.readouterr().out).values()
     assert len(found) == len(NAMES)
     assert all(error == ms == "-" and float(plain) < 1e-5 for error, plain, ms, *_ in found)
-
-
-def test_bytes_are_counted_by_the_stated_rule():
-    large, row, index = torch.ones(100, 10), torch.ones(10), torch.tensor([3, 4])
-    assert traffic(lambda: large.T[1:]) == []
-    assert traffic(lambda: large + row.expand(100, 10)) == [4000 + 40 + 4000]
-    assert traffic(lambda: large[index]) == [80 + 16 + 80]
-    assert traffic(lambda: large.index_add_(0, index, row.expand(2, 10) * 2)) == [120, 16 + 3 * 80]
-    assert traffic(lambda: large.new_zeros(5)) == [20]
 
 
 @pytest.mark.gpu

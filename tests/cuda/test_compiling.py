@@ -2,15 +2,14 @@
 
 import pytest
 
-LEAST_SHARED = 48 * 1024  # bytes that a program may use on any of these
-
 
 @pytest.mark.parametrize("architecture", [75, 80, 90])
-def test_every_kernel_compiles_once_without_spills_tf32_or_atomics(architecture, triton):
-    from compile_kernels import kernels, needs
+def test_every_kernel_compiles_once_without_spills_or_atomics(architecture, triton):
+    from scripts.gpu.compiling import kernels, needs
 
-    found = {name: needs(kernel, architecture) for name, kernel in kernels()}
-    assert len(found) == 15
+    found = {name: needs(kernel, architecture) for name, kernel in kernels().items()}
+    assert found["score"].has_tensor_cores == (architecture >= 80)
     for name, own in found.items():
-        assert (own["STACK"], own["LOCAL"], own["unwanted"], own["variants"]) == (0, 0, [], 1), name
-        assert own["shared"] <= LEAST_SHARED, name
+        assert (own.spilled, own.has_atomics, own.variants) == (0, False, 1), name
+        assert own.shared <= 48 * 1024, name  # which a program may use on any of these
+        assert own.resident >= (2 if own.has_tensor_cores else 1), name

@@ -14,7 +14,6 @@ from sgmm.ops.cuda import examples, form_of, guard
 from sgmm.ops.cuda.examples import CHECKS, EXAMPLES
 from sgmm.ops.cuda.guard import TOLERANCE, Guarded, error_of
 from sgmm.ops.dispatch import PLAIN_FORMS, faster_form
-from sgmm.ops.mixtures import MixtureTable, expand_frames
 
 pytestmark = pytest.mark.usefixtures("fresh_guard")
 VALUES = torch.arange(3.0)
@@ -147,12 +146,9 @@ def test_what_a_kernel_cannot_take_goes_to_torch_in_silence(watcher, monkeypatch
     assert watcher.launches == 0 and notes(capsys) == []
 
 
-def test_the_check_would_notice_tf32():
-    def cut(values):
-        return (values.view(torch.int32) & -(1 << 13)).view(torch.float32)
-
-    frames, table = examples.score_mixtures(CHECKS[0])
-    single = MixtureTable(table.coefficients, torch.arange(len(table.coefficients) + 1))
-    rough = cut(expand_frames(frames))[:, :-1] @ cut(table.coefficients)[:, :-1].T
-    exact = PLAIN_FORMS["score_mixtures"](frames, single)
-    assert error_of(rough + table.coefficients[:, -1], exact) > 5 * TOLERANCE
+def test_the_check_would_notice_plain_tf32(watcher, monkeypatch, capsys):
+    tiles = import_module("sgmm.ops.cuda.tiles")
+    monkeypatch.setattr(tiles, "PRECISION", type(tiles.PRECISION)("tf32"))
+    monkeypatch.setattr(guard, "CHECKS", [CHECKS[0]._replace(frames=9, states=9)])
+    assert not faster_form(PLAIN_FORMS["score_mixtures"], "cuda").works_on(VALUES.device)
+    assert "it differs from the torch form" in notes(capsys)[0]

@@ -9,7 +9,6 @@ from builders import noise
 from pretend_device import CUDA, pretend_device
 
 from sgmm.benchmark.measuring import OPS
-from sgmm.benchmark.traffic import traffic
 from sgmm.ops.cuda import examples, guard
 from sgmm.ops.cuda.examples import CHECKS, EXAMPLES, REAL, Sizes, copy_to
 from sgmm.ops.cuda.guard import TOLERANCE, error_of
@@ -176,25 +175,18 @@ def test_the_watcher_would_notice_a_missing_barrier(name, watcher):
 
 
 @pytest.mark.parametrize("name", OPS)
-def test_a_form_misplaces_nothing_and_waits_only_for_a_new_table(name, triton):
-    form, arguments = guarded(name).form, EXAMPLES[name](CHECKS[0])
+def test_a_form_misplaces_nothing_and_waits_only_for_a_new_table(name, triton, monkeypatch):
+    def launch(kernel, programs, *arguments):
+        launched.extend(tensors_in(arguments))
+
+    form, arguments, launched = guarded(name).form, EXAMPLES[name](CHECKS[0]), []
+    monkeypatch.setattr("sgmm.ops.cuda.launching.Kernel.__call__", launch)
     with pretend_device() as device:
         arguments = copy_to(arguments, CUDA)
-        token = guard.rehearsal.set(launches := [])
-        try:
-            form(*arguments)
-            device.waits.clear()
-            assert all(each.device == CUDA for each in tensors_in([form(*arguments)]))
-        finally:
-            guard.rehearsal.reset(token)
-    assert launches and not device.waits
-
-
-def test_scoring_moves_only_its_inputs_and_its_output(triton):
-    frames, table = examples.score_mixtures(CHECKS[0])
-    form = guarded("score_mixtures").form
-    launch = traffic(lambda: form(frames, table))[-1]
-    assert launch == 4 * (70 * 7 + table.coefficients.numel() + 70 * 135) + 3 * 8 * 135
+        form(*arguments)
+        device.waits.clear()
+        assert all(each.device == CUDA for each in tensors_in([form(*arguments), *launched]))
+    assert launched and not device.waits
 
 
 @pytest.mark.gpu

@@ -11,8 +11,10 @@ from torch import Tensor
 from sgmm.compute.precision import full_precision
 from sgmm.ops.choices import Pairs
 from sgmm.ops.cuda.launching import Floats, Longs, Size, Tile, inlined, kernel, tiles
-from sgmm.ops.cuda.tiles import COLUMNS, DEPTH, LOWEST, NEVER, ROWS, log_add, program
+from sgmm.ops.cuda.tiles import DEPTH, LOWEST, NEVER, ROWS, dot, log_add, program, runs
 from sgmm.ops.factored import FactoredTable, frame_terms, through_frame_terms
+
+COLUMNS = tl.constexpr(32)  # Gaussians whose sums a program holds
 
 
 def factored_gradients(frames: Tensor, table: FactoredTable, pairs: Pairs) -> tuple[Tensor, ...]:
@@ -66,9 +68,8 @@ def _member_scores(
     total = tl.load(constants + members, is_there, NEVER) + tl.load(shared + cells, is_there, 0.0)
     for start in range(0, rank, DEPTH):
         axes = start + tl.arange(0, DEPTH)
-        inside = is_there[:, None] & (axes < rank)[None, :]
-        terms = tl.load(linear + cells[:, None] * rank + axes[None, :], inside, 0.0)
-        total += tl.sum(terms * tl.load(vectors[:, None] + axes[None, :], inside, 0.0), 1)
+        terms = runs(linear + cells * rank, is_there, axes, rank)
+        total += tl.sum(terms * runs(vectors, is_there, axes, rank), 1)
     return total
 
 
@@ -134,7 +135,7 @@ def _by_frame(
         left = tl.load(shares + pairs[None, :] * count + columns[:, None], inside, 0.0)
         vectors = factors + tl.load(states + pairs, has_pair, 0) * rank
         inside = has_pair[:, None] & (axes < rank)[None, :]
-        total = tl.dot(left, tl.load(vectors[:, None] + axes[None, :], inside, 1.0), total, "ieee")
+        total = dot(left, tl.load(vectors[:, None] + axes[None, :], inside, 1.0), total)
     cells = (frame * count + columns[:, None]) * (rank + 1) + axes[None, :]
     tl.store(out + cells, total, (columns < count)[:, None] & (axes <= rank)[None, :])
 
@@ -166,8 +167,7 @@ def _by_state(
             pairs = tl.load(order + places, has_pair, 0)
             own = tl.load(shares + pairs * count + gaussian, has_pair, 0.0)
             terms = linear + (tl.load(rows + pairs, has_pair, 0) * count + gaussian) * rank
-            inside = has_pair[:, None] & (axes < rank)[None, :]
-            total += own[:, None] * tl.load(terms[:, None] + axes[None, :], inside, 0.0)
+            total += own[:, None] * runs(terms, has_pair, axes, rank)
             mass += own
         tl.store(to_constants + member, tl.sum(mass), piece == 0)
     tl.store(to_factors + state * rank + axes, tl.sum(total, 0), axes < rank)

@@ -18,10 +18,13 @@ from sgmm.ops.cuda.tiles import (
     COLUMNS,
     DEPTH,
     ROWS,
+    WARPS,
+    dot,
     gaussian_scores,
     moments_of,
     parts_for,
     program,
+    runs,
 )
 from sgmm.ops.dispatch import PLAIN_FORMS
 from sgmm.ops.mixtures import MixtureTable
@@ -29,6 +32,7 @@ from sgmm.ops.tables import is_traced
 
 Wanted = tuple[bool, bool]  # the gradient in the frames, and that in the coefficients
 Slopes = tuple[Tensor | None, ...]
+FRAMES = tl.constexpr(32)  # whose gradient a program holds
 
 _plain_scores = PLAIN_FORMS[mixtures.score_mixtures.__name__]
 
@@ -66,7 +70,7 @@ def mixture_slopes(
     sizes = count, dim, gaussians, table.num_states
     to_frames = to_coefficients = None
     if wanted[0]:
-        programs = tiles(count, ROWS) * tiles(2 * dim, AXES)
+        programs = tiles(count, FRAMES) * tiles(2 * dim, AXES)
         parts = parts_for(programs, tiles(gaussians, ROWS))
         out = frames.new_empty(parts, count, 2 * dim)
         _to_terms(programs * parts, *inputs, out, *sizes, parts)
@@ -112,7 +116,7 @@ def _shares(
     return posteriors * tl.load(gradient + cells, inside, 0.0)
 
 
-@kernel(warps=8)
+@kernel(WARPS)
 def _to_terms(
     frames: Floats,
     coefficients: Floats,
@@ -129,10 +133,10 @@ def _to_terms(
     """The gradient in (x, x²), as [parts, T, 2 D]."""
     rest, part = program(parts)
     slices = tl.cdiv(2 * dim, AXES)
-    rows = rest // slices * ROWS + tl.arange(0, ROWS)
+    rows = rest // slices * FRAMES + tl.arange(0, FRAMES)
     axes = (rest % slices).to(tl.int32) * AXES + tl.arange(0, AXES)
     has_row, has_axis = rows < count, axes < 2 * dim
-    total = tl.zeros((ROWS, AXES), tl.float32)
+    total = tl.zeros((FRAMES, AXES), tl.float32)
     for start in range(part * DEPTH, num_gaussians, parts * DEPTH):
         gaussians = start + tl.arange(0, DEPTH).to(tl.int64)
         is_there = gaussians < num_gaussians
@@ -140,14 +144,13 @@ def _to_terms(
             frames, coefficients, owners, scores, gradient,
             rows, gaussians, has_row, is_there, dim, num_states,
         )  # fmt: skip
-        cells = coefficients + gaussians[:, None] * (2 * dim + 1) + axes[None, :]
-        values = tl.load(cells, is_there[:, None] & has_axis[None, :], 0.0)
-        total = tl.dot(shares, values, total, "ieee")
+        values = runs(coefficients + gaussians * (2 * dim + 1), is_there, axes, 2 * dim)
+        total = dot(shares, values, total)
     places = (part * count + rows[:, None]) * 2 * dim + axes[None, :]
     tl.store(out + places, total, has_row[:, None] & has_axis[None, :])
 
 
-@kernel(warps=8)
+@kernel(WARPS)
 def _to_coefficients(
     frames: Floats,
     coefficients: Floats,

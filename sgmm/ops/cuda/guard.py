@@ -7,7 +7,6 @@ import math
 import sys
 import threading
 from collections.abc import Callable
-from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -20,9 +19,7 @@ from sgmm.ops.dispatch import Form, tensors_in
 
 TOLERANCE = 2e-5  # of `error_of`: float32's rounding stays well below, and TF32's does not
 
-# While this holds a list, a launch only adds to it the bytes that it would move.
-rehearsal: ContextVar[list[int] | None] = ContextVar("rehearsal", default=None)
-failures: dict[str, str] = {}  # what has been given up, and why
+failures: dict[str, str] = {}  # what has been given up, and why; a run's results list them
 
 _verdicts: dict[tuple[str, torch.device], bool] = {}
 _lock = threading.RLock()
@@ -37,8 +34,6 @@ class Guarded:
         self.differentiable = getattr(form, "differentiable", False)
 
     def __call__(self, *arguments: Any, **named: Any) -> Any:
-        if rehearsal.get() is not None:
-            return self.form(*arguments, **named)
         device, failure = next(tensors_in((*arguments, *named.values()))).device, None
         if self.works_on(device):
             try:

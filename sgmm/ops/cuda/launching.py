@@ -16,8 +16,6 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from sgmm.ops.cuda.guard import rehearsal
-
 if TYPE_CHECKING:
     Floats = Any
     Doubles = Any
@@ -40,6 +38,9 @@ DTYPES = {
     "uint8": torch.uint8,
 }
 
+# Of each thread. Not told that it has them all, the assembler spills a few to fit more programs.
+REGISTERS = 255
+
 inlined: Callable[[Callable[..., Any]], Any] = triton.jit
 
 
@@ -49,39 +50,31 @@ class Kernel:
     Inputs are converted to their declared types. Outputs must have them, and be contiguous.
     """
 
-    def __init__(self, function: Callable[..., None], warps: int, scratch: tuple[str, ...]) -> None:
-        self.types, self.scratch = inspect.get_annotations(function), scratch
+    def __init__(self, function: Callable[..., None], warps: int) -> None:
+        self.types = inspect.get_annotations(function)
         del self.types["return"]
         self.function = triton.jit(function, do_not_specialize=list(self.types))
         # With one stage, no load is moved to an earlier turn of its loop, and so past a barrier.
-        # Not told that it has every register, the assembler spills a few to fit more programs.
-        self.options = {"num_warps": warps, "num_stages": 1, "maxnreg": 255}
+        self.options = {"num_warps": warps, "num_stages": 1, "maxnreg": REGISTERS}
         self.options["enable_fp_fusion"] = True  # which later Tritons leave off
 
     def __call__(self, programs: int, *arguments: Tensor | int) -> None:
         if programs == 0:
             return
-        values = {
-            name: value.detach().to(DTYPES[kind.element_ty.name]).contiguous()
+        values = [
+            value.detach().to(DTYPES[kind.element_ty.name]).contiguous()
             if isinstance(value, Tensor)
             else value
-            for (name, kind), value in zip(self.types.items(), arguments, strict=True)
-        }
-        tensors = {name: value for name, value in values.items() if isinstance(value, Tensor)}
-        if (moves := rehearsal.get()) is not None:
-            moves.append(
-                sum(x.nbytes * (1 + (name in self.scratch)) for name, x in tensors.items())
-            )
-            return
-        device = next(iter(tensors.values())).device
+            for kind, value in zip(self.types.values(), arguments, strict=True)
+        ]
+        device = next(value.device for value in values if isinstance(value, Tensor))
         # Only a grid's first axis can pass 65,535, so programs divide its index up themselves.
         with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
-            self.function[(programs,)](*values.values(), **self.options)
+            self.function[(programs,)](*values, **self.options)
 
 
-def kernel(warps: int, scratch: tuple[str, ...] = ()) -> Callable[[Callable[..., None]], Kernel]:
-    """`scratch` names the arguments that it both writes and reads."""
-    return lambda function: Kernel(function, warps, scratch)
+def kernel(warps: int) -> Callable[[Callable[..., None]], Kernel]:
+    return lambda function: Kernel(function, warps)
 
 
 def tiles(size: int, tile: Any) -> int:

@@ -14,7 +14,7 @@ from sgmm.ops.choices import Choice
 from sgmm.ops.cuda.gradients import slopes_of
 from sgmm.ops.cuda.launching import Bytes, Floats, Longs, Size, Tile, inlined, kernel, tiles
 from sgmm.ops.cuda.moments import aligned_moments
-from sgmm.ops.cuda.tiles import COLUMNS, LOWEST, ROWS, gaussian_scores, log_add, program
+from sgmm.ops.cuda.tiles import COLUMNS, LOWEST, ROWS, WARPS, gaussian_scores, log_add, program
 from sgmm.ops.mixtures import MixtureTable
 from sgmm.ops.ragged import owners_of
 from sgmm.ops.tables import remember_by_table
@@ -120,14 +120,15 @@ def _sum_columns(
     """`log_add` over every `step`-th Gaussian of each column's range."""
     peaks = tl.full((ROWS, COLUMNS), LOWEST, tl.float32)
     sums = tl.zeros((ROWS, COLUMNS), tl.float32)
-    for place in range(0, tl.max(ends - firsts).to(tl.int32), step):
+    firsts, ends = firsts.to(tl.int32), ends.to(tl.int32)  # which saves registers
+    for place in range(0, tl.max(ends - firsts), step):
         gaussians = firsts + place
         scores = gaussian_scores(rows, has_row, coefficients, gaussians, gaussians < ends, dim)
         peaks, sums = log_add(peaks, sums, scores)
     return peaks, sums
 
 
-@kernel(warps=8)
+@kernel(WARPS)
 def _score(
     frames: Floats,
     coefficients: Floats,
@@ -156,7 +157,7 @@ def _score(
         tl.store(out + rows * num_states + tl.load(order + across), total, has_row)
 
 
-@kernel(warps=8)
+@kernel(WARPS)
 def _score_chosen(
     frames: Floats,
     coefficients: Floats,
@@ -178,8 +179,9 @@ def _score_chosen(
     cells = rows[:, None] * num_groups + tl.load(groups + states, has_state, 0)[None, :]
     is_chosen = tl.load(chosen + cells, inside, 0) != 0
     is_wanted = tl.max(is_chosen.to(tl.int32), 0) > 0
-    firsts = tl.load(offsets + states, is_wanted, 0)
-    ends = tl.load(offsets + states + 1, is_wanted, 0)
+    # Not as the loads' mask, which crashes Triton 3.6's compiler.
+    firsts = tl.load(offsets + states, has_state, 0)
+    ends = tl.where(is_wanted, tl.load(offsets + states + 1, has_state, 0), firsts)
     peaks, sums = _sum_columns(frames + rows * dim, has_row, coefficients, firsts, ends, 1, dim)
     scores = tl.where(is_chosen, peaks + tl.log(sums), tl.load(back_off + cells, inside, 0.0))
     tl.store(out + rows[:, None] * num_states + states[None, :], scores, inside)

@@ -16,6 +16,7 @@ from sgmm.ops.cuda.tiles import (
     LOWEST,
     NEVER,
     ROWS,
+    WARPS,
     gaussian_scores,
     moments_of,
     parts_for,
@@ -49,7 +50,7 @@ def _only_within(scores: Tile, gaussians: Tile, firsts: Tile, ends: Tile) -> Til
     return tl.where(is_own, scores, NEVER)
 
 
-@kernel(warps=8)
+@kernel(WARPS)
 def _normalise(
     frames: Floats,
     order: Longs,
@@ -83,7 +84,7 @@ def _normalise(
     tl.store(sums + places, total, has_row)
 
 
-@kernel(warps=8)
+@kernel(WARPS)
 def _accumulate(
     frames: Floats,
     order: Longs,

@@ -74,7 +74,7 @@ def _row_sums(
     return tl.sum(total, 1)
 
 
-@kernel(warps=8, scratch=("alphas", "work", "scales"))
+@kernel(warps=8)
 def _forward_backward(
     likelihoods: Floats,
     states: Ints,

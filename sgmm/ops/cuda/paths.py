@@ -28,7 +28,7 @@ def best_paths(scores: Tensor, lengths: list[int], chains: Chains) -> tuple[Tens
     return nodes, totals
 
 
-@kernel(warps=8, scratch=("running", "before"))
+@kernel(warps=8)
 def _best_path(
     scores: Floats,
     bounds: Longs,

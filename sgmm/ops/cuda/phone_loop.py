@@ -21,7 +21,7 @@ def loop_posteriors(evidence: Tensor, lengths: list[int], positions: int) -> Ten
     return predicted[0] * predicted[1] * evidence
 
 
-@kernel(warps=4, scratch=("predicted",))
+@kernel(warps=4)
 def _predict(
     evidence: Floats, bounds: Longs, predicted: Floats, count: Size, size: Size, positions: Size
 ) -> None:

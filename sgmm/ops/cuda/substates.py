@@ -4,7 +4,7 @@ import triton.language as tl
 from torch import Tensor
 
 from sgmm.ops.cuda.launching import Floats, Longs, Size, kernel, tiles
-from sgmm.ops.cuda.tiles import COLUMNS, LOWEST, NEVER, ROWS, log_add, products, program
+from sgmm.ops.cuda.tiles import COLUMNS, LOWEST, NEVER, ROWS, WARPS, log_add, products, program
 from sgmm.ops.substates import Projections, Substates
 from sgmm.ops.tables import pieces, remember_by_table
 
@@ -54,7 +54,7 @@ def _by_gaussian(substates: Substates) -> Tensor:
     return substates.normalisers.T.contiguous()
 
 
-@kernel(warps=8)
+@kernel(WARPS)
 def _project(
     frames: Floats,
     labels: Longs,
@@ -80,7 +80,7 @@ def _project(
         for first in range(0, outputs, COLUMNS):
             axes = first + tl.arange(0, COLUMNS)
             columns = maps + tl.cast(gaussian, tl.int64) * outputs * (dim + 1) + axes * (dim + 1)
-            mapped = products(rows, is_own, columns, axes < outputs, dim, dim)
+            mapped = products(rows, is_own, columns, axes < outputs, dim)
             mapped += tl.load(columns + dim, axes < outputs, 0.0)[None, :]
             is_linear = (axes < rank)[None, :]
             tl.store(terms[:, None] + axes[None, :], mapped, is_own[:, None] & is_linear)
@@ -88,7 +88,7 @@ def _project(
         tl.store(terms + rank, -0.5 * squares, is_own)
 
 
-@kernel(warps=8)
+@kernel(WARPS)
 def _score_vectors(
     terms: Floats,
     selected: Longs,
@@ -109,7 +109,7 @@ def _score_vectors(
     sums = tl.zeros((ROWS, COLUMNS), tl.float32)
     for slot in range(top):
         own = terms + (rows * top + slot) * (rank + 1)
-        scores = products(own, has_row, vectors + columns * rank, has_column, rank, rank)
+        scores = products(own, has_row, vectors + columns * rank, has_column, rank)
         gaussians = tl.load(selected + rows * top + slot, has_row, -1)
         # A Gaussian that does not exist gives NaN, and reads nothing.
         inside = ((gaussians >= 0) & (gaussians < num_gaussians))[:, None] & has_column[None, :]
@@ -120,7 +120,7 @@ def _score_vectors(
     tl.store(out + places, peaks + tl.log(sums), has_row[:, None] & has_column[None, :])
 
 
-@kernel(warps=8)
+@kernel(WARPS)
 def _mix(
     mixed: Floats,
     log_weights: Floats,
