@@ -22,18 +22,20 @@ def table_lines(text: str) -> list[Line]:
 def quoted_cells(line: str, delimiter: str) -> list[str] | None:
     """The trimmed cells; None where the line's quotes are not those of a spreadsheet."""
     if '"' not in line:
-        return plain_cells(line, delimiter)
+        return _trimmed(line.split(delimiter))
     if delimiter != " ":  # People align columns with spaces.
         line = re.sub(rf'(?<=[^"]") +(?={re.escape(delimiter)}|$)', "", line)
     try:
-        (cells,) = csv.reader([line], delimiter=delimiter, skipinitialspace=True, strict=True)
+        return _trimmed(
+            *csv.reader([line], delimiter=delimiter, skipinitialspace=True, strict=True)
+        )
     except csv.Error:
         return None
-    return [_trim(cell) for cell in cells]
 
 
-def plain_cells(line: str, delimiter: str) -> list[str]:
-    return [_trim(cell) for cell in line.split(delimiter)]
+def cells_of(line: str, delimiter: str) -> list[str]:
+    """The same, where quotes that are not a spreadsheet's are part of the text."""
+    return quoted_cells(line, delimiter) or _trimmed(line.split(delimiter))
 
 
 def records(
@@ -53,7 +55,7 @@ def records(
                 place = end + 1
                 break
         if cells is None and delimiter in "\t|":
-            cells = plain_cells(lines[place - 1][1], delimiter)
+            cells = cells_of(lines[place - 1][1], delimiter)
         yield number, cells
 
 
@@ -62,5 +64,5 @@ def column_name(cell: str) -> str:
     return re.sub(r"[\W_]+", "", " ".join(fields(cell)).casefold())
 
 
-def _trim(cell: str) -> str:
-    return (cell if cell.isascii() else cell.translate(INVISIBLE)).strip()
+def _trimmed(cells: list[str]) -> list[str]:
+    return [(cell if cell.isascii() else cell.translate(INVISIBLE)).strip() for cell in cells]

@@ -30,12 +30,12 @@ class Findings:
         self.problems.append(problem)
 
     @contextmanager
-    def guard(self) -> Iterator[None]:
-        """Treat an InputError in the block as one problem."""
+    def guard(self, path: Path | None = None, line: int | None = None) -> Iterator[None]:
+        """Treat an InputError in the block as one problem, of this file and line if given."""
         try:
             yield
         except InputError as problem:
-            self.refuse(problem)
+            self.refuse(InputError(problem.cause, path, line) if path else problem)
 
     def note_all(self, what: str, names: Iterable[str], path: Path | None = None) -> None:
         """One note for many cases of a kind, with their number and the first few."""

@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 from sgmm.base.errors import InputError
 from sgmm.base.findings import Findings
-from sgmm.corpus.layouts.base import Layout, Request, files_under, is_audio, user_path
+from sgmm.corpus.layouts.base import Request, files_under, is_audio, user_path
 from sgmm.corpus.layouts.folder import read_folders
-from sgmm.corpus.layouts.kaldi import read_kaldi
+from sgmm.corpus.layouts.kaldi import read_kaldi_folder
 from sgmm.corpus.layouts.named import read_an4, read_subset
 from sgmm.corpus.settings import DataSettings, default_cache_dir
 from sgmm.corpus.types import Utterance
 
+KEYS = ("language", "encoding", "allow_pipes", "transcripts")
 KALDI_LISTS = ("wav.scp", "feats.scp")
 
 
@@ -24,34 +25,26 @@ class Contents(NamedTuple):
 def folder_contents(
     folder: str | PathLike[str], findings: Findings, settings: DataSettings | None = None
 ) -> Contents:
-    """Of all its sets. Of `settings`, the keys for reading text count, and `allow_pipes`."""
+    """Of all its sets. Of `settings`, only KEYS count."""
     root, given = user_path(str(folder)), settings or DataSettings()
     if not root.is_dir():
         raise InputError("no such folder", root)
     files = list(files_under(root))
-
-    def request(name: str, **keys: str) -> Request:
-        own = DataSettings(name, language=given.language, encoding=given.encoding, download=False)
-        vars(own).update(keys, allow_pipes=given.allow_pipes, transcripts=given.transcripts)
-        return Request(own, default_cache_dir(), False, findings)
-
-    if lists := _kaldi_folders(files):
-        layouts = [read_kaldi(request("kaldi", train=str(each))) for each in lists]
+    own = DataSettings("folder", str(root), **{key: getattr(given, key) for key in KEYS})
+    request = Request(own, default_cache_dir(), False, findings)
+    lists = {file.parent for file in files if file.name in KALDI_LISTS}
+    sets: list[list[Utterance]] = []
+    if lists:
+        for each in sorted(x for x in lists if lists.isdisjoint(x.parents)):  # but not split2/1
+            with findings.guard():
+                sets.append(read_kaldi_folder(each, request))
     elif any(file.name.endswith(".trans.txt") for file in files):
-        layouts = [Layout({"": read_subset(root, request("librispeech"))})]
-    elif (root / "etc" / "an4_test.transcription").exists():
-        layouts = [read_an4(request("an4", root=str(root)))]
+        sets.append(read_subset(root, request))
     else:
-        layouts = [read_folders(request("folder", root=str(root)))]
+        is_an4 = (root / "etc" / "an4_test.transcription").exists()
+        sets += (read_an4 if is_an4 else read_folders)(request).sets.values()
     # One of Kaldi's folders is often a subset of another.
-    sets = (each for layout in layouts for each in layout.sets.values())
     utterances = list(dict.fromkeys(utterance for each in sets for utterance in each))
     used = {each.source.resolve() for each in utterances if isinstance(each.source, Path)}
     unused = [file for file in filter(is_audio, files) if file.resolve() not in used]
     return Contents(utterances, [] if lists else unused)
-
-
-def _kaldi_folders(files: list[Path]) -> list[Path]:
-    """Without those inside another, as `split2/1` is."""
-    found = {file.parent for file in files if file.name in KALDI_LISTS}
-    return sorted(folder for folder in found if not found & {*folder.parents})

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from sgmm.base.errors import InputError
 from sgmm.corpus.formats.audio import audio_seconds
-from sgmm.corpus.layouts.base import files_under, folder_at, is_audio, name_token
+from sgmm.corpus.layouts.base import audio_under, folder_at, name_token
 from sgmm.corpus.types import Utterance
 
 PIECE_SECONDS = 60.0  # at most
@@ -20,7 +20,7 @@ def read_untranscribed(folder: str, others: Iterable[Utterance]) -> list[Utteran
     """
     root = folder_at("untranscribed", folder)
     taken = {each.resolve() for each in {x.source for x in others} if isinstance(each, Path)}
-    files = [*filter(is_audio, files_under(root))]
+    files = audio_under(root)
     pieces: list[Utterance] = []
     for file in files:
         if file.resolve() in taken:

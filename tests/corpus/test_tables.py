@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 from sgmm.base.errors import InputError
+from sgmm.base.ledger import Ledger, Origin
 from sgmm.corpus.check import check_corpus
+from sgmm.corpus.formats.tiers import textgrid
 from sgmm.corpus.loading import load_corpus
 from sgmm.corpus.settings import DataSettings
 
@@ -230,3 +232,25 @@ def test_ljspeech(load):
     assert words == [("go", "home"), ("go",)]
     with pytest.raises(InputError, match="csv:5: expected NAME.TEXT.TEXT AS SPOKEN"):
         load({"metadata.csv": saved + "LJ-5|a|b|c\n"})
+
+
+def write_as(command, folder, files):
+    ledger = Ledger(folder, Origin(command))
+    for name, content in files.items():
+        ledger.write(name, content)
+
+
+def test_what_we_wrote_into_a_corpus_is_not_part_of_it(load, write, tmp_path):
+    root = tmp_path / "root"
+    files = {"s/a.wav": 0.5, "s/b.wav": 0.5, "list.csv": "path,text\ns/a.wav,go\ns/b.wav,go"}
+    clean, heard = load(files, True), textgrid({"words": [("home", 0, 0.5)]}, 0.5)
+    write_as("transcribe", root, {"s/a.TextGrid": heard, "a.json": "{}"})
+    write_as("align", root, {"s/b.TextGrid": heard, "fit.csv": "a,b", "test_words.csv": "a,b"})
+    assert load({}, True) == clean
+    assert load({"fit.csv": "a;b", "s/b.TextGrid": heard + "\n"}, True) == clean
+    # With no table, what was aligned or corrected is a transcript, and a mere guess is none.
+    (root / "list.csv").unlink()
+    assert [(each.source.name, each.words) for each in load({}, True).test] == [
+        ("b.wav", ("home",))
+    ]
+    assert load({"s/b.srt": "00:00:00,000 --> 00:00:00,500\ngo"}, True).test[0].words == ("go",)

@@ -3,11 +3,14 @@
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import lru_cache
+from pathlib import Path
 
 from sgmm.base.cells import column_name
 from sgmm.base.errors import InputError
 from sgmm.base.text import parse_number
+from sgmm.corpus.formats.audio import audio_format
 
 # The names of each column, as `column_name` gives them. Of several, the first is read.
 COLUMNS = {
@@ -48,7 +51,8 @@ SMALL_UNIT = re.compile(r"^[\d.,\s]+(?:ms|us|samples)$")
 CHANNELS = {"a": 0, "b": 1, "l": 0, "r": 1, "left": 0, "right": 1}
 
 
-def column_places(names: Sequence[str]) -> dict[str, int]:
+@lru_cache
+def column_places(names: tuple[str, ...]) -> dict[str, int]:
     """Where each column is that a header has, by the keys of COLUMNS and TIMES."""
     plain = [column_name(name) for name in names]
     times = [found["name"] if (found := TIME_NAME.fullmatch(name)) else "" for name in plain]
@@ -57,7 +61,7 @@ def column_places(names: Sequence[str]) -> dict[str, int]:
     if not {"from", "to"} <= {*times}:  # Alone, either is more likely a place or a person.
         times = ["" if name in ("from", "to") else name for name in times]
     # Of two columns of one time, one in frames says less.
-    order = sorted(range(len(names)), key=lambda place: time_unit(names[place]) == "frames")
+    order = sorted(range(len(names)), key=lambda place: _time_unit(names[place]) == "frames")
     return {
         column: place
         for known, own in ((COLUMNS, plain), (TIMES, times))
@@ -68,16 +72,21 @@ def column_places(names: Sequence[str]) -> dict[str, int]:
     }
 
 
-def time_unit(name: str) -> str:
+@lru_cache
+def _time_unit(name: str) -> str:
     """The unit that a column's name gives, if any."""
     found = TIME_NAME.fullmatch(column_name(name))
     return UNITS.get(found["unit"] or found["first"], "") if found else ""
 
 
-def with_unit(cell: str, name: str) -> str:
-    """A bare number takes the unit of its column."""
-    is_bare = re.fullmatch(r"\d[\d.,\s]*(?:[eE][-+]?\d+)?|\.\d+", cell)
-    return f"{cell} {unit}" if is_bare and (unit := time_unit(name)) else cell
+def named_cells(names: tuple[str, ...], cells: list[str] | dict[int, str]) -> dict[str, str]:
+    """A row by the keys of COLUMNS and TIMES. A bare number takes the unit of its column."""
+    row = {}
+    for key, place in column_places(names).items():
+        unit = _time_unit(names[place])
+        is_bare = unit and re.fullmatch(r"\d[\d.,\s]*(?:[eE][-+]?\d+)?|\.\d+", cells[place])
+        row[key] = f"{cells[place]} {unit}" if is_bare else cells[place]
+    return row
 
 
 def drop_thousands_marks(rows: Sequence[dict[str, str]]) -> None:
@@ -90,9 +99,19 @@ def drop_thousands_marks(rows: Sequence[dict[str, str]]) -> None:
                 row[key] = re.sub(rf"{mark}(?=\d)", "", row[key])
 
 
-def seconds_in(cell: str, column: str, sample_rate: Callable[[], int]) -> float | None:
-    """The seconds in `90.5`, `1:30.5`, `90500 ms`, `1m30.5s` or `1448000 samples`."""
-    if not cell:
+def span_in(row: dict[str, str], recording: Path) -> tuple[float, float | None]:
+    """A duration with no start is the whole recording's, which is known better from itself."""
+    start, end = _seconds(row, "start", recording), _seconds(row, "end", recording)
+    if end is None and start is not None and row.get("duration"):
+        end = start + (_seconds(row, "duration", recording) or 0.0)
+    if end is not None and end < (start or 0):
+        raise InputError(f"a segment cannot run from {start:g} to {end:g} seconds")
+    return start or 0.0, end
+
+
+def _seconds(row: dict[str, str], column: str, recording: Path) -> float | None:
+    """Those in `90.5`, `1:30.5`, `90500 ms`, `1m30.5s` or `1448000 samples`."""
+    if not (cell := row.get(column)):
         return None
     text = unicodedata.normalize("NFKC", cell).casefold().removeprefix("pt").removeprefix("0 days ")
     if (amounts := AMOUNT.findall(text)) and not AMOUNT.sub("", text):
@@ -105,7 +124,10 @@ def seconds_in(cell: str, column: str, sample_rate: Callable[[], int]) -> float 
         if number is None or not 0 <= number < math.inf or unit in ("", "frames"):
             forms = "seconds, or as 0:01:30.5, 90500 ms or 8000 samples"
             raise InputError(f"the {column} must be in {forms}, not {cell!r}")
-        seconds += number / sample_rate() if unit == "samples" else number * SECONDS_IN[unit][0]
+        is_samples = unit == "samples"
+        seconds += (
+            number / audio_format(recording)[0] if is_samples else number * SECONDS_IN[unit][0]
+        )
     return round(seconds, 9)
 
 

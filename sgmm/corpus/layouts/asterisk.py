@@ -8,47 +8,36 @@ from pathlib import Path
 from sgmm.base.errors import InputError
 from sgmm.base.findings import Findings
 from sgmm.corpus.formats.tables import Record
-from sgmm.corpus.layouts.base import files_under, is_audio
+from sgmm.corpus.layouts.base import audio_under
 
 PROMPT_LIST = re.compile(r"(core|extra)-sounds-[\w-]+\.txt(\.gz)?")
 REMARK = re.compile(r"\([^()]*\)|(?<=\s)\[\W*\]")  # as in "plus [+]"; neither is spoken
 
 
-def is_prompt_list(path: Path) -> bool:
-    return PROMPT_LIST.fullmatch(path.name) is not None
-
-
 def prompt_lists(folder: Path, files: Sequence[Path]) -> list[Path]:
     """Those among the files, or else the one that Debian keeps with the package's documents."""
-    if inside := [file for file in files if is_prompt_list(file)]:
+    inside = [file for file in files if PROMPT_LIST.fullmatch(file.name)]
+    if inside or folder.parts[-3:-1] != ("asterisk", "sounds"):
         return inside
-    if folder.parts[-3:-1] != ("asterisk", "sounds"):
-        return []
-    language = folder.name.partition("_")[0]
-    documents = folder.parents[2] / "doc" / f"asterisk-core-sounds-{language}"
-    return sorted(documents.glob("core-sounds-*.txt*"))
+    package = f"asterisk-core-sounds-{folder.name.partition('_')[0]}"
+    return sorted((folder.parents[2] / "doc" / package).glob("core-sounds-*.txt*"))
 
 
-def voice_folder(folder: Path) -> Path:
-    """The folder from which the prompts are named."""
-    folders = {file.parent for file in files_under(folder) if is_audio(file)}
+def spoken_prompts(
+    rows: list[Record], folder: Path, path: Path, findings: Findings
+) -> tuple[Path, list[Record]]:
+    """The voice's folder, and its rows without those that are listed twice or never recorded."""
+    folders = {file.parent for file in audio_under(folder)}
     tops = {each.resolve(): each for each in folders if folders.isdisjoint(each.parents)}
     if len(tops) > 1:
         names = ", ".join(sorted(each.name for each in tops.values()))
         raise InputError(f"several voices ({names}): set data.root to one of them", folder)
-    return next(iter(tops.values()), folder)
-
-
-def spoken_prompts(rows: list[Record], voice: Path, path: Path, findings: Findings) -> list[Record]:
-    """The lists name prompts that were never recorded, and a few twice with different words."""
-    recorded = {
-        file.relative_to(voice).with_suffix("").as_posix().lower()
-        for file in filter(is_audio, files_under(voice))
-    }
+    voice = next(iter(tops.values()), folder)
+    recorded = {x.relative_to(voice).with_suffix("").as_posix().lower() for x in audio_under(voice)}
     counts = Counter(row["audio"].lower() for _, row in rows)
-    findings.note_all(f"{path}: left out, having no audio", sorted(counts.keys() - recorded))
-    findings.note_all(f"{path}: left out, being listed twice", [k for k in counts if counts[k] > 1])
-    return [
+    findings.note_all("left out, having no audio", sorted(counts.keys() - recorded), path)
+    findings.note_all("left out, being listed twice", [x for x in counts if counts[x] > 1], path)
+    return voice, [
         (line, row | {"text": REMARK.sub(" ", row["text"]), "speaker": voice.name})
         for line, row in rows
         if row["audio"].lower() in recorded and counts[row["audio"].lower()] == 1

@@ -30,6 +30,14 @@ class Request:
     def sets(self) -> tuple[str, ...]:
         return SETS[1:] if self.test_only else SETS
 
+    @property
+    def needed(self) -> str:
+        return "test" if self.test_only else "train"
+
+    @property
+    def root(self) -> Path | None:
+        return folder_at("root", self.settings.root) if self.settings.root else None
+
     def lines(self, path: Path) -> Iterator[tuple[int, str]]:
         return read_lines(path, self.settings.encoding, self.findings)
 
@@ -46,21 +54,18 @@ class Request:
                 rows[key] = number, "".join(line.translate(INVISIBLE).split(maxsplit=1)[1:]).strip()
         return rows
 
-    def set_folders(self, or_files: bool = False) -> dict[str, Path]:
+    def places(self, names: Iterable[str], or_files: bool = False) -> dict[str, Path]:
         """The folder of each set: the one that its key names, else the one in `data.root`."""
-        exists = os.path.exists if or_files else os.path.isdir
-        root = folder_at("root", self.settings.root) if self.settings.root else None
-        folders = {}
-        for name in self.sets:
+        exists, root = os.path.exists if or_files else os.path.isdir, self.root
+        inner = {each.name.lower(): each for each in entries_of(root)[::-1]} if root else {}
+        places = {}
+        for name in names:
             if value := getattr(self.settings, name):
-                places = [*([root / value] if root else []), user_path(value)]
-                folders[name] = next(filter(exists, places), None) or folder_at(name, value)
-            elif root:
-                names = (name, "validation") if name == "dev" else (name,)
-                found = [each for each in entries_of(root) if each.name.lower() in names]
-                if found and found[0].is_dir():
-                    folders[name] = found[0]
-        return folders
+                paths = [root / value if root else user_path(value), user_path(value)]
+                places[name] = next(filter(exists, paths), None) or folder_at(name, value)
+            elif found := inner.get(name) or name == "dev" and inner.get("validation"):
+                places |= {name: found} if found.is_dir() else {}
+        return places
 
 
 @dataclass
@@ -107,14 +112,14 @@ def is_audio(path: Path) -> bool:
     return path.suffix.lower() in AUDIO_SUFFIXES
 
 
+def audio_under(folder: Path) -> list[Path]:
+    return [*filter(is_audio, files_under(folder))]
+
+
 def name_token(name: str) -> str:
     """A file's name as one field of valid Unicode."""
     written = name.encode(errors="surrogateescape").decode(errors="backslashreplace")
     return "_".join(fields(written)) or "_"
-
-
-def audio_by_stem(files: Iterable[Path]) -> dict[str, Path]:
-    return {file.stem.lower(): file for file in files if is_audio(file)}
 
 
 def locate(written: str, folder: Path) -> Path:

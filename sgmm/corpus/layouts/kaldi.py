@@ -3,9 +3,9 @@
 import math
 import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from pathlib import Path
-from typing import TypeVar
+from typing import Any
 
 from sgmm.base.errors import InputError
 from sgmm.base.text import fields, parse_number
@@ -17,86 +17,66 @@ RANGE = r"\s*(?:(\d{1,18}):(\d{1,18})|:)?\s*"
 FEATURE_ENTRY = re.compile(rf"(.+?)(?::(\d{{1,18}}))?(?:\[{RANGE}(?:,{RANGE})?\])?")
 CHANNELS = {str(number): number for number in range(MAX_CHANNELS)} | {"A": 0, "B": 1}
 
-Value = TypeVar("Value")
 Stretch = tuple[Source, float, float | None, int | None]  # with its start, end and channel
 
 
 def read_kaldi(request: Request) -> Layout:
-    layout = Layout({})
-    folders = request.set_folders()
-    needed = "test" if request.test_only else "train"
-    if needed not in folders:
-        raise InputError(f"data=kaldi needs data.{needed}, a folder with text and wav.scp")
+    folders = request.places(request.sets)
+    if request.needed not in folders:
+        raise InputError(f"data=kaldi needs data.{request.needed}, a folder with text and wav.scp")
+    layout = Layout({name: [] for name in folders})
     for name, folder in folders.items():
-        layout.sets[name] = []
         with request.findings.guard():
-            layout.sets[name] = _read_folder(folder, request)
+            layout.sets[name] = read_kaldi_folder(folder, request)
             layout.genders |= read_genders(folder, request)
     return layout
 
 
 def read_genders(folder: Path, request: Request) -> dict[str, str]:
     """The folder's spk2gender, if it has one."""
-    if not (folder / "spk2gender").exists():
-        return {}
-    rows = request.table(folder / "spk2gender")
-    stated = {key: GENDERS.get("".join(fields(rest)).lower()) for key, (_, rest) in rows.items()}
-    others = [speaker for speaker, gender in stated.items() if not gender]
-    request.findings.note_all(f"{folder / 'spk2gender'}: speakers neither m nor f", others)
-    return {speaker: gender for speaker, gender in stated.items() if gender}
+    rows = request.table(path) if (path := folder / "spk2gender").exists() else {}
+    stated = {key: "".join(fields(rest)).lower() for key, (_, rest) in rows.items()}
+    others = [speaker for speaker, gender in stated.items() if gender not in GENDERS]
+    request.findings.note_all("speakers neither m nor f", others, path)
+    return {speaker: GENDERS[gender] for speaker, gender in stated.items() if gender in GENDERS}
 
 
-def _read_folder(folder: Path, request: Request) -> list[Utterance]:
-    findings = request.findings
-    texts = request.table(folder / "text")
-    table, stretches = _stretches(folder, request)
-    speakers: dict[str, str | None] = {key: key for key in texts}
-    if (folder / "utt2spk").exists():
-        speakers = _parse_table(folder / "utt2spk", request, _speaker)
+def read_kaldi_folder(folder: Path, request: Request) -> list[Utterance]:
+    findings, texts = request.findings, request.table(folder / "text")
+
+    def has(name: str) -> bool:
+        return (folder / name).exists()
+
+    def parsed(name: str, parse: Callable[[str], Any]) -> dict[str, Any]:
+        """Each id's value; None for a line whose problem has been collected."""
+        values = dict.fromkeys(rows := request.table(folder / name))
+        for key, (line, rest) in rows.items():
+            with findings.guard(folder / name, line):
+                if not fields(rest):
+                    raise InputError(f"nothing follows the id {key!r}")
+                values[key] = parse(rest)
+        return values
+
+    if request.settings.use_features or has("feats.scp") and not has("wav.scp"):
+        sources = parsed(table := "feats.scp", lambda rest: _feature_entry(rest, folder))
     else:
-        findings.notes.append(f"{folder}: no utt2spk, so each utterance is its own speaker")
+        sources = parsed(table := "wav.scp", lambda rest: _audio_source(rest, folder, request))
+    stretches = {key: source and (source,) for key, source in sources.items()}
+    if table == "wav.scp" and has("segments"):
+        stretches = parsed(table := "segments", lambda rest: _segment(rest, sources))
+    speakers = parsed("utt2spk", _speaker) if has("utt2spk") else {key: key for key in texts}
+    if not has("utt2spk"):
+        findings.note("no utt2spk, so each utterance is its own speaker", folder)
     utterances = []
     for key, (line, text) in texts.items():
         if key not in stretches or key not in speakers:
             lacking = table if key not in stretches else "utt2spk"
             findings.refuse(InputError(f"{key!r} is not in {lacking}", folder / "text", line))
-        elif (stretch := stretches[key]) and (speaker := speakers[key]):
-            utterances.append(Utterance(key, speaker, tuple(fields(text)), *stretch))
-    untranscribed = sorted(stretches.keys() - texts.keys())
-    findings.note_all(f"{folder / table}: left out, having no line in text", untranscribed)
+        elif stretches[key] and speakers[key]:
+            utterances.append(Utterance(key, speakers[key], (*fields(text),), *stretches[key]))
+    unused = sorted(stretches.keys() - texts.keys())
+    findings.note_all("left out, having no line in text", unused, folder / table)
     return utterances
-
-
-def _stretches(folder: Path, request: Request) -> tuple[str, dict[str, Stretch | None]]:
-    """The name of the table that lists the utterances, and where each of them is."""
-    features, audio = folder / "feats.scp", folder / "wav.scp"
-    if request.settings.use_features or (features.exists() and not audio.exists()):
-        entries = _parse_table(features, request, lambda rest: _feature_entry(rest, folder))
-        return features.name, _whole(entries)
-    sources = _parse_table(audio, request, lambda rest: _audio_source(rest, folder, request))
-    if not (folder / "segments").exists():
-        return audio.name, _whole(sources)
-    return "segments", _parse_table(folder / "segments", request, lambda r: _segment(r, sources))
-
-
-def _whole(sources: Mapping[str, Source | None]) -> dict[str, Stretch | None]:
-    return {key: (source, 0.0, None, None) if source else None for key, source in sources.items()}
-
-
-def _parse_table(
-    path: Path, request: Request, parse: Callable[[str], Value | None]
-) -> dict[str, Value | None]:
-    """Each id's value; None for a line whose problem has been collected."""
-    values: dict[str, Value | None] = {}
-    for key, (line, rest) in request.table(path).items():
-        values[key] = None
-        try:
-            if not fields(rest):
-                raise InputError(f"nothing follows the id {key!r}")
-            values[key] = parse(rest)
-        except InputError as error:
-            request.findings.refuse(InputError(error.cause, path, line))
-    return values
 
 
 def _speaker(rest: str) -> str:

@@ -9,24 +9,14 @@ from pathlib import Path
 from sgmm.base.errors import InputError
 from sgmm.base.text import fields
 from sgmm.corpus.download import download
-from sgmm.corpus.layouts.base import (
-    Layout,
-    Request,
-    audio_by_stem,
-    files_under,
-    folder_at,
-    user_path,
-)
+from sgmm.corpus.layouts.base import Layout, Request, audio_under, files_under, is_audio, user_path
 from sgmm.corpus.types import Utterance
 from sgmm.language.formats.arpa import MAX_NGRAMS
 from sgmm.language.formats.lexicon import VARIANT
 
 AN4_URL = "https://github.com/cmusphinx/an4/archive/HEAD.tar.gz"
 OPENSLR_URL = "https://www.openslr.org/resources"
-OPENSLR_NUMBERS = {
-    "train-clean-5": 31, "dev-clean-2": 31, "train-clean-100": 12, "train-clean-360": 12,
-    "train-other-500": 12, "dev-clean": 12, "dev-other": 12, "test-clean": 12, "test-other": 12,
-}  # fmt: skip
+MINI = ("train-clean-5", "dev-clean-2")  # which are resource 31 there, and the other subsets 12
 # The MD5 of each archive, from OpenSLR's md5sum.txt. Of the other two files only the sizes are
 # known, from Kaldi's recipe.
 PUBLISHED: dict[str, str | int] = {
@@ -55,8 +45,7 @@ SPHINX_LINE = re.compile(r"(.*)\((\S+)\)")
 
 def _places(request: Request, *names: str) -> list[Path]:
     """Folders that may be the corpus. A `data.root` may be the corpus itself or hold it."""
-    if request.settings.root:
-        root = folder_at("root", request.settings.root)
+    if root := request.root:
         return [*(root / name for name in names), root]
     shared = os.environ.get("SGMM_DATA")
     return [user_path(shared) / name for name in names] if shared else []
@@ -76,19 +65,18 @@ def read_an4(request: Request) -> Layout:
     else:
         target = request.cache_dir / "corpora" / "an4"
         root = download(AN4_URL, target, request.settings.download, advice)
-    audio = audio_by_stem(files_under(root / "wav"))
-    layout = Layout({}, root / "etc" / "an4.dic", _first([root / "etc"], "an4.lm", "an4.ug.lm"))
-    layout.language = "en"
+    audio = {file.stem.lower(): file for file in audio_under(root / "wav")}
+    model = _first([root / "etc"], "an4.lm", "an4.ug.lm")
+    layout = Layout({}, root / "etc" / "an4.dic", model, language="en")
     for name in ("test",) if request.test_only else ("train", "test"):
         path = root / "etc" / f"an4_{name}.transcription"
         layout.sets[name] = []
         for number, line in request.lines(path):
-            with request.findings.guard():
+            with request.findings.guard(path, number):
                 if not (match := SPHINX_LINE.fullmatch(" ".join(fields(line)))):
-                    raise InputError("expected the words, then the id in brackets", path, number)
-                key = match[2].lower()
-                if key not in audio:
-                    raise InputError(f"no audio for {key!r} under {root / 'wav'}", path, number)
+                    raise InputError("expected the words, then the id in brackets")
+                if (key := match[2].lower()) not in audio:
+                    raise InputError(f"no audio for {key!r} under {root / 'wav'}")
                 speaker = audio[key].parent.name
                 words = tuple(VARIANT.sub("", word) for word in match[1].split())
                 layout.sets[name].append(Utterance(key, speaker, words, audio[key]))
@@ -106,10 +94,10 @@ def read_librispeech(request: Request) -> Layout:
     def subset_folder(subset: str) -> Path:
         if found := _first(places, subset):
             return found
-        if subset not in OPENSLR_NUMBERS:
-            known = ", ".join(OPENSLR_NUMBERS)
+        if subset not in PUBLISHED or "." in subset:
+            known = ", ".join(name for name in PUBLISHED if "." not in name)
             raise InputError(f"no LibriSpeech subset {subset!r} on disk or among {known}")
-        url = f"{OPENSLR_URL}/{OPENSLR_NUMBERS[subset]}/{subset}.tar.gz"
+        url = f"{OPENSLR_URL}/{31 if subset in MINI else 12}/{subset}.tar.gz"
         if settings.root:
             raise InputError(f"no {subset} here: get {url} and {advice}", settings.root)
         return download(url, cache / subset, settings.download, advice, PUBLISHED[subset]) / subset
@@ -125,7 +113,7 @@ def read_librispeech(request: Request) -> Layout:
         subsets = getattr(settings, name) or next((s for s in defaults if _first(places, s)), None)
         if not subsets and name == "dev" and (settings.root or request.test_only):
             continue
-        subsets = subsets or next(subset for subset in defaults if subset in OPENSLR_NUMBERS)
+        subsets = subsets or next(subset for subset in defaults if subset in PUBLISHED)
         layout.sets[name] = []
         for folder in map(subset_folder, subsets.split("+")):
             layout.sets[name] += read_subset(folder, request)
@@ -135,7 +123,7 @@ def read_librispeech(request: Request) -> Layout:
     if not request.test_only and not settings.lm and not settings.text:
         found = _first(places, *LANGUAGE_MODELS)
         if found and _declared_ngrams(found) > MAX_NGRAMS:  # as the official unpruned one is
-            request.findings.notes.append(f"{found}: passed over, having too many n-grams")
+            request.findings.note("passed over, having too many n-grams", found)
             found = None
         layout.language_model = found or resource(LANGUAGE_MODELS[0])
     return layout
@@ -151,7 +139,7 @@ def _declared_ngrams(path: Path) -> int:
 
 def read_subset(folder: Path, request: Request) -> list[Utterance]:
     files = list(files_under(folder))
-    audio = audio_by_stem(files)
+    audio = {file.stem.lower(): file for file in filter(is_audio, files)}
     utterances = []
     for path in (file for file in files if file.name.endswith(".trans.txt")):
         with request.findings.guard():

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from sgmm.base.errors import InputError
+from sgmm.base.ledger import written_by_us
 from sgmm.base.text import fields
 from sgmm.corpus.formats.cues import Cue
 from sgmm.corpus.formats.transcripts import read_cues
@@ -17,25 +18,24 @@ SUFFIXES = (".lab", ".txt", ".textgrid", ".srt", ".vtt")
 
 
 def transcripts_beside(files: Sequence[Path]) -> dict[Path, list[Path]]:
-    """Each recording's transcripts, best first: a.txt, then such as a.wav.txt and a.en.srt."""
-    audio: dict[tuple[Path, str], list[Path]] = {}
+    """Each recording's transcripts, best first: a.txt, then A.txt, a.wav.txt and a.en.srt."""
+    exact: dict[tuple[Path, str], list[Path]] = {}
     for file in filter(is_audio, files):
-        audio.setdefault((file.parent, name_token(file.stem)), []).append(file)
-    folded = {(folder, stem.casefold()): each for (folder, stem), each in audio.items()}
-    found: dict[Path, list[tuple[int, int, Path]]] = {}
-    for file in files:
-        if (suffix := file.suffix.lower()) in SUFFIXES:
-            stem, inner = name_token(file.stem), Path(file.stem)
-            is_marked = is_audio(inner) or suffix in SUFFIXES[3:] and _language_of(file)
-            candidates = [
-                audio.get((file.parent, stem)),
-                folded.get((file.parent, stem.casefold())),
-                folded.get((file.parent, name_token(inner.stem).casefold())) if is_marked else None,
-            ]
-            for rank, recordings in [pair for pair in enumerate(candidates) if pair[1]][:1]:
-                for recording in recordings or ():
-                    found.setdefault(recording, []).append((rank, SUFFIXES.index(suffix), file))
-    return {recording: [each[-1] for each in sorted(found[recording])] for recording in found}
+        exact.setdefault((file.parent, name_token(file.stem)), []).append(file)
+    folded = {(folder, stem.casefold()): each for (folder, stem), each in exact.items()}
+    ranked = []
+    for file in (file for file in files if file.suffix.lower() in SUFFIXES):
+        kind, inner = SUFFIXES.index(file.suffix.lower()), Path(file.stem)
+        names = [(exact, stem := name_token(file.stem)), (folded, stem.casefold())]
+        if is_audio(inner) or SUFFIXES[kind] in (".srt", ".vtt") and _language_of(file):
+            names.append((folded, name_token(inner.stem).casefold()))
+        matches = [index.get((file.parent, name), []) for index, name in names]
+        ranked += [(rank, kind, file, each) for rank, each in enumerate(matches) if each][:1]
+    found: dict[Path, list[Path]] = {}
+    for _, _, file, recordings in sorted(ranked):
+        for recording in recordings:
+            found.setdefault(recording, []).append(file)
+    return found
 
 
 def _language_of(subtitles: Path) -> str:
@@ -60,8 +60,10 @@ def read_sidecars(
             cues = read_cues(transcript, request.settings.encoding, findings, file)
             utterances += utterances_of(key, parts[0], file, cues)
     paired = {transcript for each in beside.values() for transcript in each}
-    unpaired = [f.name for f in files if f.suffix.lower() in SUFFIXES and f not in paired]
-    findings.note_all(f"{folder}: text files left out, having no audio", unpaired)
+    unpaired = [file for file in files if file.suffix.lower() in SUFFIXES and file not in paired]
+    ours = written_by_us(unpaired)
+    names = [file.name for file in unpaired if file not in ours]
+    findings.note_all(f"{folder}: text files left out, having no audio", names)
     findings.note_all(f"{folder}: text files left out for another of that name", passed_over)
     loose = [file.name for file in sources.values() if file.parent == folder]
     findings.note_all(f"{folder}: files in no speaker's folder, each its own speaker", loose)

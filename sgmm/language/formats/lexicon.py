@@ -7,7 +7,7 @@ from itertools import dropwhile, takewhile
 from pathlib import Path
 from typing import NamedTuple
 
-from sgmm.base.cells import column_name, plain_cells, quoted_cells, table_lines
+from sgmm.base.cells import cells_of, column_name, quoted_cells, table_lines
 from sgmm.base.errors import InputError
 from sgmm.base.findings import Findings
 from sgmm.base.text import Line, fields, normalize_word, parse_number, read_text
@@ -141,7 +141,7 @@ def _cells(line: str, mark: str) -> list[str]:
     if mark in ":=" and (found := SEPARATOR.match(line)) and found[1] == mark:
         return [line[: found.start(1)].strip(), line[found.end(1) :].strip()]
     if mark not in ":=" and mark in line.strip():
-        return quoted_cells(line, mark) or plain_cells(line, mark)
+        return cells_of(line, mark)
     word, *rest = line.lstrip().startswith('"') and quoted_cells(line, " ") or fields(line)
     return [word, " ".join(rest)]
 
