@@ -21,9 +21,13 @@ hydra:
     dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}
   sweep:
     dir: multirun/${now:%Y-%m-%d}/${now:%H-%M-%S}
+  output_subdir: null  # sgmm writes .hydra/ itself, once it knows that the folder is its own
+  callbacks:
+    sweeps:
+      _target_: sgmm.recipes.launch.Sweeps
   job:
     chdir: false
   help:
     app_name: sgmm
     header: Set any key below as key=value, and choose from a group as group=name.
-    footer: docs/configuration.md explains each key.
+    footer: docs/configuration.md explains each key. --overwrite replaces another command's run.

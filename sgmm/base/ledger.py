@@ -9,7 +9,7 @@ import hashlib
 import json
 import os
 import shutil
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
@@ -122,11 +122,10 @@ class Ledger:
         if self.origin_of(place := self._place(name, recording)) == self._origin_for(recording):
             (self.folder / place).unlink()
 
-    def remove_others(self, kept: Collection[str], commands: Collection[str]) -> None:
-        """What these commands wrote earlier and would now mislead."""
-        for name in self.versions.keys() - {*kept}:
-            if (origin := self.origin_of(name)) and origin.command in commands:
-                (self.folder / name).unlink()
+    def remove(self, names: Iterable[str]) -> None:
+        """Those that are ours and unchanged: left from an earlier time, they would mislead."""
+        for name in filter(self.origin_of, names):
+            (self.folder / name).unlink()
 
     def adopt(self, name: str, origin: Origin, digest: str | None = None) -> None:
         """Count a file as ours, by default as it is now. It is listed at the next write."""

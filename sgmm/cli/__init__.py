@@ -82,7 +82,7 @@ def make_parser() -> argparse.ArgumentParser:
         command.add_argument("--output", type=Path, metavar="DIR", help="a file for each recording")
         command.add_argument("--speaker", type=Path, metavar="FILE", help="a speaker's transform")
         command.add_argument("--device", default="auto", help="auto, cpu or cuda")
-    for command in (transcribe, align):
+    for command in (transcribe, align, customize):
         command.add_argument(
             "--overwrite", action="store_true", help="replace what another command made there"
         )

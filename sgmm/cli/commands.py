@@ -54,17 +54,22 @@ def customize(options: Namespace) -> int:
         raise InputError(f"sgmm customize needs {wanted}")
     if output and run:
         raise InputError("give only one of output and hydra.run.dir")
-    from sgmm.recognition.folder import MANIFEST
+    from sgmm.recognition.folder import have_one_model, holds_recognizer, recognizer_folder
     from sgmm.recognition.recognizer import Recognizer
 
     recognizer = Recognizer.load(source, "cpu", trust).customize(**keys)
     folder = output or Path(run or time.strftime("outputs/%Y-%m-%d/%H-%M-%S"), "recognizer")
     # The working folder usually holds the user's files, so there it is laid out as a run's.
     is_here = folder.resolve() == Path.cwd() and any(folder.iterdir())
-    if not (folder / MANIFEST).exists() and (
-        is_here or (folder / "recognizer" / MANIFEST).exists()
-    ):
+    if not holds_recognizer(folder) and (is_here or holds_recognizer(folder / "recognizer")):
         folder /= "recognizer"
+    original = recognizer_folder(source)
+    if holds_recognizer(folder) and not (options.overwrite or folder.samefile(original)):
+        # Only an earlier customizing of this model gives way, and not what a run made.
+        is_runs = folder.name == "recognizer" and (folder.parent / "results.json").exists()
+        if is_runs or not have_one_model(folder, original):
+            cause = "will not replace another recognizer: name another output, or give --overwrite"
+            raise InputError(cause, folder)
     recognizer.save(folder)
     print(_description(recognizer, folder), f"The recognizer is in {folder}", sep="\n")
     return 0

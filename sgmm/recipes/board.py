@@ -37,6 +37,8 @@ class Board:
         # A repeated run logs everything again, perhaps under other keys.
         ours = f"events.out.tfevents.*{SUFFIX}"
         for events in (*self.root.glob(ours), *self.root.glob(f"*=*/{ours}")):
+            if events.parent != self.root and (events.parent / "results.json").exists():
+                continue  # That is a run of its own.
             remove(events)
             if not _has_other_embeddings(events.parent):
                 remove(events.parent / PROJECTOR)

@@ -1,14 +1,14 @@
 """What a run leaves in its folder, and its closing table."""
 
-import shutil
+from collections.abc import Iterator
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
-from sgmm.base.errors import InputError
+from sgmm.base.ledger import Content
 from sgmm.base.settings import values_by_key
-from sgmm.base.storage import atomic, is_our_json, write_json, write_text
+from sgmm.base.storage import json_text
 from sgmm.compute.parallel import rank
 from sgmm.decoding.graphs import GRAPH_FILE
 from sgmm.language.tags import without_tags
@@ -16,10 +16,11 @@ from sgmm.models.gaussian import SubspaceModel
 from sgmm.models.wrappers import core_of
 from sgmm.ops.cuda import guard
 from sgmm.recipes.config import CommonConfig
+from sgmm.recipes.folders import MANIFEST, RESULT_FILES, RESULTS, run_ledger
 from sgmm.recipes.run import Run
 from sgmm.recipes.stages.decoding import Outcome
 from sgmm.recipes.stages.evaluation import Scored
-from sgmm.recognition.folder import ACOUSTIC_FILE, check_replaceable
+from sgmm.recognition.folder import ACOUSTIC_FILE
 from sgmm.recognition.recognizer import Recognizer
 from sgmm.reporting.machine import describe_machine
 from sgmm.reporting.tables import closing_table
@@ -76,18 +77,8 @@ def save_recognizer(run: Run, recognizer: Recognizer) -> None:
     """A new recording has no transcript, so supervised adaptation is stored as unsupervised."""
     adaptation = recognizer.adaptation and replace(recognizer.adaptation, supervised=False)
     if rank() == 0:
-        replace(recognizer, adaptation=adaptation).save(run.folder / "recognizer")
-
-
-def check_folder(folder: Path, writes_recognizer: bool) -> None:
-    """Refuse, before any work, a folder where a run would replace what we did not write."""
-    if writes_recognizer:
-        check_replaceable(folder / "recognizer")
-    results = folder / "results.json"
-    if not (results.is_file() and is_our_json(results)):
-        patterns = results.name, "dev.*.trn", "test.*.trn", "speakers/*.safetensors"
-        for path in (path for pattern in patterns for path in folder.glob(pattern)):
-            raise InputError("a run would replace this file: give another hydra.run.dir", path)
+        with run_ledger(run.folder).writing(MANIFEST):
+            replace(recognizer, adaptation=adaptation).save(run.folder / "recognizer")
 
 
 def log_subspace(run: Run, recognizer: Recognizer) -> None:
@@ -115,15 +106,20 @@ def report(
     results |= {"seconds": run.seconds, "computed": run.computed, "notes": run.notes}
     results |= {"config": asdict(config), "machine": describe_machine(run.device)}
     results["fallbacks"] = dict(guard.failures)
-    # First, since it is what shows that the other files are ours.
-    write_json(run.folder / "results.json", results)
+    files: dict[str, Content] = {}
     for name, outcome in outcomes.items():
-        write_transcripts(run.folder, name, outcome)
+        files.update(_transcripts(name, outcome))
         for speaker, path in outcome.speaker_files.items():
-            with atomic(
-                run.folder / "speakers" / f"{quote(speaker, safe=' ')}.safetensors"
-            ) as copy:
-                shutil.copyfile(path, copy)
+            files[f"speakers/{quote(speaker, safe=' ')}.safetensors"] = path
+    files[RESULTS] = json_text(results)
+    ledger = run_ledger(run.folder)
+    ledger.remove(
+        name
+        for name in ledger.versions
+        if name not in files and any(map(Path(name).match, RESULT_FILES))
+    )
+    for name, content in files.items():
+        ledger.write(name, content)
 
     values = values_by_key(config)
     metrics = {name: results[name] for name in ("wer", "parameters", "bytes")}
@@ -136,7 +132,7 @@ def report(
     print(closing_table(results), f"Results are in {run.folder}", sep="\n", flush=True)
 
 
-def write_transcripts(folder: Path, name: str, outcome: Outcome) -> None:
+def _transcripts(name: str, outcome: Outcome) -> Iterator[tuple[str, str]]:
     """Hypotheses and references in the `trn` form that sclite reads."""
     features = outcome.speech.features
     # sclite takes what comes before the first dash or underscore for the speaker.
@@ -149,4 +145,4 @@ def write_transcripts(folder: Path, name: str, outcome: Outcome) -> None:
     for kind, rows in (("hyp", hypotheses), ("ref", outcome.references)):
         pairs = zip(keys, map(without_tags, rows), strict=True)
         lines = (" ".join([*words, f"({key})\n"]) for key, words in pairs)
-        write_text(folder / f"{name}.{kind}.trn", "".join(lines))
+        yield f"{name}.{kind}.trn", "".join(lines)

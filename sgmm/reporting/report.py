@@ -62,7 +62,8 @@ def write_report(folder: Path) -> str:
         _write(ledger, f"report.{kind}", content.encode("utf-8", "backslashreplace"))
         for kind, content in texts.items()
     ]
-    ledger.remove_others([*names, *images], ["report"])  # They show other runs.
+    left = ledger.versions.keys() - {*names, *images}
+    ledger.remove(name for name in left if ledger.last_origin(name) == ledger.origin)
     return f"{text}\n\nIn {folder}: {', '.join([*names, *images])}"
 
 

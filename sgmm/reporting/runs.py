@@ -46,6 +46,7 @@ def read_runs(folder: str | PathLike[str]) -> list[Row]:
     """
     root = Path(folder).expanduser()
     paths = sorted(root.rglob("results.json"), key=_natural_order)
+    paths = [path for path in paths if ".earlier" not in path.relative_to(root).parts]
     if not paths:
         raise InputError(
             "no results.json here or below" if root.is_dir() else "no such folder", root
