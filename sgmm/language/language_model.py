@@ -4,7 +4,6 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -50,14 +49,24 @@ class NgramModel:
     levels: list[Level]
 
     @classmethod
-    def of(cls, words: list[str], tables: Sequence[Table]) -> "NgramModel":
-        """Of equal n-grams the most probable is kept. A missing history is scored by back-off."""
-        everyone = np.arange(len(words), dtype=np.int32)
-        unlisted = np.setdiff1d(everyone, tables[0].rows)
-        tables = [
-            tables[0].with_rows(unlisted[:, None], np.full(len(unlisted), NEVER)),
-            *tables[1:],
-        ]
+    def of(
+        cls,
+        words: list[str],
+        tables: Sequence[Table],
+        spelled: Sequence[str | None],
+        log_probability: float = NEVER,
+    ) -> "NgramModel":
+        """The tables number the words as `spelled` does. Those not among `words` are dropped.
+
+        Of equal n-grams the most probable is kept. A missing history is scored by back-off, and a
+        word with no unigram gets `log_probability`.
+        """
+        places: dict[str | None, int] = {word: number for number, word in enumerate(words)}
+        numbers = np.array([places.get(word, -1) for word in spelled], np.int32)
+        tables = [table._replace(rows=numbers[table.rows]) for table in tables]
+        tables = [table.take(np.all(table.rows >= 0, 1)) for table in tables]
+        unlisted = np.setdiff1d(np.arange(len(words), dtype=np.int32), tables[0].rows)
+        tables[0] = tables[0].with_rows(unlisted[:, None], np.full(len(unlisted), log_probability))
         while not len(tables[-1].rows):
             tables.pop()
         model = cls(words, [])
@@ -68,9 +77,8 @@ class NgramModel:
                 tables[done - 1] = tables[done - 1].with_rows(missing, model.score(missing))
                 model.levels.pop()
             else:
-                model.levels.append(
-                    _sort_level(Level(histories * len(words) + rows[:, -1], *weights))
-                )
+                keys = histories * len(words) + rows[:, -1]
+                model.levels.append(_sort_level(Level(keys, *weights)))
         return model
 
     @classmethod
@@ -82,7 +90,7 @@ class NgramModel:
             rows = np.fromiter((numbers[word] for ngram in level for word in ngram), np.int32)
             weights = np.array([*level.values()], float).reshape(-1, 2)
             tables.append(Table(rows.reshape(-1, order), *weights.T))
-        return cls.of([*numbers], tables)
+        return cls.of([*numbers], tables, [*numbers])
 
     @property
     def order(self) -> int:
@@ -120,44 +128,7 @@ class NgramModel:
 
     def with_words(self, words: list[str], log_probability: float = NEVER) -> "NgramModel":
         """Numbered as `words` is, less the words that it lacks. A new word gets a unigram."""
-        places = {word: number for number, word in enumerate(words)}
-        numbers = np.array([places.get(word, -1) for word in self.words])
-        kept, (_, *weights) = numbers >= 0, self.levels[0]
-        unigrams = np.array([[log_probability], [0.0]]).repeat(len(words), 1)
-        unigrams[:, numbers[kept]] = np.array(weights)[:, kept]
-        levels, moved = [Level(np.arange(len(words)), *unigrams)], numbers
-        for keys, *weights in self.levels[1:]:
-            histories = keys // len(numbers)
-            histories, lasts = moved[histories], numbers[keys - histories * len(numbers)]
-            order = np.flatnonzero((histories >= 0) & (lasts >= 0))
-            if not len(order):
-                break
-            keys = histories * len(words) + lasts
-            order = order[keys[order].argsort(kind="stable")]
-            levels.append(Level(*(part[order] for part in (keys, *weights))))
-            moved = np.full(len(keys), -1)
-            moved[order] = np.arange(len(order))
-        return NgramModel(words, levels)
-
-    @cached_property
-    def ngrams(self) -> list[dict[Ngram, tuple[float, float]]]:
-        """For each order, each n-gram's log10 probability and back-off weight. Slow if large."""
-        return [
-            {
-                tuple(self.words[number] for number in row): (probability, backoff)
-                for row, probability, backoff in zip(
-                    *(part.tolist() for part in table), strict=True
-                )
-            }
-            for table in self.tables()
-        ]
-
-    def log_probability(self, word: str, history: Sequence[str]) -> float:
-        """log10 P(word | history)."""
-        row: list[int] = []
-        for each in (*history, word):
-            row = [*row, self.words.index(each)] if each in self.words else []
-        return float(self.score(np.array([row]))[0]) if row else NEVER
+        return self.of(words, self.tables(), self.words, log_probability)
 
 
 def _sort_level(level: Level) -> Level:
@@ -186,24 +157,17 @@ def estimate_ngrams(sentences: Iterable[Sequence[str]], order: int = 3) -> Ngram
             totals[ngram[:-1]] += count
             freed[ngram[:-1]] += discount
         backoffs |= {history: freed[history] / totals[history] for history in totals}
-        lower = probabilities[-1]
-        probabilities.append(
-            {
-                ngram: (count - discount) / totals[ngram[:-1]]
-                + backoffs[ngram[:-1]] * lower[ngram[1:]]
-                for ngram, count in level.items()
-            }
-        )
+        lower, own = probabilities[-1], {}
+        for ngram, count in level.items():
+            history = ngram[:-1]
+            own[ngram] = (count - discount) / totals[history] + backoffs[history] * lower[ngram[1:]]
+        probabilities.append(own)
     probabilities[0][(START,)] = 10**NEVER
-    return NgramModel.from_ngrams(
-        [
-            {
-                ngram: (math.log10(probability), math.log10(backoffs.get(ngram, 1.0)))
-                for ngram, probability in level.items()
-            }
-            for level in probabilities
-        ]
-    )
+    levels = [
+        {each: (math.log10(level[each]), math.log10(backoffs.get(each, 1.0))) for each in level}
+        for level in probabilities
+    ]
+    return NgramModel.from_ngrams(levels)
 
 
 def _kneser_ney_counts(sentences: Iterable[Sequence[str]], order: int) -> list[Counter[Ngram]]:

@@ -46,23 +46,8 @@ class Lexicon:
         word = normalize_word(word)
         if word in self.pronunciations:
             return word
-        simple = lower(word, self.language)
-        found = self._by_lower_case.get(simple) or self._by_folded.get(_fold(simple))
-        return found or self._as_turkish(word)
-
-    def spell(self, word: str) -> str:
-        """The lexicon's spelling of a word, without the punctuation around it.
-
-        An unknown word comes back normalised, in the lexicon's letter case.
-        """
-        if found := self.find(word):
-            return found
-        word = normalize_word(word)
-        if is_tag(word):
-            return self._in_own_case(word)
-        bare = _strip_punctuation(word)
-        found = self.find(_strip_punctuation(word, keep="'")) or self.find(bare)
-        return found or self._in_own_case(bare or word)
+        simple, (by_lower_case, by_folded) = lower(word, self.language), self._indices
+        return by_lower_case.get(simple) or by_folded.get(_fold(simple)) or self._as_turkish(word)
 
     def spell_all(self, words: Iterable[str]) -> Words:
         """A transcript in this spelling, without sentence marks and lone punctuation.
@@ -99,11 +84,9 @@ class Lexicon:
         for are_choices, run in groupby(words, is_choice):
             if are_choices:  # as another lexicon spelled them
                 items += [item for each in run for item in self._choice(each.split(OR))]
-            elif self.language:
+            else:
                 tokens = read_together(join_tags(run), self.language, self.pronunciations)
                 items += self._items_in(tokens)
-            else:
-                items += self._items_in(join_tags(run))
         return items
 
     def _sayable(self, item: str) -> Words:
@@ -119,19 +102,18 @@ class Lexicon:
             return [token]
         if token.lower() in NOT_WORDS:
             return []
-        if is_tag(token) or self.find(token):
-            return [self.spell(token)]
+        if (word := self.find(token)) or is_tag(token):
+            return [word or self._in_own_case(token)]
         if TAG.search(token):
             return self._items_in(TAG.sub(r" \g<0> ", token).split())
-        if (word := self.spell(token)) in self.pronunciations:
-            return [word]
+        bare = _strip_punctuation(word := normalize_word(token))
+        if found := self.find(_strip_punctuation(word, keep="'")) or self.find(bare):
+            return [found]
         if parts := self._spoken(token):
             return [item for phrases in parts for item in self._choice(phrases)]
         if (pieces := BREAK.sub(" ", token).split()) != [token]:
             return self._items_in(pieces)
-        if not _strip_punctuation(word):
-            return []
-        return self._parts(_strip_punctuation(normalize_word(token))) or [word]
+        return (self._parts(bare) or [self._in_own_case(bare)]) if bare else []
 
     def _items_in(self, tokens: Iterable[str]) -> list[str]:
         return [item for token in tokens for item in self._items_of(token)]
@@ -169,21 +151,16 @@ class Lexicon:
             return None
         return self._by_turkish_case.get(lower(word, "tr"))
 
-    def _index(self, key: Callable[[str], str]) -> dict[str, str]:
-        # Where entries differ only in case, the lower-case one sorts last and wins.
-        return {key(word): word for word in sorted(self.pronunciations)}
-
     @cached_property
-    def _by_lower_case(self) -> dict[str, str]:
-        return self._index(lambda word: lower(word, self.language))
-
-    @cached_property
-    def _by_folded(self) -> dict[str, str]:
-        return self._index(lambda word: _fold(lower(word, self.language)))
+    def _indices(self) -> tuple[dict[str, str], dict[str, str]]:
+        """By lower case, and folded. Of entries that differ only in case, the lower sorts last."""
+        words = sorted(self.pronunciations)
+        by_lower_case = {lower(word, self.language): word for word in words}
+        return by_lower_case, {_fold(lower(x, self.language)): x for x in words}
 
     @cached_property
     def _by_turkish_case(self) -> dict[str, str]:
-        return self._index(lambda word: lower(word, "tr"))
+        return {lower(word, "tr"): word for word in sorted(self.pronunciations)}
 
     @cached_property
     def _has_turkish_letters(self) -> bool:

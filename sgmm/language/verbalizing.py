@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Callable, Container
-from functools import cache, lru_cache
+from functools import lru_cache
 from typing import NamedTuple
 
 from sgmm.language.languages import base_language
@@ -47,9 +47,9 @@ class Rule(NamedTuple):
     language: str | None = None  # the only one that it is for
 
 
-def read_together(tokens: list[str], language: str, words: Container[str]) -> list[str]:
+def read_together(tokens: list[str], language: str | None, words: Container[str]) -> list[str]:
     """The tokens, with such as `$5 million` and `June 3` as one, unless the number is a word."""
-    if not WORTH_READING.search(" ".join(tokens)):
+    if not language or not WORTH_READING.search(" ".join(tokens)):
         return tokens
     found: list[str] = []
     for token in tokens:
@@ -72,10 +72,10 @@ def spoken_parts(token: str, language: str) -> list[Phrases]:
     [['fifty'], ['percent', 'per cent']]
     """
     parts: list[Phrases] = []
-    done = at = 0
+    base, done, at = base_language(language), 0, 0
     while at < len(token) and WORTH_READING.search(token, at):
-        for pattern, read in _rules_for(base_language(language)):
-            found = pattern.match(token, at)
+        for pattern, read, only in RULES:
+            found = only in (None, base) and re.compile(pattern, re.IGNORECASE).match(token, at)
             if found and (ways := read(found, language)):
                 parts += [[token[done:at]], list(dict.fromkeys(ways))[:MAX_READINGS]]
                 done = at = found.end()
@@ -84,12 +84,6 @@ def spoken_parts(token: str, language: str) -> list[Phrases]:
             # Digits that cannot be said stay whole.
             at += len(re.split(r"\D", token[at:])[0]) or 1
     return [part for part in [*parts, [token[done:]]] if part != [""]]
-
-
-@cache
-def _rules_for(language: str) -> list[tuple[re.Pattern[str], Callable[[Found, str], Phrases]]]:
-    rules = [rule for rule in RULES if rule.language in (None, language)]
-    return [(re.compile(rule.pattern, re.IGNORECASE), rule.read) for rule in rules]
 
 
 def _is_english(language: str) -> bool:
@@ -158,10 +152,8 @@ def _time(found: Found, language: str) -> Phrases:
 
 
 def _time_of_day(found: Found, language: str) -> Phrases:
-    letters = f"{found['half'].lower()} m"
-    return in_turn(
-        _time(found, language) if found["minute"] else number(found["hour"], language), [letters]
-    )
+    times = _time(found, language) if found["minute"] else number(found["hour"], language)
+    return in_turn(times, [f"{found['half'].lower()} m"])
 
 
 def _day_and_month(day: int, month: int, language: str, is_day_first: bool = False) -> Phrases:
@@ -203,9 +195,8 @@ def _fraction(found: Found, language: str) -> Phrases:
     top, bottom = cardinal(above, language)[:1], cardinal(below, language)[:1]
     ways = in_turn(top, ["", "over", "slash", "out of"], bottom)
     if 0 < above < below:
-        names = (
-            ["half"] if below == 2 else ["quarter"] * (below == 4) + ordinal(below, language)[:1]
-        )
+        quarter = ["quarter"] * (below == 4)
+        names = ["half"] if below == 2 else quarter + ordinal(below, language)[:1]
         names = names if above == 1 else [f"{name}s" for name in names]
         shares = in_turn(["one", "a", ""] if above == 1 else top, names)
         if found["whole"]:
@@ -224,10 +215,6 @@ def _measure(found: Found, language: str) -> Phrases:
     unit, is_one = found["unit"].lower(), found["amount"] == "1"
     names = phrases_in(UNITS[unit])[:: -1 if is_one else 1]
     return in_turn(amount(found["amount"], language), [*names, " ".join(unit.replace("/", ""))])
-
-
-def _share(found: Found, language: str) -> Phrases:
-    return amount(found[0], language)
 
 
 def _ordinal(found: Found, language: str) -> Phrases:
@@ -250,14 +237,6 @@ def _after_dash(found: Found, language: str) -> Phrases:
     return ways + in_turn(phrases_in(RANGES.get(base_language(language))), ways)
 
 
-def _negative(found: Found, language: str) -> Phrases:
-    return _symbol_of("−", language) or minus(language)
-
-
-def _number(found: Found, language: str) -> Phrases:
-    return number(found[0], language)
-
-
 def _symbol(found: Found, language: str) -> Phrases:
     return _symbol_of(found[0].replace("℃", "°c").replace("℉", "°f").lower(), language)
 
@@ -271,13 +250,11 @@ def _symbol_of(sign: str, language: str) -> Phrases:
 CLOCK = r"(?P<hour>[01]?\d|2[0-4])"
 RANGE_END = rf"\d?\d(?::\d\d)?[ap]m|\d?\d:\d\d|(?:{CURRENCY})?{NUMBER}"
 NTH = r"(?P<nth>st|nd|rd|th)?"
+MINUS = rf"(?<![^\s(\[=])[-−](?=\d|{CURRENCY}\d)"
+PRICE = rf"(?P<sign>{CURRENCY}) ?(?P<amount>{NUMBER})"
 # At each place, the first that matches and has a reading is taken.
 RULES = [
-    Rule(
-        rf"(?P<sign>{CURRENCY}) ?(?P<amount>{NUMBER})(?P<scale> ?(?:{SCALE})|bn|[kmb])\b",
-        _money,
-        "en",
-    ),
+    Rule(rf"{PRICE}(?P<scale> ?(?:{SCALE})|bn|[kmb])\b", _money, "en"),
     Rule(rf"(?P<sign>{CURRENCY}) ?(?P<amount>{NUMBER}|\.\d+)", _money),
     Rule(rf"(?P<amount>{NUMBER}) ?(?P<sign>{CURRENCY})(?!\d)", _money),
     Rule(rf"{CLOCK}(?:[:.](?P<minute>[0-5]\d))?(?P<half>[ap])\.?m\b", _time_of_day, "en"),
@@ -292,11 +269,11 @@ RULES = [
     Rule(rf"(?P<amount>{NUMBER}) ?(?P<unit>{UNIT})\b", _measure, "en"),
     Rule(r"(\d{1,12}|[1-9]\d{0,2}(?:,\d{3}){1,3})(?:st|nd|rd|th)\b", _ordinal, "en"),
     Rule(r"(\d{1,3})(\.?[ºª]|(?:er|re|ème|e|ste|de)\b|\.$)", _marked_ordinal),
-    Rule(rf"{NUMBER}(?=[%‰°])", _share),
+    Rule(rf"{NUMBER}(?=[%‰°])", lambda found, language: amount(found[0], language)),
     Rule(rf"(?<=[\d%])[-–]({RANGE_END})(?![\w:/]|[.,]\d)", _after_dash),
-    Rule(rf"(?<![^\s(\[=])[-−](?=\d|{CURRENCY}\d)", _negative),
-    Rule(r"(?<![\w.])\.\d+", _number, "en"),
-    Rule(NUMBER, _number),
+    Rule(MINUS, lambda _, language: _symbol_of("−", language) or minus(language)),
+    Rule(r"(?<![\w.])\.\d+", lambda found, language: number(found[0], language), "en"),
+    Rule(NUMBER, lambda found, language: number(found[0], language)),
     # Transcribers mark fillers and fragments as %uh, &um and word+, which are not read so.
     Rule(r"°[cf]\b|[℃℉]", _symbol),
     Rule(r"(?<![^\W\d])[%‰°](?![^\W\d])|°|[×÷±§№]|[#](?![^\W\d])", _symbol),

@@ -83,7 +83,7 @@ def test_lexicon(write, content):
     with or_refused():
         lexicon = read_lexicon(write("lexicon", content))
         for word, entry in lexicon.pronunciations.items():
-            assert word and lexicon.spell(word) == word
+            assert word and lexicon.find(word) == word
             assert all(each.phones and 0 < each.probability <= 1 for each in entry)
 
 

@@ -1,16 +1,19 @@
 """Writes the demo corpus: `python -m sgmm.corpus.demo.synthesis FOLDER SIZE`.
 
 Sentences are words drawn evenly from families of rhymes, so only the sound tells them apart.
+eSpeak NG reports a stop at its burst, and so gives the silent closure to the phone before it.
+`reference/` has those times. `reference-closures/` starts a stop at its closure, as is usual.
 """
 
 import math
 import sys
-import wave
+from itertools import islice, pairwise
 from pathlib import Path
 
 import numpy as np
+import soundfile
 
-from sgmm.corpus.demo.references import Take, write_references
+from sgmm.corpus.formats.tiers import Interval, textgrid
 from sgmm.corpus.noise import add_noise
 from sgmm.language.espeak import Onset, Synthesizer
 
@@ -43,6 +46,8 @@ WORDS_A_MINUTE = (160, 220)
 SNR = (0.0, 15.0)
 RATE = 16000
 SEED = 0
+GLIDES = ("r-", ";")  # which eSpeak puts between two words' vowels
+DRY_VOICE = "m1"  # Closures are as long in every voice, but an echo fills them in some.
 
 
 def write_corpus(folder: Path, size: float) -> None:
@@ -51,7 +56,6 @@ def write_corpus(folder: Path, size: float) -> None:
     synthesizer = Synthesizer()
     words = RHYMES.replace(",", " ").split()
     words = sorted(random.permutation(words)[: max(12, round(size * len(words)))].tolist())
-    folder.mkdir()
     lexicon, takes = {word: synthesizer.phones(word) for word in words}, []
     _write_lines(folder / "lexicon.txt", [" ".join([word, *lexicon[word]]) for word in words])
     _write_lines(folder / "unigram.arpa", _even_unigram(words))
@@ -66,12 +70,19 @@ def write_corpus(folder: Path, size: float) -> None:
                 speed = int(random.integers(*WORDS_A_MINUTE))
                 speech, onsets = _record(synthesizer, sentence, speed, random)
                 path = folder / name / voice / f"{number:04}.wav"
-                _write_wav(path, add_noise(speech, f"{voice}-{number}", SEED, SNR))
+                noisy = add_noise(speech, f"{voice}-{number}", SEED, SNR).clip(-1, 1)
+                soundfile.write(path, np.round(noisy * 32767).astype(np.int16), RATE)
                 _write_lines(path.with_suffix(".txt"), [sentence])
-                seconds = len(speech) / RATE
-                takes.append(Take(path.relative_to(folder), sentence, speed, onsets, seconds))
+                takes.append((path.relative_to(folder), sentence, speed, onsets, len(speech)))
         _write_lines(folder / name / "spk2gender", [" ".join(voice) for voice in voices])
-    write_references(folder, takes, lexicon, synthesizer)
+    synthesizer.use_voice(DRY_VOICE)  # last, as speaking changes what it would say next
+    for path, sentence, speed, onsets, length in takes:
+        pairs = zip(onsets, _closures(synthesizer, sentence, speed), strict=True)
+        earlier = [Onset(phone, sample - closure) for (phone, sample), closure in pairs]
+        for name, times in (("reference", onsets), ("reference-closures", earlier)):
+            tiers = _tiers(sentence.split(), lexicon, times, synthesizer.rate)
+            grid = folder / name / path.with_suffix(".TextGrid")
+            _write_lines(grid, textgrid(tiers, length / RATE).splitlines())
 
 
 def _record(
@@ -88,6 +99,29 @@ def _record(
     return speech * random.uniform(0.2, 0.6) / np.abs(speech).max(), onsets
 
 
+def _closures(synthesizer: Synthesizer, sentence: str, speed: int) -> list[int]:
+    """The samples of silence before each phone."""
+    sounding = np.append(-1, np.flatnonzero(synthesizer.speak(sentence, speed, 50)))
+    starts = np.array([onset.sample for onset in synthesizer.onsets])
+    silences = starts - 1 - sounding[sounding.searchsorted(starts) - 1]
+    return np.minimum(silences, np.diff(starts, prepend=0)).tolist()
+
+
+def _tiers(
+    words: list[str], lexicon: dict[str, list[str]], onsets: list[Onset], rate: int
+) -> dict[str, list[Interval]]:
+    """eSpeak makes some phones as a part of the vowel before them. They have no time to show."""
+    times = [(phone, round(at / rate, 4)) for phone, at in onsets if phone not in GLIDES]
+    phones = [Interval(*one, end) for one, (_, end) in pairwise(times) if one[0][:1] != "_"]
+    if len(phones) != sum(len(lexicon[word]) for word in words):
+        raise RuntimeError(f"eSpeak NG spoke other phones than it lists for: {' '.join(words)}")
+    timed, rest = [], iter(phones)
+    for word in words:
+        own = [*islice(rest, len(lexicon[word]))]
+        timed.append(Interval(word, own[0].start, own[-1].end))
+    return {"words": timed, "phones": [each for each in phones if each.end > each.start]}
+
+
 def _even_unigram(words: list[str]) -> list[str]:
     end = 1 / (1 + np.mean(range(*SENTENCE_WORDS)))
     entries = ["-99 <s>", f"{math.log10(end):.4f} </s>"]
@@ -96,13 +130,8 @@ def _even_unigram(words: list[str]) -> list[str]:
 
 
 def _write_lines(path: Path, lines: list[str]) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
     path.write_bytes("".join(f"{line}\n" for line in lines).encode())
-
-
-def _write_wav(path: Path, samples: np.ndarray) -> None:
-    with wave.open(str(path), "wb") as file:
-        file.setparams((1, 2, RATE, len(samples), "NONE", ""))
-        file.writeframes(np.round(samples.clip(-1, 1) * 32767).astype(np.int16).tobytes())
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ import numpy as np
 from sgmm.base.errors import InputError
 from sgmm.base.findings import Findings
 from sgmm.base.text import fields, parse_number, read_text
-from sgmm.language.language_model import END, END_NUMBER, MARKS, NEVER, NgramModel, Table
+from sgmm.language.language_model import END, MARKS, NEVER, NgramModel, Table
 from sgmm.language.lexicon import Lexicon
 from sgmm.language.tags import without_tags
 
@@ -36,20 +36,15 @@ def read_arpa(
     """
     written, tables = _read_tables(read_text(path, encoding, findings), path)
     spelled = [word.lower() if word.lower() in MARKS else lexicon.find(word) for word in written]
-    listed = {spelled[number] or END for number in tables[0].rows[:, 0].tolist()}
+    listed = {word for number in tables[0].rows[:, 0].tolist() if (word := spelled[number])}
     words = MARKS + sorted(without_tags(listed - {*MARKS}))
     if words == MARKS:
         raise InputError("the language model has no word of the lexicon", path)
-    places: dict[str | None, int] = {word: number for number, word in enumerate(words)}
-    numbers = np.array([places.get(word, -1) for word in spelled], np.int32)
-    for order, table in enumerate(tables):
-        rows = numbers[table.rows]
-        tables[order] = table._replace(rows=rows).take(rows.min(1) >= 0)
-    if END_NUMBER not in tables[0].rows:
+    if END not in listed:
         raise InputError(f"the language model has no {END}, so no sentence can end", path)
     if (dropped := spelled.count(None)) and findings:
         findings.note(f"words left out, not being in the lexicon ({dropped})", path)
-    return NgramModel.of(words, tables)
+    return NgramModel.of(words, tables, spelled)
 
 
 def arpa_words(path: Path, encoding: str | None = None) -> list[str]:

@@ -22,6 +22,7 @@ NUMBER = re.compile(rf"\d+|{DECIMAL.pattern}", re.IGNORECASE)
 OUTPUT = re.compile(r"\[[^][\s]*\]")  # HTK's: what to print for the word
 ENCLOSED = re.compile(r"/([^/]+)/|\[([^][]+)\]")
 SEPARATOR = re.compile(r'\s*(?:"[^"]+"|[^\s,;|]+?)\s*([,;|]|[:=](?=\s))\s*\S')  # after the word
+GLUED = re.compile(r".*[^,;|][,;|](.*)")  # a word with a separator in it, and what follows that
 WORD_LIKE = re.compile(r"[^\W\d_]{4}|(?<![\d.,])\d{4}")
 COLUMNS = {
     "word": r"(head)?words?|entry|lemma|graphemes?|orthography|spelling|token|term|mot|wort|palabra"
@@ -31,6 +32,7 @@ COLUMNS = {
     r"|(phonetic)?transcription|ipa|x?sampa|arpabet|aussprache|fonemas|транскрипция",
 }
 TITLE_LINES = 10
+SAMPLE_LINES = 1000  # from which a file's separators are told
 
 Entries = dict[str, dict[tuple[str, ...], float]]  # each word's phones, with their probability
 
@@ -40,10 +42,6 @@ class Row(NamedTuple):
     word: str
     cells: list[str]  # those after the word
     probability: float = 1.0
-
-    @property
-    def rest(self) -> list[str]:
-        return self.cells
 
     @property
     def text(self) -> str:
@@ -59,8 +57,8 @@ def read_lexicon(
 ) -> Lexicon:
     """The order of the lines does not matter. Given a model's `phones`, any other is refused."""
     findings = findings or Findings()
-    rows = _rows(table_lines(read_text(path, encoding, findings)), path, findings)
-    rows = _with_probabilities([r for r in rows if r.word.lower() not in NOT_WORDS], path, findings)
+    rows = _rows(_without_comments(read_text(path, encoding, findings)), path, findings)
+    rows = _with_probabilities(rows, path, findings)
     if not (found := list(_pronunciations(rows, path, findings))):
         raise InputError("the lexicon has no words", path)
     names, notes = phone_names({phone for _, way in found for phone in way}, keep_stress, phones)
@@ -97,43 +95,37 @@ def _lexicon_of(entries: Entries, language: str | None = None) -> Lexicon:
 
 
 def _rows(lines: Sequence[Line], path: Path, findings: Findings) -> list[Row]:
-    """Without comments, title and header. The separator is the header's, or else the commonest."""
-    lines = _without_comments(lines)
-    marks = {n: found[1] if (found := SEPARATOR.match(line)) else "\t" for n, line in lines}
-    usual = max(",;|:=\t", key=Counter(marks.values()).__getitem__)
-    headers = [
+    """Without title and header. The separator is the header's, or else the commonest."""
+    sample = lines[:: len(lines) // SAMPLE_LINES + 1]
+    marks = Counter(found[1] if (found := SEPARATOR.match(s)) else "\t" for _, s in sample)
+    usual = max(",;|:=\t", key=marks.__getitem__)
+    headers = (
         (place, mark)
-        for place, (_, line) in enumerate(lines[:TITLE_LINES])
         for mark in (usual, *",;|\t")
-        if _columns(_cells(line, mark)) and (mark in line or mark == usual == "\t")
-    ]
-    # A title may speak of words and phones too, so the header is the last such line.
-    if headers:
-        titles, mark = max(headers, key=lambda header: header[0])
-        repeats = [place for place, _ in headers if lines[place][1] == lines[titles][1]]
-        titles = repeats[0]  # Joined files repeat their header.
+        for place, (_, line) in enumerate(lines[:TITLE_LINES])
+        if _columns(_cells(line, mark)) and mark in f"{line}\t"
+    )
+    titles, mark = next(headers, (0, ""))
+    if mark:
         rows = _by_header(lines[titles:], mark, path, findings)
     else:
-        table = [(number, _cells(line, usual)) for number, line in lines]
-        rows = [Row(number, cells[0], cells[1:]) for number, cells in table]
+        rows = [Row(n, word, rest) for n, line in lines for word, *rest in [_cells(line, usual)]]
         titles = _title_lines(rows, {n for n, line in lines if usual not in f"{line}\t"})
         rows = rows[titles:]
     findings.note_all("lines left out as a title", [repr(s) for _, s in lines[:titles]], path)
-    return rows
+    return [row for row in rows if row.word.lower() not in NOT_WORDS]
 
 
-def _without_comments(lines: Sequence[Line]) -> list[Line]:
+def _without_comments(text: str) -> list[Line]:
     """`#my words` is a comment, but `#HASH-MARK HH AE SH ...` has the phones of other lines."""
-    lines = [
-        (n, re.sub(r"(^|\s)#(\s.*|$)", "", line) if "#" in line else line) for n, line in lines
-    ]
+    lines = table_lines(re.sub(r"(?m)#(?<!\S#)([^\S\n].*)?$", "", text))
     marked = {n for n, line in lines if line.lstrip(' \t"').startswith((";;", "#", "//"))}
     phones = {*re.split(r"[\s,;]", " ".join(line for n, line in lines if n not in marked))}
 
     def is_entry(word: str, *rest: str) -> bool:
         return bool(word.strip("#;/") and rest) and phones.issuperset(rest)
 
-    return [(n, s) for n, s in lines if s.strip() and (n not in marked or is_entry(*s.split()))]
+    return [(n, line) for n, line in lines if n not in marked or is_entry(*line.split())]
 
 
 def _cells(line: str, mark: str) -> list[str]:
@@ -164,10 +156,9 @@ def _by_header(lines: Sequence[Line], mark: str, path: Path, findings: Findings)
     places = _columns(names)
     first = places["phones"]
     is_last = len({column_name(name).rstrip("0123456789") for name in names[first:]} - {""}) == 1
-    unread = enumerate(names[: first if is_last else None])
-    findings.note_all(
-        "columns left out", [x for at, x in unread if x and at not in places.values()], path
-    )
+    unread = [name for at, name in enumerate(names) if name and at not in places.values()]
+    unread = [name for name in unread if not is_last or name not in names[first:]]
+    findings.note_all("columns left out", unread, path)
     rows = []
     for number, line in lines:
         if (cells := _cells(line, mark)) != names:
@@ -180,27 +171,22 @@ def _by_header(lines: Sequence[Line], mark: str, path: Path, findings: Findings)
 
 
 def _title_lines(rows: list[Row], unparted: set[int]) -> int:
-    """How many of the first lines are unlike all the entries that follow them.
-
-    Such a line lacks the separator, has words for phones, or stands apart and shares no phone.
-    """
+    """How many of the first lines lack the separator, or are odd in a way that no later line is."""
     numbers = {row.line for row in rows}
     uses = Counter(phone for row in rows for phone in {*row.text.split()})
 
-    def is_alone(row: Row) -> bool:
+    def shares_no_phone(row: Row) -> bool:
         return not is_tag(row.word) and all(uses[phone] == 1 for phone in row.text.split())
 
     def is_title(row: Row) -> bool:
-        is_apart = row.line + 1 not in numbers and is_alone(row)
-        return row.line in unparted or _is_prose(row) or is_apart and not row.text.isupper()
+        is_apart = row.line + 1 not in numbers and shares_no_phone(row) and not row.text.isupper()
+        return row.line in unparted or _is_prose(row) or is_apart
 
     titles = [*takewhile(is_title, rows[:-1][:TITLE_LINES])]
-    body = rows[len(titles) :]
-    while titles and titles[-1].line not in unparted and titles[-1].text:
-        is_like = _is_prose if _is_prose(titles[-1]) else is_alone
-        if not any(map(is_like, body)):
-            break
-        titles.pop()
+    for place, row in enumerate(titles):
+        is_odd = _is_prose if _is_prose(row) else shares_no_phone
+        if row.text and row.line not in unparted and any(map(is_odd, rows[len(titles) :])):
+            return place
     return len(titles)
 
 
@@ -256,16 +242,14 @@ def _pronunciations(
     strays = {phone: cause for phone in uses if (cause := _why_no_phone(phone, uses))}
     strange = []
     for row, each in zip(rows, ways, strict=True):
-        word, glued = row.word, re.split(r"(?<=.)[,;|]", row.word)[1:]
+        word = row.word
         if not word:
             cause = "the row has phones and no word"
         elif word[0] == "/" == word[-1] and len(word) > 2:
             cause = f"{word} looks like phones: put the word first, or name the columns"
         elif " " in word:
             cause = f"the word {word!r} has a space: join its parts with _ or split it"
-        elif glued and (
-            glued[-1] in uses or not row.cells or not glued[-1] and word[-2] != word[-1]
-        ):
+        elif (glued := GLUED.match(word)) and (glued[1] in uses or not glued[1] or not row.cells):
             cause = f"{word!r} ends at a separator that the other lines do not use"
         elif not row.cells:
             cause = f"the word {word!r} has no phones"
@@ -312,6 +296,7 @@ def _phones(texts: list[str]) -> list[list[list[str]]]:
             return (re.sub("[,;]", " ", part) if usual == "," else part).split()
         return [] if re.search("[A-Z@]", part) else ipa_segments(part)  # Capitals are not the IPA.
 
-    votes = Counter(separator(part, text) for text in texts for part in parts(text))
+    sample = texts[:: len(texts) // SAMPLE_LINES + 1]
+    votes = Counter(separator(part, text) for text in sample for part in parts(text))
     usual = max([" ", ",", ""], key=votes.__getitem__)
     return [[phones(part, text) for part in parts(text)] for text in texts]
