@@ -5,7 +5,6 @@ import re
 import unicodedata
 import zlib
 from collections.abc import Iterator
-from contextlib import suppress
 from pathlib import Path
 
 from sgmm.base.errors import InputError
@@ -94,9 +93,15 @@ def read_bytes(path: Path) -> bytes:
 
 def _decode(data: bytes, path: Path, encoding: str | None, findings: Findings) -> str:
     """Unicode is read as Unicode whatever `encoding` says, so that it serves a mix of files."""
-    if b"\0" not in data:  # Latin letters in UTF-16 are valid UTF-8 too.
-        with suppress(UnicodeDecodeError):
+    try:
+        if b"\0" not in data:  # Latin letters in UTF-16 are valid UTF-8 too.
             return data.decode()
+    except UnicodeDecodeError as error:
+        lines = data[: error.start].split(b"\n")
+        if not encoding and not b"".join(lines[:-1]).isascii():
+            cause = "this line is not UTF-8, though those above it are: save the file again"
+            cause += f", or name its code page with {findings.encoding_key}"
+            raise InputError(cause, path, len(lines)) from None
     from chardet import detect
 
     key, known = findings.encoding_key, UNICODE + CODE_PAGES

@@ -101,6 +101,7 @@ def test_transcripts_take_the_lexicons_spelling(entries, written, spelled):
         "YES,Y EH S\nNO,N OW\n",
         "YES, Y, EH, S\nNO, N, OW,\n",
         'YES,"Y,EH,S"\nNO,"N,OW"\n',
+        "YES Y EH S;\nNO N OW;\n",
         "YES: Y EH S\nNO: N OW\n",
         '"YES" "Y EH S"\n"NO" "N OW"\n',
         '\ufeffword;pronunciation\r\n"YES";"Y EH S"\r\n"NO";"N OW"\r\n;\r\n',
@@ -177,3 +178,9 @@ def test_a_title_is_unlike_every_entry(write, title):
     entries = "oeuf 9 f\nneuf n 9 f\n"
     assert list(read_lexicon(write("lexicon", title + entries)).pronunciations) == ["neuf", "oeuf"]
     assert "eux" in read_lexicon(write("lexicon", "eux 2\n\noeuf 9 f\ny i\n")).pronunciations
+
+
+@pytest.mark.parametrize("first", ["中 zhong1", "noise NOISE", "a ah\n"])
+def test_an_odd_first_entry_is_no_title(write, first):
+    lexicon = read_lexicon(write("lexicon", f"{first}\nbe b i\nsee s i\n"))
+    assert first.split()[0] in lexicon.pronunciations

@@ -49,11 +49,13 @@ def test_words_before_a_colon_stay(read, text):
     assert read(text) == [("", text)]
 
 
-def test_the_habit_of_a_file_settles_doubtful_names(read):
+def test_neighbouring_cues_settle_doubtful_names(read):
     assert read("ann lee: go", "ANN LEE: STOP", "ann lee: go") == [
         ("ann lee", word) for word in ("go", "STOP", "go")
     ]
     assert read("他说：好", "他说：不", "好", "不", "好")[0] == ("", "他说：好")
+    talk = read("go", "home", "now", "Ida: yes", "Bo: no", "then", "stop")
+    assert talk[3:5] == [("Ida", "yes"), ("Bo", "no")]
     findings = Findings()
     assert read("Dinner: rice", "go", "home", findings=findings)[0] == ("", "Dinner: rice")
     assert "may be speakers' names (1): Dinner" in findings.notes[0]

@@ -98,6 +98,7 @@ def test_what_is_said_of_many_files_is_one_note(write):
     ("content", "encoding", "cause"),
     [
         (b"caf\xe8", "latin-99", "not a known text encoding"),
+        ("café\nno\n".encode() + b"cr\xe8me", None, "text:3: this line is not UTF-8"),
         (b"go\0home!", None, "text:1: not a text file"),
         (b"a\nb\x81", "cp1252", "text:2: not valid cp1252"),
         ("ab\ncd".encode("utf-16")[:-1], None, "text:2: not valid utf-16"),

@@ -88,36 +88,34 @@ def _name(label: re.Match[str]) -> str:
 def _names(cues: list[list[Piece]], path: Path, findings: Findings) -> set[str]:
     """Which of the labels before a colon are names, by their form and by their neighbours."""
     labels = [
-        [(x, is_turn) for _, is_turn, text in own if (x := LABEL.match(text))] for own in cues
+        (place, label, is_turn, is_turn or not at)
+        for place, own in enumerate(cues)
+        for at, (_, is_turn, text) in enumerate(own)
+        if (label := LABEL.match(text)) and len(_name(label).split()) <= MAX_NAME_WORDS
     ]
-    folded = [[_name(label).casefold() for label, _ in own] for own in labels]
-    counts, is_everywhere = Counter(name for own in folded for name in own), all(labels)
+    counts = Counter(_name(label).casefold() for _, label, _, _ in labels)
+    heads = {at: _name(label) for at, label, _, _ in labels if not OPENERS.match(_name(label))}
+    is_habit = len(heads) == len(cues) or any({at - 1, at + 1} <= heads.keys() for at in heads)
     names, doubtful = set(), set()
-    for place, own in enumerate(labels):
-        near = {name for each in folded[max(0, place - 1) : place + 2] for name in each}
-        is_dialogue = is_everywhere or len([x for x in near if not OPENERS.match(x)]) > 1
-        for label, is_turn in own:
-            name, words = _name(label), _name(label).split()
-            is_capitals = name.isupper() and not label.string.isupper() and len(name) > 1
-            is_title = all(not word[0].islower() or word in PARTICLES for word in words)
-            is_repeated, is_long = counts[name.casefold()] > 1, len(words) > 1
-            is_first = is_turn or label.string == cues[place][0][2]
-            if OPENERS.match(name):  # THE COURT, and He Wei again and again, are names still.
-                is_name = (
-                    is_capitals and is_long or is_title and is_repeated and (is_capitals or is_long)
-                )
-            elif name.lower() == name.upper():  # in a script with no capitals to tell by
-                is_name = is_first and is_dialogue
-            elif is_title:
-                is_name = (
-                    is_capitals or is_dialogue or is_turn or is_repeated or is_first and is_long
-                )
-            else:  # as people type their names into a meeting
-                is_name = is_first and is_dialogue and is_repeated
-            if label["enclosed"] or is_name and len(words) <= MAX_NAME_WORDS:
-                names.add(name)
-            elif (is_title or is_repeated) and not OPENERS.match(name):
-                doubtful.add(name)
+    for place, label, is_turn, is_first in labels:
+        name, words = _name(label), _name(label).split()
+        is_capitals = name.isupper() and not label.string.isupper() and len(name) > 1
+        is_title = all(not word[0].islower() or word in PARTICLES for word in words)
+        is_repeated, is_long = counts[name.casefold()] > 1, len(words) > 1
+        is_dialogue = is_habit or any(heads.get(place + at, name) != name for at in range(-2, 3))
+        is_marked = is_capitals or is_title and is_repeated
+        if OPENERS.match(name):  # THE COURT, and He Wei again and again, are names still.
+            is_name = is_marked and is_long or is_capitals and is_repeated
+        elif name.lower() == name.upper():  # in a script with no capitals to tell by
+            is_name = is_first and is_dialogue
+        elif is_title:
+            is_name = is_marked or is_dialogue or is_turn or is_first and is_long
+        else:  # as people type their names into a meeting
+            is_name = is_first and is_dialogue and is_repeated
+        if is_name or label["enclosed"]:
+            names.add(name)
+        elif (is_title or is_repeated) and not OPENERS.match(name):
+            doubtful.add(name)
     findings.note_all("read as speakers' names, and not as words", sorted(names), path)
     what = "read as words, though they may be speakers' names"
     findings.note_all(what, sorted(doubtful - names), path)

@@ -23,7 +23,7 @@ OUTPUT = re.compile(r"\[[^][\s]*\]")  # HTK's: what to print for the word
 ENCLOSED = re.compile(r"/([^/]+)/|\[([^][]+)\]")
 SEPARATOR = re.compile(r'\s*(?:"[^"]+"|[^\s,;|]+?)\s*([,;|]|[:=](?=\s))\s*\S')  # after the word
 GLUED = re.compile(r".*[^,;|][,;|](.*)")  # a word with a separator in it, and what follows that
-WORD_LIKE = re.compile(r"[^\W\d_]{4}|(?<![\d.,])\d{4}")
+WORD_LIKE = re.compile(r"[^\W\d_]{4}\b|(?<![\d.,])\d{4}")
 COLUMNS = {
     "word": r"(head)?words?|entry|lemma|graphemes?|orthography|spelling|token|term|mot|wort|palabra"
     r"|parola|palavra|слово",
@@ -179,7 +179,8 @@ def _title_lines(rows: list[Row], unparted: set[int]) -> int:
         return not is_tag(row.word) and all(uses[phone] == 1 for phone in row.text.split())
 
     def is_title(row: Row) -> bool:
-        is_apart = row.line + 1 not in numbers and shares_no_phone(row) and not row.text.isupper()
+        is_heading = not row.text or row.word[1:].islower() and row.word[0].isupper()
+        is_apart = row.line + 1 not in numbers and is_heading and shares_no_phone(row)
         return row.line in unparted or _is_prose(row) or is_apart
 
     titles = [*takewhile(is_title, rows[:-1][:TITLE_LINES])]
@@ -192,8 +193,8 @@ def _title_lines(rows: list[Row], unparted: set[int]) -> int:
 
 def _is_prose(row: Row) -> bool:
     """Whether a row has what looks like a word or a year among its phones."""
-    is_spelled = WORD_LIKE.search(text := row.text) and text != row.word and not is_tag(row.word)
-    return bool(is_spelled) and not re.match(r"[/[]", text) and not IPA_LETTER.search(text)
+    is_spelled = WORD_LIKE.search(text := row.text) and text.lower() != row.word.lower()
+    return bool(is_spelled) and not (text[0] in "/[" or IPA_LETTER.search(text) or is_tag(row.word))
 
 
 def _with_probabilities(rows: list[Row], path: Path, findings: Findings) -> list[Row]:
@@ -296,6 +297,8 @@ def _phones(texts: list[str]) -> list[list[list[str]]]:
             return (re.sub("[,;]", " ", part) if usual == "," else part).split()
         return [] if re.search("[A-Z@]", part) else ipa_segments(part)  # Capitals are not the IPA.
 
+    if all(text.endswith((",", ";")) for text in texts):  # as if an empty column followed
+        texts = [text.rstrip(",;") for text in texts]
     sample = texts[:: len(texts) // SAMPLE_LINES + 1]
     votes = Counter(separator(part, text) for text in sample for part in parts(text))
     usual = max([" ", ",", ""], key=votes.__getitem__)
