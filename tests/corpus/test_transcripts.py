@@ -2,10 +2,10 @@ import pytest
 
 from sgmm.base.errors import InputError
 from sgmm.base.findings import Findings
+from sgmm.corpus.formats.tiers import textgrid
 from sgmm.corpus.formats.transcripts import read_cues
 from sgmm.corpus.loading import load_corpus
 from sgmm.corpus.settings import DataSettings
-from sgmm.reporting.word_times import as_textgrid
 
 SRT = "1\n00:00:00,000 --> 00:00:01,500\ngo\nhome\n\n2\n00:00:02,000 --> 00:00:03,000\n12\n"
 VTT = """WEBVTT - a talk
@@ -64,7 +64,7 @@ def cues_in(path):
         ("a.TextGrid", grid(utterances=CUES)),
         ("a.txt", grid(ann=[*CUES, (3, 3, ())], phones=[(0, 3, "g")]).encode("utf-16-be")),
         ("a.TextGrid", grid(words=[(0, 3, "x")], text=CUES, french=CUES)),
-        ("a.TextGrid", as_textgrid("a", 3, [("go", 0, 1), ("home", 1.1, 1.5), ("12", 2, 3)])),
+        ("a.TextGrid", textgrid({"words": [("go", 0, 1), ("home", 1.1, 1.5), ("12", 2, 3)]}, 3)),
     ],
 )
 def test_timed_transcripts_as_people_save_them(write, name, saved):

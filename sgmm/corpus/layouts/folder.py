@@ -8,8 +8,9 @@ from sgmm.base.errors import InputError
 from sgmm.base.ledger import written_by_us
 from sgmm.corpus.layouts.base import SETS, Layout, Request, files_under, is_audio, user_path
 from sgmm.corpus.layouts.kaldi import read_genders
-from sgmm.corpus.layouts.sidecars import read_sidecars, transcripts_beside
+from sgmm.corpus.layouts.sidecars import SUFFIXES, read_sidecars, transcripts_beside
 from sgmm.corpus.layouts.tables import read_tables, tables_by_set, tables_for
+from sgmm.corpus.types import Utterance
 
 
 def read_folders(request: Request) -> Layout:
@@ -72,10 +73,10 @@ class _Reader:
         if place.is_file():
             return self.read_tables(self.root or place.parent, place)
 
-        def is_inside(path: Path, top: Path) -> bool:
-            return path.is_relative_to(top) and not any(map(path.is_relative_to, other_sets))
+        def is_own(path: Path) -> bool:
+            return not any(map(path.is_relative_to, other_sets))
 
-        files = [file for file in self.files(place) if is_inside(file, place)]
+        files = [*filter(is_own, self.files(place))]
         self.recordings[place] = [*filter(is_audio, files)]
         genders, beside = read_genders(place, self.request), self._beside(files)
         folder, tables = place, [self.table] if self.table else []
@@ -83,23 +84,26 @@ class _Reader:
             tables = tables or tables_for(place, files)
             if self.root and self.root in place.parents and (self.table or not tables):
                 folder, tables = self.root, tables or tables_for(self.root, [])
-        if not tables and (beside := self._beside(files, ("align", "user")) | beside):
+        if not tables and not beside.keys() >= {*self.recordings[place]}:
+            beside = self._beside(files, ("align", "user")) | beside
+        if beside:
             return Layout({"": read_sidecars(place, files, beside, self.request)}, genders=genders)
         if not tables and self.recordings[place]:
             cause = "no transcripts: expected a .txt, .lab, .TextGrid, .srt or .vtt of yours beside"
             cause += " each recording, or a table such as metadata.csv (data.transcripts names one)"
             raise InputError(cause, place)
         found = self.read_tables(folder, *tables)
-        top = Path(place.anchor) if folder == place else place  # Its own may name audio anywhere.
-        sets = {
-            name: [each for each in utterances if is_inside(Path(str(each.source)), top)]
-            for name, utterances in found.sets.items()
-        }
+        sets: dict[str, list[Utterance]] = {name: [] for name in found.sets}
+        for name, utterances in found.sets.items():
+            for each in utterances:  # The root's table lists other sets' recordings too.
+                path = Path(str(each.source))
+                if is_own(path) and (folder == place or path.is_relative_to(place)):
+                    sets[name].append(each)
         return Layout(sets, genders=found.genders | genders)
 
     def _beside(self, files: list[Path], writers: tuple[str, ...] = ()) -> dict[Path, list[Path]]:
         """The recordings' transcripts, with those of our own files that `writers` last wrote."""
         if self.wants_tables:
             return {}
-        ours = written_by_us(files)
+        ours = written_by_us(file for file in files if file.suffix.lower() in SUFFIXES)
         return transcripts_beside([f for f in files if f not in ours or ours[f] in writers])
