@@ -10,7 +10,7 @@ from torch import Tensor
 from sgmm.base.errors import InputError
 from sgmm.corpus.formats.audio import MAX_CHANNELS, MAX_RATE, MIN_RATE
 from sgmm.corpus.formats.channels import Mixer
-from sgmm.corpus.formats.piped_audio import OTHER_FORMATS
+from sgmm.corpus.formats.signatures import kind_of
 
 Buffer = bytes | bytearray | memoryview  # of 16-bit little-endian samples, in one channel
 Samples = np.ndarray | Tensor | Buffer
@@ -68,7 +68,7 @@ class SampleFormat:
         return samples / 2.0 ** (self.bits - 1)
 
     def _unpack(self, content: bytes) -> np.ndarray:
-        if self.odd_byte is None and OTHER_FORMATS.match(content):
+        if self.odd_byte is None and kind_of(content):
             raise InputError("these bytes are an audio file, not bare samples: give its path")
         content = (self.odd_byte or b"") + content
         self.odd_byte = content[len(content) // 2 * 2 :]

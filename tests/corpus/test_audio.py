@@ -152,7 +152,7 @@ def test_size_limits(write, monkeypatch):
         read_audio(patched(write("a.wav"), 40, struct.pack("<I", 3_000_000_000)))
     with pytest.raises(InputError, match="hours of audio is past the limit"):
         read_audio(patched(write("a.flac"), 22, b"\xff" * 4))
-    with pytest.raises(InputError, match="sample rate of 5 Hz"):
+    with pytest.raises(InputError, match="at 5 Hz"):
         read_audio(patched(write("a.wav"), 24, struct.pack("<I", 5)))
     with pytest.raises(InputError, match="65 channels"):
         read_audio(write("a.wav", np.zeros((10, 65))))

@@ -1,15 +1,15 @@
 """Reading audio, by its content and whatever its name, as float32 mono in [-1, 1]."""
 
-import io
 import mmap
 import os
+import tempfile
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import lru_cache
+from itertools import chain
 from pathlib import Path
-from threading import Lock
-from typing import BinaryIO, cast
+from weakref import WeakValueDictionary
 
 import numpy as np
 import soundfile
@@ -17,13 +17,8 @@ import soundfile
 from sgmm.base.errors import InputError
 from sgmm.corpus.fingerprint import source_identity
 from sgmm.corpus.formats.channels import Mixer
-from sgmm.corpus.formats.codecs import decode_to_w64
-from sgmm.corpus.formats.containers import (
-    Window,
-    archived_wav,
-    foreign_container,
-    inspect_container,
-)
+from sgmm.corpus.formats.codecs import Block, decode, in_one_format, is_fine
+from sgmm.corpus.formats.containers import Part, Window, archived_wav, split
 from sgmm.corpus.formats.matrices import read_matrix
 from sgmm.corpus.layouts.pipes import pipe_output
 from sgmm.corpus.types import ArchivedAudio, FeatureEntry, Pipe, Utterance
@@ -35,9 +30,9 @@ MAX_SAMPLES_AT_ONCE = 2**29  # 2 GiB as float32; audio_blocks reads longer recor
 BLOCK = 2**18
 LEAD_IN_SECONDS = 1  # after a jump, a lossy decoder needs earlier frames to be right
 UNKNOWN_LENGTH = 2**62  # libsndfile gives a larger count where a header has none
+MAPPED_BYTES = 2**21  # A smaller file is read at once, and other threads run meanwhile.
 
 Source = str | os.PathLike[str] | Pipe | ArchivedAudio
-_DECODING = Lock()  # so that threads do not each decode the same long recording
 
 
 def read_audio(
@@ -131,8 +126,16 @@ class _Recording:
         return self.read(last - first)
 
     def read(self, count: int) -> np.ndarray:
-        """Up to `count` samples. Memory follows what the file holds, not what it claims."""
-        blocks = [np.zeros(0, np.float32)]
+        """Up to `count` samples [N] of the channel, or of all mixed."""
+        is_mixed = self.channel is None and self.sound.channels > 1
+        parts = [
+            (self.mixer.mix(block) if is_mixed else block[:, self.channel or 0]).clip(-1, 1)
+            for block in self.blocks(count)
+        ]
+        return np.concatenate([np.zeros(0, np.float32), *parts])
+
+    def blocks(self, count: int) -> Iterator[np.ndarray]:
+        """Each [N, channels]. Memory follows what the file holds, not what it claims."""
         stop = min(self.position + count, self.sound.frames)
         while self.position < stop:
             block = self.sound.read(min(BLOCK, stop - self.position), "float32", always_2d=True)
@@ -141,20 +144,19 @@ class _Recording:
                     cause = f"it ends after {self.position:,} of {self.sound.frames:,} samples"
                     raise InputError(f"truncated or corrupt audio: {cause}", self.name)
                 break
-            if not np.isfinite(block).all():
+            if not np.isfinite(peak := np.abs(block).max()):
                 raise InputError("corrupt audio: it holds NaN or infinite samples", self.name)
+            if peak > 16:  # Lossy codecs overshoot a little. This is the scale of integers.
+                raise InputError(f"float samples reach {peak:g}: scale them to [-1, 1]", self.name)
             self.position += len(block)
             _limit_length(self.position / self.rate, self.name)
-            blocks.append(self._to_mono(block))
-        return np.concatenate(blocks)
+            yield block
 
-    def _to_mono(self, block: np.ndarray) -> np.ndarray:
-        # Lossy codecs overshoot a little. Far more means floats at the scale of integers.
-        if (peak := np.abs(block).max()) > 16:
-            raise InputError(f"float samples reach {peak:g}: scale them to [-1, 1]", self.name)
-        if self.channel is None and block.shape[1] > 1:
-            return self.mixer.mix(block).clip(-1, 1)
-        return block[:, self.channel or 0].clip(-1, 1)
+
+def limit_format(rate: int, channels: int, name: str) -> None:
+    if not (MIN_RATE <= rate <= MAX_RATE and 1 <= channels <= MAX_CHANNELS):
+        limits = f"the limits are {MAX_CHANNELS} channels, and {MIN_RATE:,} to {MAX_RATE:,} Hz"
+        raise InputError(f"cannot take {channels} channels at {rate:,} Hz: {limits}", name)
 
 
 def _limit_length(seconds: float, name: str) -> None:
@@ -163,58 +165,30 @@ def _limit_length(seconds: float, name: str) -> None:
         raise InputError(cause, name)
 
 
-def _open_bytes(source: Source) -> BinaryIO:
-    if isinstance(source, Pipe):
-        return io.BytesIO(pipe_output(source))
-    if isinstance(source, ArchivedAudio):
-        with _open_bytes(source.path) as file:
-            return cast(BinaryIO, archived_wav(file, source.offset, str(source)))
-    if Path(source).exists() and not Path(source).is_file():
-        raise InputError("expected an audio file, not a folder or a device", source)
-    return open(source, "rb", buffering=0)
+@dataclass
+class _Prepared:
+    """A source as libsndfile reads it whole. Threads that read its segments share one."""
+
+    readable: Part | Path | None = None
+    lock: threading.Lock = field(default_factory=threading.Lock)
 
 
-def _readable_bytes(source: Source) -> BinaryIO:
-    """The recording in a format that libsndfile reads."""
-    file = _open_bytes(source)
-    if not (container := foreign_container(file)):
-        return file
-    file.close()
-    kept = source if isinstance(source, Pipe | ArchivedAudio) else Path(source)
-    with _DECODING:
-        content = _kept_decoding(kept, container, source_identity(kept))
-    return cast(BinaryIO, Window(content, 0, len(content)))
-
-
-@lru_cache(maxsize=2)
-def _kept_decoding(source: Source, container: str, identity: object) -> mmap.mmap:
-    """Kept for the other segments of the recording."""
-    with _open_bytes(source) as file:
-        return decode_to_w64(file, container, str(source), MAX_HOURS * 3600)
+_IN_USE: WeakValueDictionary[object, _Prepared] = WeakValueDictionary()
+_FINDING, _LATEST = threading.Lock(), threading.local()  # Each thread keeps its latest in use.
 
 
 @contextmanager
 def _open(source: Source, channel: int | None = None) -> Iterator[_Recording]:
     name = str(source)
+    source = source if isinstance(source, Pipe | ArchivedAudio) else Path(source)
+    identity = source_identity(source, strict=True)
+    with _FINDING:
+        prepared = _LATEST.prepared = _IN_USE.setdefault(identity, _Prepared())
     try:
-        with _readable_bytes(source) as file:
-            mended = inspect_container(file, name)
-            file.seek(0)
-            # A descriptor hides the file's name, from which soundfile would guess a format.
-            # libsndfile closes it, even when it fails.
-            with _Stream(
-                mended or (os.dup(file.fileno()) if isinstance(file, io.FileIO) else file)
-            ) as sound:
-                # The length of MP3 is a guess, except where a file of its own states it.
-                is_guess = sound.subtype.startswith("MPEG") and (mended or sound.format != "MP3")
-                exact = sound.frames < UNKNOWN_LENGTH and not is_guess
-                _limit_header(sound, exact, name)
-                if (channel or 0) >= sound.channels:
-                    cause = (
-                        f"there is no channel {channel}: it has {sound.channels}, counted from 0"
-                    )
-                    raise InputError(cause, name)
-                yield _Recording(sound, name, exact, channel)
+        with prepared.lock:
+            readable = prepared.readable or _readable(source, prepared)
+        with _recording(readable, name, channel) as recording:
+            yield recording
     except soundfile.LibsndfileError as error:
         cause = error.error_string.removeprefix("Error : ").rstrip(".")
         raise InputError(f"truncated, corrupt or unknown audio ({cause})", name) from None
@@ -222,11 +196,81 @@ def _open(source: Source, channel: int | None = None) -> Iterator[_Recording]:
         raise InputError(f"cannot read the audio: {error.strerror}", name) from None
 
 
-def _limit_header(sound: _Stream, exact: bool, name: str) -> None:
-    if not MIN_RATE <= sound.samplerate <= MAX_RATE:
-        cause = f"is outside the limits of {MIN_RATE:,} to {MAX_RATE:,}"
-        raise InputError(f"a sample rate of {sound.samplerate:,} Hz {cause}", name)
-    if sound.channels > MAX_CHANNELS:
-        raise InputError(f"{sound.channels} channels is past the limit of {MAX_CHANNELS}", name)
-    if exact:
-        _limit_length(sound.frames / sound.samplerate, name)
+def _readable(source: Path | Pipe | ArchivedAudio, prepared: _Prepared) -> Part | Path:
+    """It is kept in `prepared` if it took long to make."""
+    content = _content(source)
+    parts = split(content, str(source))
+    is_decoded = len(parts) > 1 or parts[0].demuxer
+    readable: Part | Path = _decoded(parts, str(source)) if is_decoded else parts[0]
+    if isinstance(source, Path) and not (is_decoded or parts[0].layout):
+        readable = source.absolute()
+    if is_decoded or isinstance(source, Pipe) or len(content) >= MAPPED_BYTES:
+        prepared.readable = readable
+    return readable
+
+
+def _content(source: Path | Pipe | ArchivedAudio) -> memoryview:
+    if isinstance(source, Pipe):
+        return memoryview(pipe_output(source))
+    path = source if isinstance(source, Path) else source.path
+    if path.exists() and not path.is_file():
+        raise InputError("expected an audio file, not a folder or a device", path)
+    with open(path, "rb") as file:
+        is_small = os.fstat(file.fileno()).st_size < (MAPPED_BYTES if source is path else 1)
+        content = memoryview(file.read()) if is_small else _mapped(file.fileno())
+    return (
+        content if isinstance(source, Path) else archived_wav(content, source.offset, str(source))
+    )
+
+
+def _mapped(descriptor: int) -> memoryview:
+    return memoryview(mmap.mmap(descriptor, 0, access=mmap.ACCESS_READ))
+
+
+def _decoded(parts: list[Part], name: str) -> Part:
+    """One after another, as a temporary W64 file."""
+    blocks = in_one_format(_blocks(parts, name), name)
+    if (first := next(blocks, None)) is None:
+        return parts[0]
+    rate, channels = first[1], first[0].shape[1]
+    subtype = "FLOAT" if any(map(is_fine, parts)) else "PCM_16"
+    with tempfile.TemporaryFile() as scratch:
+        descriptor, count = os.dup(scratch.fileno()), 0
+        with _Stream(descriptor, "w", rate, channels, subtype, format="W64") as out:
+            for samples, _ in chain([first], blocks):
+                _limit_length((count := count + len(samples)) / rate, name)
+                out.write(samples)
+        return Part(_mapped(scratch.fileno()))
+
+
+def _blocks(parts: list[Part], name: str) -> Iterator[Block]:
+    for part in parts:
+        if part.demuxer:
+            yield from decode(part, name)
+            continue
+        with _recording(part, name) as recording:
+            yield from ((block, recording.rate) for block in recording.blocks(UNKNOWN_LENGTH))
+
+
+@contextmanager
+def _recording(
+    readable: Part | Path, name: str, channel: int | None = None
+) -> Iterator[_Recording]:
+    if isinstance(readable, Path):
+        # A descriptor hides the file's name, from which soundfile would guess a format.
+        # libsndfile closes it, even when it fails.
+        sound = _Stream(os.open(readable, os.O_RDONLY | getattr(os, "O_BINARY", 0)))
+    elif layout := readable.layout:
+        limit_format(layout.rate, layout.channels, name)
+        sound = _Stream(Window(readable.content), **layout.as_raw)
+    else:
+        sound = _Stream(Window(readable.content))
+    with sound:
+        limit_format(sound.samplerate, sound.channels, name)
+        is_guess = sound.subtype.startswith("MPEG") and sound.format != "MP3"  # as in a WAV file
+        if exact := sound.frames < UNKNOWN_LENGTH and not is_guess:
+            _limit_length(sound.frames / sound.samplerate, name)
+        if (channel or 0) >= sound.channels:
+            cause = f"there is no channel {channel}: it has {sound.channels}, counted from 0"
+            raise InputError(cause, name)
+        yield _Recording(sound, name, exact, channel)

@@ -25,13 +25,13 @@ class Mixer:
 
     def mix(self, block: np.ndarray) -> np.ndarray:
         """Samples [N, C] to [N]."""
-        return (block * self.signs(block).astype(block.dtype)).mean(axis=1)
+        return block @ self.signs(block).astype(block.dtype) / block.shape[1]
 
     def signs(self, block: np.ndarray) -> np.ndarray:
         """1 or -1 for each channel [C] of the next samples [N, C]. The first has 1."""
         block = block.astype(np.float64, copy=False)
         self.count += len(block)
-        self.sums = self.sums + block.sum(axis=0)
+        self.sums = self.sums + np.ones(len(block)) @ block  # numpy sums a narrow array slowly
         self.products = self.products + block.T @ block
         # Without the means, since opposite offsets say nothing of the sound.
         covariance = self.products - np.outer(self.sums, self.sums) / max(self.count, 1)

@@ -1,116 +1,87 @@
-"""Checks on audio containers that libsndfile leaves out: it reads a cut file as a short one."""
+"""Cutting a file into the parts that a decoder reads whole.
+
+Decoders stop where the first of several files joined by `cat` does, or where a header says, and
+they read a cut file as a short one.
+"""
 
 import io
-import mmap
 import re
-import struct
-from typing import BinaryIO
+from typing import NamedTuple
 
 from sgmm.base.errors import InputError
+from sgmm.corpus.formats.signatures import FRAME, STARTS, XING, count_frames, kind_of, tag_bytes
+from sgmm.corpus.formats.wav import Layout, read_header, sample_spans
 
 AUDIO_SUFFIXES = {
     ".wav", ".wave", ".flac", ".opus", ".ogg", ".oga", ".mp3", ".sph", ".nist", ".wv1", ".aif",
     ".aiff", ".aifc", ".au", ".caf", ".w64", ".rf64",
     ".m4a", ".m4b", ".mp4", ".mov", ".3gp", ".aac", ".webm", ".weba", ".mka", ".mkv", ".wma",
 }  # fmt: skip
-# What ffmpeg, SoX, arecord and others write as a WAV's length when they cannot seek back.
-PLACEHOLDER_RANGES = ((0x7FFF0000, 0x80000100), (0xFFFF0000, 0xFFFFFFFF))
-MAX_CHUNKS = 1000
-MAX_OGG_PAGE = 65_307
-MP3_FRAME = re.compile(rb"\xff[\xe2-\xff]")
-MP3_BIT_RATE_RATIO = 20  # of the highest to the lowest that one stream can use
-ID3V1_BYTES = 128
-FOREIGN = {
-    "mov": re.compile(rb"....(ftyp|moov|mdat|wide)", re.DOTALL),
-    "matroska": re.compile(rb"\x1a\x45\xdf\xa3"),
-    "asf": re.compile(rb"\x30\x26\xb2\x75"),
-    "aac": re.compile(rb"\xff[\xf0\xf1\xf8\xf9]"),
-}
+DEMUXERS = {"mp4", "mov", "matroska", "asf", "amr", "aac", "mp3"}  # kinds that FFmpeg reads
+STREAMED_AIFF = range(0x7F000000, 0x7F010000)  # the length that SoX writes to a pipe
+LAST_OGG_PAGE = re.compile(rb"OggS\0[\x04-\x07].{8}(.{4}).{8}(.)", re.DOTALL)
+AFTER_FRAMES = re.compile(FRAME.pattern + b"|" + STARTS["id3"].pattern, re.DOTALL)
+NOT_ZERO = re.compile(rb"[^\0]")
 
 
-class Patched(io.RawIOBase):
-    """A file that reads as if a few of its bytes were others, and may claim to be longer."""
-
-    def __init__(self, file: BinaryIO, size: int, offset: int, patch: bytes) -> None:
-        self.file, self.size, self.offset, self.patch = file, size, offset, patch
-        self.position = 0
-
-    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        self.position = max(0, offset + (0, self.position, self.size)[whence])
-        return self.position
-
-    def readinto(self, buffer: memoryview) -> int:  # type: ignore[override]
-        self.file.seek(min(self.position, self.size))
-        data = bytearray(self.file.read(len(buffer)))
-        start = self.offset - self.position
-        for index, byte in enumerate(self.patch, start):
-            if 0 <= index <= len(data) and index < len(buffer):
-                data[index : index + 1] = [byte]
-        buffer[: len(data)] = data
-        self.position += len(data)
-        return len(data)
+class Part(NamedTuple):
+    content: memoryview
+    demuxer: str | None = None  # FFmpeg's, where libsndfile does not read it all
+    layout: Layout | None = None  # where it is samples with no header
 
 
 class Window(io.RawIOBase):
-    """Part of a buffer as a file with a position of its own, so that threads may share one."""
+    """Shared bytes as a file with a position of its own."""
 
-    def __init__(self, buffer: mmap.mmap, start: int, stop: int) -> None:
-        self.buffer, self.start, self.size, self.position = buffer, start, stop - start, 0
+    def __init__(self, content: memoryview) -> None:
+        self.content, self.position = content, 0
+
+    def seekable(self) -> bool:
+        return True
+
+    readable = seekable
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        self.position = max(0, offset + (0, self.position, self.size)[whence])
+        self.position = max(0, offset + (0, self.position, len(self.content))[whence])
         return self.position
 
     def readinto(self, buffer: memoryview) -> int:  # type: ignore[override]
-        count, first = (
-            max(0, min(len(buffer), self.size - self.position)),
-            self.start + self.position,
-        )
-        buffer[:count] = self.buffer[first : first + count]
-        self.position += count
-        return count
+        found = self.content[self.position :][: len(buffer)]
+        buffer[: len(found)] = found
+        self.position += len(found)
+        return len(found)
 
 
-def archived_wav(file: BinaryIO, offset: int, name: str) -> Window:
-    size = file.seek(0, io.SEEK_END)
-    file.seek(min(offset, size))
-    head = file.read(8)
-    if head[:4] != b"RIFF":
-        raise InputError("no WAV file starts at this byte of the archive", name)
-    length = 8 + int.from_bytes(head[4:], "little")
-    _require(length, size - offset, name)
-    return Window(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ), offset, offset + length)
-
-
-def foreign_container(file: BinaryIO) -> str | None:
-    """FFmpeg's name for the format of a file that libsndfile does not read."""
-    file.seek(0)
-    head = file.read(16)
-    return next((name for name, start in FOREIGN.items() if start.match(head)), None)
-
-
-def inspect_container(file: BinaryIO, name: str) -> Patched | None:
-    """Refuse a truncated or unsupported file. Returns a mended view of one that needs it."""
-    size = file.seek(0, io.SEEK_END)
-    file.seek(0)
-    head = file.read(4096)
-    if not size:
+def split(content: memoryview, name: str) -> list[Part]:
+    """At least one part. A truncated or unsupported file is refused."""
+    if not content:
         raise InputError("the audio file is empty", name)
-    if head[:4] == b"RIFF" and head[8:12] == b"WAVE":
-        return _inspect_wav(file, size, name)
-    if head[:3] == b"ID3" or MP3_FRAME.match(head):
-        return _inspect_mp3(file, head, size, name)
-    if head[:4] == b"FORM":
-        _require(int.from_bytes(head[4:8], "big") + 7, size, name)  # less a byte of padding
-    elif head[:4] == b"RF64":
-        _require(int.from_bytes(head[28:36], "little"), size, name)
-    elif head[:7] == b"NIST_1A":
-        _inspect_sphere(head, size, name)
-    elif head[:4] == b"OggS":
-        _inspect_ogg(file, size, name)
-    elif head.startswith(b"version https://git-lfs"):
+    if content[:23] == b"version https://git-lfs":
         raise InputError("this is a Git LFS pointer, not audio: run git lfs pull", name)
-    return None
+    parts, rest = list[Part](), content
+    while kind := kind_of(rest):
+        if kind == "wav":
+            found, end = _wav_parts(rest, name)
+        elif kind == "mp3" and (tag := XING.match(rest)):
+            # Some encoders count the tags before it too.
+            _require(stated := int.from_bytes(tag[1], "big"), len(content), name)
+            end = _next_file(rest, kind, stated)
+            found = [Part(rest[:end])]
+        else:
+            stated = _stated_bytes(rest, kind, name)
+            end = _next_file(rest, kind, stated)
+            own = rest[: stated if kind in ("mp3", "aac") else end]
+            found = [] if kind == "id3" else [Part(own, kind if kind in DEMUXERS else None)]
+        parts, rest = parts + found, rest[end:]
+    return parts or [Part(content)]
+
+
+def archived_wav(archive: memoryview, offset: int, name: str) -> memoryview:
+    content = archive[offset:]
+    if content[:4] != b"RIFF":
+        raise InputError("no WAV file starts at this byte of the archive", name)
+    _require(length := 8 + int.from_bytes(content[4:8], "little"), len(content), name)
+    return content[:length]
 
 
 def _require(claimed: int, present: int, name: str) -> None:
@@ -119,29 +90,61 @@ def _require(claimed: int, present: int, name: str) -> None:
         raise InputError(cause, name)
 
 
-def _inspect_wav(file: BinaryIO, size: int, name: str) -> Patched | None:
-    file.seek(4)
-    whole = int.from_bytes(file.read(4), "little") + 8
-    position = 12
-    for _ in range(MAX_CHUNKS):
-        if position + 8 > size:
-            break
-        file.seek(position)
-        kind, length = struct.unpack("<4sI", file.read(8))
-        position += 8
-        if kind == b"data":
-            unwritten = length == 0 and whole != size
-            if unwritten or any(low <= length <= high for low, high in PLACEHOLDER_RANGES):
-                actual = min(size - position, 0xFFFFFFFF)
-                return Patched(file, size, position - 4, struct.pack("<I", actual))
-            _require(length, size - position, name)
-            return None
-        position += length + length % 2
-    raise InputError("truncated or corrupt WAV file: it has no data chunk", name)
+def _next_file(content: memoryview, kind: str, stated: int) -> int:
+    """One of any kind right after the `stated` bytes, or else a later one of this kind."""
+    if stated and kind_of(content, stated):
+        return stated
+    marks = AFTER_FRAMES if kind in ("id3", "mp3", "aac") else STARTS[kind]
+    starts = (mark.start() for mark in marks.finditer(content, max(stated, 1)))
+    return next((start for start in starts if kind_of(content, start)), len(content))
 
 
-def _inspect_sphere(head: bytes, size: int, name: str) -> None:
-    header = head.split(b"end_head")[0]
+def _wav_parts(content: memoryview, name: str) -> tuple[list[Part], int]:
+    """The parts of the WAV file that `content` begins with, and where it ends."""
+
+    def look(place: int, _: int) -> memoryview:
+        return content[place:]
+
+    layout, start, stated = read_header(look, name)
+    _require(stated, len(content) - start, name)
+    *spans, (end, _) = sample_spans(look, start, stated)
+    if not spans:
+        return [], end
+    if stated and not any(NOT_ZERO.search(content, *span) for span in spans[1:]):
+        if not layout.is_padded:
+            return [Part(content[:end])], end
+        spans = spans[:1]
+    if not layout.subtype:
+        return [Part(content[: spans[-1][1]], "wav")], end
+    # Spans that touch are one, since a sample may lie in both.
+    starts, stops = ({*side} for side in zip(*spans, strict=True))
+    joined = zip(sorted(starts - stops), sorted(stops - starts), strict=True)
+    return [Part(content[first:stop], layout=layout) for first, stop in joined], end
+
+
+def _stated_bytes(content: memoryview, kind: str, name: str) -> int:
+    """Of the file that `content` begins with; 0 if it does not say."""
+    if kind in ("mp3", "aac"):
+        return count_frames(content, 0)[1]
+    if kind == "id3":
+        return tag_bytes(content)
+    if kind == "aiff" and (size := int.from_bytes(content[4:8], "big")) not in STREAMED_AIFF:
+        _require(size + 7, len(content), name)  # less a byte of padding
+        return size + 8
+    if kind == "sphere":
+        return _sphere_bytes(content, name)
+    if kind == "ogg":
+        for page in LAST_OGG_PAGE.finditer(content):
+            body = page.end() + page[2][0]
+            end = body + sum(content[page.end() : body])
+            if page[1] == content[14:18] and end <= len(content):  # of the first page's stream
+                return end
+        raise InputError("truncated audio: the Ogg stream has no last page", name)
+    return 0
+
+
+def _sphere_bytes(content: memoryview, name: str) -> int:
+    header = bytes(content[:4096]).split(b"end_head")[0]
     if b"shorten" in header:
         cause = "shorten-compressed SPHERE is not read: convert it with sph2pipe -f wav"
         raise InputError(cause, name)
@@ -151,32 +154,6 @@ def _inspect_sphere(head: bytes, size: int, name: str) -> None:
         return int(match[1]) if match else default
 
     samples = number(rb"sample_count -i", 0) * number(rb"channel_count -i", 1)
-    _require(samples * number(rb"sample_n_bytes -\w+", 1), size - number(rb"NIST_1A", 1024), name)
-
-
-def _inspect_ogg(file: BinaryIO, size: int, name: str) -> None:
-    """A whole stream has a complete page that is flagged as its last."""
-    file.seek(max(0, size - 2 * MAX_OGG_PAGE))
-    tail = file.read()
-    for page in re.finditer(rb"OggS\x00[\x04-\x07].{20}(.)", tail, re.DOTALL):
-        body = page.end() + page[1][0]
-        if body + sum(tail[page.end() : body]) <= len(tail):
-            return
-    raise InputError("truncated audio: the Ogg stream has no last page", name)
-
-
-def _inspect_mp3(file: BinaryIO, head: bytes, size: int, name: str) -> Patched | None:
-    start = 0
-    if head[:3] == b"ID3":
-        start = 10 + sum(byte << 7 * place for place, byte in enumerate(reversed(head[6:10])))
-    file.seek(start)
-    frame = file.read(64)
-    if frame[:4] == b"fLaC":
-        return None
-    if tag := re.search(rb"(?:Xing|Info)\0\0\0[\3\7\13\17].{4}(.{4})", frame, re.DOTALL):
-        _require(int.from_bytes(tag[1], "big"), size, name)
-        return None
-    # Without that tag libsndfile guesses the length from the first frame, and stops there.
-    # So claim a size that makes the guess too long. The decoder reads the last bytes, for a title.
-    claimed = size * MP3_BIT_RATE_RATIO + ID3V1_BYTES
-    return Patched(file, claimed, claimed - ID3V1_BYTES, bytes(ID3V1_BYTES))
+    start, size = number(rb"NIST_1A", 1024), samples * number(rb"sample_n_bytes -\w+", 1)
+    _require(size, len(content) - start, name)
+    return start + size

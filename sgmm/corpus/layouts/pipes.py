@@ -2,23 +2,15 @@
 
 import subprocess
 import tempfile
-from functools import lru_cache
 from typing import BinaryIO, cast
 
 from sgmm.base.errors import InputError
-from sgmm.corpus.fingerprint import source_identity
 from sgmm.corpus.types import Pipe
 
 MAX_PIPE_BYTES = 2**30
 
 
-def pipe_output(pipe: Pipe) -> bytes:
-    """What the command writes. The last result is kept for the other segments of a recording."""
-    return _run(pipe, source_identity(pipe))
-
-
-@lru_cache(maxsize=1)
-def _run(pipe: Pipe, identity: object) -> bytes:
+def pipe_output(pipe: Pipe) -> bytearray:
     with (
         tempfile.TemporaryFile() as messages,
         subprocess.Popen(
@@ -39,4 +31,4 @@ def _run(pipe: Pipe, identity: object) -> bytes:
             messages.seek(0)
             said = messages.read()[-300:].decode(errors="replace").strip()
             raise InputError(f"the command failed with status {status}: {said}", str(pipe))
-    return bytes(output)
+    return output
