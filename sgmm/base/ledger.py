@@ -117,10 +117,10 @@ class Ledger:
             self.adopt(place, origin)
         self.write(place, content, origin)
 
-    def remove_result(self, name: Path, recording: Path) -> None:
-        """What this command made of a recording that now has no result."""
-        if self.origin_of(place := self._place(name, recording)) == self._origin_for(recording):
-            (self.folder / place).unlink()
+    def remove_results(self, recordings: Iterable[Path]) -> None:
+        """All that this command made of recordings that now have no result."""
+        origins = {*map(self._origin_for, recordings)}
+        self.remove(name for name in self.versions if self.last_origin(name) in origins)
 
     def remove(self, names: Iterable[str]) -> None:
         """Those that are ours and unchanged: left from an earlier time, they would mislead."""

@@ -88,7 +88,7 @@ def make_parser() -> argparse.ArgumentParser:
         )
     info = add("info", "describe a recognizer")
     info.add_argument("recognizer", type=Path)
-    export = add("export", "write a model file and a C runtime for it, for make", "exporting")
+    export = add("export", "write a model file and a C runtime for it, for make")
     export.add_argument("recognizer", type=Path)
     export.add_argument("folder", type=Path)
     export.add_argument("--speaker", type=Path, metavar="FILE", help="a speaker's transform")
@@ -101,9 +101,8 @@ def make_parser() -> argparse.ArgumentParser:
     cache.add_argument("--trim", action="store_true", help="remove stages that cannot be reused")
     cache.add_argument("--days", type=float, metavar="N", help="and those unused for this long")
     cache.add_argument("--megabytes", type=float, metavar="N", help="and the oldest beyond this")
-    add("report", "make a table, a CSV and plots of a run or a sweep").add_argument(
-        "folder", type=Path
-    )
+    report = add("report", "make a table, a CSV and plots of a run or a sweep; or pair runs")
+    report.add_argument("folders", nargs="+", type=Path, help="several are paired with the first")
     add("benchmark", "check and time the kernels, with no corpus").add_argument(
         "--device", default="auto", help="auto, cpu or cuda"
     )

@@ -51,7 +51,7 @@ def align(options: Namespace) -> int:
         raise InputError("is a file and not words: give it by --text-file", options.text)
     references = options.reference and References(options.reference, options.encoding)
     status = (_align_corpus if is_corpus else _align_file)(options, references)
-    if not references:
+    if not references or (status and not is_corpus and not references.accuracy.summary()):
         return status
     for line in references.notes():
         note(line)
@@ -81,11 +81,9 @@ def _align_corpus(options: Namespace, references: References | None) -> int:
         print_error(problem)
     if not utterances:
         raise InputError("no recording with a transcript was found", root)
-    left_out = [(str(each.path or ""), str(each)) for each in findings.problems]
-    left_out += [(str(path), "no transcript was read for it") for path in unused]
     form = options.format or "textgrid"
-    job = CorpusJob(recognizer, utterances, root, _ledger(options), form, references, print_error)
-    summary = job.run(left_out)
+    job = CorpusJob(recognizer, utterances, root, _ledger(options), print_error, form, references)
+    summary = job.run(findings.problems, unused)
     done = [row for row in summary.rows if row.seconds is not None]
     reused = f" ({summary.reused:,} needed no new work)" if summary.reused else ""
     print(
@@ -115,17 +113,29 @@ def _align_file(options: Namespace, references: References | None) -> int:
     if _is_conversation(cues, options.text_file):
         results = list(_align_cues(recognizer, path, cues))
     else:
-        results = [(Cue(0.0, seconds, ()), align_recording(recognizer, path, text))]
+        try:
+            results = [(Cue(0.0, seconds, ()), align_recording(recognizer, path, text))]
+        except InputError as error:
+            print_error(error)
+            results = []
     aligned = [(cue, result) for cue, result in results if isinstance(result, Alignment)]
 
     def timed(as_written: bool) -> Timed:
         voices = merge_voices(
-            Voice(each.words if as_written else each.entries, each.phones, cue.speaker, cue.channel)
+            Voice(
+                each.words if as_written else each.entries,
+                each.phones,
+                cue.speaker,
+                cue.channel,
+                cue.tier,
+            )
             for cue, each in aligned
         )
         return Timed(options.audio, path.stem, seconds, voices)
 
     if not aligned:
+        if options.output:
+            _ledger(options).remove_results([path])
         return 1
     suffix, render = FORMATS[form]
     content = render(timed(as_written=form not in ("ctm", "json")))

@@ -1,6 +1,7 @@
 """The commands that need no Hydra. Each imports only what it uses, and returns an exit status."""
 
 import re
+import shlex
 import time
 from argparse import Namespace
 from pathlib import Path
@@ -157,9 +158,25 @@ def cache(options: Namespace) -> int:
 
 
 def report(options: Namespace) -> int:
-    from sgmm.reporting.report import write_report
+    from sgmm.reporting.report import compare_runs, write_report
 
-    print(write_report(options.folder))
+    folders = options.folders
+    print(compare_runs(folders) if folders[1:] else write_report(*folders))
+    return 0
+
+
+def export(options: Namespace) -> int:
+    from sgmm.recognition.recognizer import Recognizer
+    from sgmm.runtime import exporting
+
+    recognizer = Recognizer.load(options.recognizer, "cpu", options.trust)
+    footprint = exporting.export(recognizer, options.folder, options.speaker)
+    print(
+        f"{options.folder / exporting.MODEL_FILE}: {footprint.model_bytes:,} bytes on disk, "
+        f"{footprint.acoustic_bytes:,} of them the acoustic model\n"
+        f"a stream takes {footprint.stream_bytes:,} bytes of memory\n"
+        f"to build: make -C {shlex.quote(str(options.folder))}"
+    )
     return 0
 
 

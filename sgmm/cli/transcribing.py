@@ -15,7 +15,7 @@ from sgmm.corpus.formats.audio import audio_seconds
 from sgmm.corpus.formats.piped_audio import piped_audio
 from sgmm.decoding.answers import symbol_table
 from sgmm.recognition.recognizer import Recognizer
-from sgmm.reporting.word_times import FORMATS, Timed, Voice
+from sgmm.reporting.word_times import FORMATS, Timed, Voice, as_field, on_one_line
 
 PIPE = "-"
 
@@ -102,17 +102,18 @@ def _check(options: Namespace) -> None:
 
 def _answer(recognizer: Recognizer, path: str, name: str, options: Namespace) -> tuple[str, str]:
     """A file's suffix, and its content."""
+    shown = on_one_line(path)
     if options.nbest:
         best = recognizer.nbest(path, options.nbest)
         if options.format == "json":
             content = {"path": path, "nbest": [each._asdict() for each in best]}
             return ".json", json.dumps(content, ensure_ascii=False) + "\n"
         rows = (f"{each.acoustic:.2f}\t{each.language:.2f}\t{each.text}" for each in best)
-        return ".nbest", "".join(f"{path}\t{rank}\t{row}\n" for rank, row in enumerate(rows, 1))
+        return ".nbest", "".join(f"{shown}\t{rank}\t{row}\n" for rank, row in enumerate(rows, 1))
     if options.format == "text":
-        return ".hyp", f"{path}\t{recognizer.transcribe(path)}\n"
+        return ".hyp", f"{shown}\t{recognizer.transcribe(path)}\n"
     if options.format == "lattice":
-        return ".lat", recognizer.lattice(path).as_kaldi(name)
+        return ".lat", recognizer.lattice(path).as_kaldi(as_field(name))
     (suffix, render), seconds = FORMATS[options.format], audio_seconds(Path(path))
     if not options.confidence:
         return suffix, render(Timed(path, name, seconds, [Voice(recognizer.align(path))]))

@@ -1,19 +1,23 @@
 """What a run writes for TensorBoard."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import kaldialign
+import numpy as np
 import torch
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
+from sgmm.alignment.phone_times import Alignment
 from sgmm.base.notes import note
 from sgmm.base.storage import remove
 from sgmm.hmm.model import HMM
 from sgmm.hmm.topology import POSITIONS
+from sgmm.language.tags import without_tags
 from sgmm.models.gaussian import SubspaceModel
 
 LONGEST_NAME = 120
@@ -76,6 +80,33 @@ class Board:
         self._writer.add_embedding(
             points.cpu(), labels, tag=VECTORS, metadata_header=["phone", "position"]
         )
+
+    def log_sentences(self, rows: Sequence[tuple[str, Sequence[str], Sequence[str]]]) -> None:
+        """Each id, with its reference over its hypothesis. Indented, Markdown leaves them alone."""
+        lines = []
+        for name, *sides in rows:
+            pairs = kaldialign.align(*map(without_tags, sides), "", sclite_mode=True)
+            columns = [(a or "*", b or "*", "^" * (a != b)) for a, b in pairs]
+            lines.append(name)
+            for row, title in enumerate(("said ", "heard", "     ")):
+                cells = (each[row].ljust(max(map(len, each))) for each in columns)
+                lines.append(" ".join([title, *cells]))
+        text = "".join(f"    {line}\n" for line in lines)
+        self._writer.add_text("dev/worst_sentences", text or "No sentence has an error.")
+
+    def log_recording(
+        self, name: str, samples: np.ndarray, rate: int, alignment: Alignment
+    ) -> None:
+        """Its spectrogram under its words and phones, and its sound."""
+        from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+        from sgmm.reporting.alignment_plots import plot_samples
+
+        (canvas := FigureCanvasAgg(plot_samples(samples, rate, alignment))).draw()
+        pixels = np.asarray(canvas.buffer_rgba())[..., :3]
+        self._writer.add_image(f"dev/aligned/{name}", pixels, dataformats="HWC")
+        loud = samples / max(np.abs(samples).max(), 1e-9)
+        self._writer.add_audio(f"dev/audio/{name}", loud, sample_rate=rate)
 
     def log_results(self, settings: Mapping[str, Any], metrics: Mapping[str, float]) -> None:
         """Every run has the main settings, so that runs of different sweeps line up."""

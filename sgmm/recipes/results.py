@@ -1,15 +1,22 @@
 """What a run leaves in its folder, and its closing table."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
+from warnings import catch_warnings
 
+import numpy as np
+
+from sgmm.base.errors import InputError
 from sgmm.base.ledger import Content
+from sgmm.base.notes import InputWarning
 from sgmm.base.settings import values_by_key
 from sgmm.base.storage import json_text
 from sgmm.compute.parallel import rank
+from sgmm.corpus.formats.audio import read_utterance
 from sgmm.decoding.graphs import GRAPH_FILE
 from sgmm.language.tags import without_tags
 from sgmm.models.gaussian import SubspaceModel
@@ -20,11 +27,13 @@ from sgmm.recipes.folders import MANIFEST, RESULT_FILES, RESULTS, run_ledger
 from sgmm.recipes.run import Run
 from sgmm.recipes.stages.decoding import Outcome
 from sgmm.recipes.stages.evaluation import Scored
+from sgmm.recognition.aligning import align_recording
 from sgmm.recognition.folder import ACOUSTIC_FILE
 from sgmm.recognition.recognizer import Recognizer
 from sgmm.reporting.machine import describe_machine
 from sgmm.reporting.tables import closing_table
 
+WORST_SHOWN, SHOWN_SECONDS = 20, 3.5
 # TensorBoard lines up runs only if each has the same keys, of the same types.
 HYPERPARAMETERS: dict[str, Any] = {
     "data.name": "",
@@ -105,7 +114,8 @@ def report(
     }
     results |= {"seconds": run.seconds, "computed": run.computed, "notes": run.notes}
     results |= {"config": asdict(config), "machine": describe_machine(run.device)}
-    results["fallbacks"] = dict(guard.failures)
+    spent = sum(stage.record.seconds for stage in run.stages.values() if not stage.is_reused)
+    results |= {"job_seconds": round(spent, 3), "fallbacks": dict(guard.failures)}
     files: dict[str, Content] = {}
     for name, outcome in outcomes.items():
         files.update(_transcripts(name, outcome))
@@ -121,6 +131,8 @@ def report(
     for name, content in files.items():
         ledger.write(name, content)
 
+    if dev := outcomes.get("dev"):
+        _log_examples(run, scored.recognizer, dev)
     values = values_by_key(config)
     metrics = {name: results[name] for name in ("wer", "parameters", "bytes")}
     metrics["dev_wer"] = results["dev"] and results["dev"]["wer"]
@@ -130,6 +142,24 @@ def report(
         {f"results/{name}": value for name, value in metrics.items() if value is not None},
     )
     print(closing_table(results), f"Results are in {run.folder}", sep="\n", flush=True)
+
+
+def _log_examples(run: Run, recognizer: Recognizer, dev: Outcome) -> None:
+    """The sentences with the most errors, and a recording of a size that can be read, aligned."""
+    ids, errors = dev.speech.features.ids, dev.counts.errors
+    worst = [at for at in (-errors).argsort(kind="stable")[:WORST_SHOWN] if errors[at]]
+    run.board.log_sentences(
+        [(ids[at], dev.references[at], dev.hypotheses[at].words) for at in worst]
+    )
+    seconds = np.array(dev.speech.features.lengths) * recognizer.front_end.frame_shift
+    place = int(abs(seconds - SHOWN_SECONDS).argmin())
+    if dev.speech.utterances and seconds[place] < 10 * SHOWN_SECONDS:
+        # It may have no audio, or not align. What is wrong with dev has been told already.
+        with suppress(InputError), catch_warnings(action="ignore", category=InputWarning):
+            samples, rate = read_utterance(dev.speech.utterances[place])
+            text = " ".join(dev.references[place])
+            alignment = align_recording(recognizer, samples, text, rate, adapt=False)
+            run.board.log_recording(ids[place], samples, rate, alignment)
 
 
 def _transcripts(name: str, outcome: Outcome) -> Iterator[tuple[str, str]]:

@@ -13,7 +13,6 @@ from typing import NamedTuple
 from sgmm.alignment.texts import Pronounced
 from sgmm.base.errors import InputError
 from sgmm.base.ledger import OWN_FOLDER, Content, Ledger
-from sgmm.base.notes import note
 from sgmm.base.storage import json_text
 from sgmm.compute.parallel import progress
 from sgmm.corpus.formats.audio import audio_seconds
@@ -76,9 +75,9 @@ class CorpusJob:
         utterances: Sequence[Utterance],
         root: Path | None,
         output: Ledger,
+        on_error: Callable[[InputError], None],
         form: str = "textgrid",
         references: References | None = None,
-        on_error: Callable[[InputError], None] = lambda error: note(str(error)),
     ) -> None:
         self.parts, self.utterances, self.form = parts, utterances, form
         self.output, self.references, self.on_error = output, references, on_error
@@ -87,12 +86,21 @@ class CorpusJob:
         self.store = Store(output.folder / OWN_FOLDER / "alignments", parts, self.said)
         self.summary = Summary()
         self._unread: dict[int, InputError] = {}  # which a later run tries again
+        self._refused: list[Path] = []
         self._stems = Counter(member.name.name for member in self.members)
 
-    def run(self, left_out: Sequence[tuple[str, str]] = ()) -> Summary:
-        """`left_out` holds the name and the cause of whatever gave no utterance, for the table."""
+    def run(self, problems: Sequence[InputError] = (), unused: Sequence[Path] = ()) -> Summary:
+        """The reader's `problems`, and the recordings that it left `unused`, go in the table."""
         for member in progress(self._finished(), "aligning", len(self.members)):
             self._publish(member)
+        unread = {Path(each.path).with_suffix("") for each in problems if each.path}
+        self._refused += [path for path in unused if path.with_suffix("") in unread]
+        self.output.remove_results(self._refused)  # They are of another transcript, or audio.
+        if self.references:
+            for name in (Path(os.path.relpath(x, self.root)).with_suffix("") for x in unused):
+                self.references.compare(name, {}, not self._stems[name.name])
+        left_out = [(str(each.path or ""), str(each)) for each in problems]
+        left_out += [(str(path), "no transcript was read for it") for path in unused]
         rows = self.summary.rows
         rows.sort(key=lambda row: (-math.inf if row.fit is None else row.fit, row.recording))
         if self.form == "csv":
@@ -100,7 +108,7 @@ class CorpusJob:
         self._write_fits([*rows, *(Row(name, None, None, "", cause) for name, cause in left_out)])
         self._write_unknown_words()
         if self.references:
-            self._write_table("accuracy.json", json_text(self.references.summary()))
+            self._write("accuracy.json", json_text(self.references.summary()))
         return self.summary
 
     def _finished(self) -> Iterator[Member]:
@@ -134,15 +142,15 @@ class CorpusJob:
             problems += [when + line for line in (record.error, *record.notes) if line]
             if record.error:
                 self._fail(InputError(record.error, source_name(utterance)))
-        if timed := self._timed(member, records):
-            try:
-                self._write(member, timed)
-            except InputError as error:
-                self._fail(error)
-                problems.append(error.cause)
-            if self.references:
-                is_unique = self._stems[member.name.name] == 1
-                self.references.compare(member.name, tiers_of(timed), is_unique)
+        if not (timed := self._timed(member, records)):
+            self._refused.append(member.path)
+        elif self.form != "csv":
+            suffix, render = FORMATS[self.form]
+            name = member.name.with_name(member.name.name + suffix)
+            problems += self._write(name, render(timed), member.path)
+        if self.references:
+            tiers, is_unique = tiers_of(timed) if timed else {}, self._stems[member.name.name] == 1
+            self.references.compare(member.name, tiers, is_unique)
         lengths = [record.limits[1] - record.limits[0] for _, record in records]
         total = sum(
             record.fit * length for (_, record), length in zip(records, lengths, strict=True)
@@ -169,12 +177,7 @@ class CorpusJob:
         if all(record.error for _, record in records):
             return None
         voices = merge_voices(
-            Voice(
-                record.words,
-                record.phones,
-                each.voice or each.speaker,
-                each.channel,
-            )
+            Voice(record.words, record.phones, each.voice or each.speaker, each.channel, each.tier)
             for each, record in records
         )
         source, seconds = records[0][0].source, max(record.limits[1] for _, record in records)
@@ -187,18 +190,6 @@ class CorpusJob:
     def _shown(self, member: Member) -> str:
         return member.path.relative_to(self.root).as_posix()
 
-    def _write(self, member: Member, timed: Timed) -> None:
-        if self.form == "csv":
-            return
-        suffix, render = FORMATS[self.form]
-        name = member.name.with_name(member.name.name + suffix)
-        is_beside = (self.output.folder / name).parent.resolve() == member.path.parent.resolve()
-        has_text = any(member.path.with_suffix(each).exists() for each in (".txt", ".lab"))
-        if self.form == "textgrid" and is_beside and not has_text:
-            cause = "a TextGrid beside it would pass for its transcript: name another output"
-            raise InputError(cause, member.path)
-        self.output.write_result(name, member.path, render(timed))
-
     def _write_phones(self) -> None:
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, "phones.csv")
@@ -207,14 +198,14 @@ class CorpusJob:
                 for member in self.members:
                     if timed := self._timed(member, self._records(member)):
                         file.write(csv_text(phone_rows(timed)))
-            self._write_table(path.name, path)
+            self._write(path.name, path)
 
     def _write_fits(self, rows: list[Row]) -> None:
-        cells = [[as_cell(x) if isinstance(x, str) else x for x in row] for row in rows]
-        self._write_table("fit.csv", csv_text([Row._fields, *cells]))
+        cells = [[*map(as_cell, row)] for row in rows]
+        self._write("fit.csv", csv_text([Row._fields, *cells]))
         image = io.BytesIO()
         plot_fits([row[:2] for row in self.summary.rows]).savefig(image, format="png", dpi=110)
-        self._write_table("fit.png", image.getvalue())
+        self._write("fit.png", image.getvalue())
 
     def _write_unknown_words(self) -> None:
         unknown, lexicon = self.said.guessed | self.said.unsayable, self.said.hmm.vocabulary.lexicon
@@ -229,13 +220,18 @@ class CorpusJob:
             rows.append(
                 (as_cell(word), len(places[word]), guess, as_cell(self._shown(places[word][0])))
             )
-        self._write_table("unknown_words.csv", csv_text(rows))
+        self._write("unknown_words.csv", csv_text(rows))
 
-    def _write_table(self, name: str, content: Content) -> None:
+    def _write(
+        self, name: str | Path, content: Content, recording: Path | None = None
+    ) -> list[str]:
+        """A recording's file, or else one of the whole corpus. It gives the cause of a refusal."""
         try:
-            self.output.write_result(Path(name), self.root / name, content)
+            self.output.write_result(Path(name), recording or self.root / name, content)
         except InputError as error:
             self._fail(error)
+            return [error.cause]
+        return []
 
     def _fail(self, error: InputError) -> None:
         self.summary.errors.append(error)

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from sgmm.base.errors import InputError
 from sgmm.corpus.formats.audio import read_audio
 from sgmm.corpus.formats.tiers import Interval
+from sgmm.reporting.fonts import drawable
 
 if TYPE_CHECKING:  # Reports are drawn without torch.
     from sgmm.alignment.phone_times import Alignment
@@ -47,9 +48,20 @@ def plot_alignment(
         >>> plot_alignment("talk.wav", alignment, end=2.0).savefig("talk.png")
     """
     samples, rate = read_audio(audio, max(start, 0.0), end)
-    width = round(WINDOW_SECONDS * rate)
-    if start < 0 or len(samples) < 2 * width:
+    if start < 0 or len(samples) < 2 * WINDOW_SECONDS * rate:
         raise InputError(f"there is nothing to draw from {start:g} s", audio)
+    return plot_samples(samples, rate, alignment, start, figure)
+
+
+def plot_samples(
+    samples: np.ndarray,
+    rate: int,
+    alignment: "Alignment",
+    start: float = 0.0,
+    figure: Figure | None = None,
+) -> Figure:
+    """The same of samples [N], which begin at `start`."""
+    width = round(WINDOW_SECONDS * rate)
     end = start + len(samples) / rate
     figure = figure or Figure()
     figure.set_size_inches(12, 4)
@@ -82,9 +94,9 @@ def plot_fits(fits: Sequence[tuple[str, float | None]]) -> Figure:
     shown, known = fits[:WORST_SHOWN], [fit for _, fit in fits if fit is not None]
     bars = worst.barh(range(len(shown)), [fit or 0 for _, fit in shown])
     worst.bar_label(bars, ["not aligned" if x is None else f"{x:.1f}" for _, x in shown], padding=3)
-    names = [name if len(name) <= NAME_LETTERS else "…" + name[-NAME_LETTERS:] for name, _ in shown]
-    valid = [name.encode(errors="replace").decode() for name in names]
-    worst.set_yticks(range(len(shown)), valid, parse_math=False)
+    names, font = drawable(name for name, _ in shown)
+    names = [name if len(name) <= NAME_LETTERS else "…" + name[-NAME_LETTERS:] for name in names]
+    worst.set_yticks(range(len(shown)), names, **font)
     worst.invert_yaxis()
     worst.set(title=f"The {len(shown)} that fit worst", xlabel="fit (higher is better)")
     if known:
@@ -102,10 +114,11 @@ def _draw_tier(
 ) -> list[float]:
     """Returns the boundaries that are in view."""
     shown = [each for each in tier if each.end > start and each.start < end]
-    for label, first, last in shown:
+    labels, font = drawable(each.label for each in shown)
+    for label, (_, first, last) in zip(labels, shown, strict=True):
         axes.axvspan(first, last, facecolor="C0", alpha=0.12, linewidth=0)
         middle = (max(first, start) + min(last, end)) / 2
-        axes.text(middle, 0.5, label, ha="center", va="center", size=9, parse_math=False)
+        axes.text(middle, 0.5, label, ha="center", va="center", size=9, **font)
     edges = sorted({time for each in shown for time in each[1:] if start <= time <= end})
     axes.vlines(edges, 0, 1, color="C0", linewidth=0.7)
     axes.set(ylim=(0, 1), yticks=[])

@@ -9,7 +9,7 @@ from sgmm.adaptation import speaker
 from sgmm.alignment.phone_times import Alignment
 from sgmm.alignment.texts import Pronounced, Text
 from sgmm.base.errors import InputError
-from sgmm.base.storage import write_text
+from sgmm.base.storage import atomic
 from sgmm.corpus.fingerprint import fingerprint
 from sgmm.corpus.types import Utterance
 from sgmm.language.choices import all_words
@@ -61,7 +61,8 @@ class Store:
             return None
 
     def put(self, utterance: Utterance, text: Text, record: Record) -> None:
-        write_text(self._path(utterance), json.dumps([self._key(utterance, text), *record]))
+        with atomic(self._path(utterance), alone=True) as scratch:
+            scratch.write_text(json.dumps([self._key(utterance, text), *record]))
 
     def _path(self, utterance: Utterance) -> Path:
         return self.folder / _hash(utterance.id, utterance.source, utterance.start)

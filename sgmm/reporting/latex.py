@@ -24,7 +24,7 @@ def as_latex(text: str) -> str:
     return re.sub(specials, lambda x: COMMANDS.get(x[0], f"\\{x[0]}"), " ".join(text.split()))
 
 
-def latex_table(groups: Mapping[str, Sequence[Row]]) -> str:
+def latex_table(groups: Mapping[str, Sequence[Row]], corpus: str) -> str:
     """`groups` has, by its name, the runs of each setting: one for each seed."""
     has_seeds = any(len(group) > 1 for group in groups.values())
     columns = {
@@ -41,7 +41,8 @@ def latex_table(groups: Mapping[str, Sequence[Row]]) -> str:
     header, *rows = (
         " & ".join(row) + r" \\" for row in (columns, *zip(*columns.values(), strict=True))
     )
-    caption = r"Word error rates (\%). $\Delta$ is a system's less its baseline's."
+    caption = r"Word error rates (\%)" + f" on {as_latex(corpus)}" * bool(corpus)
+    caption += r". $\Delta$ is a system's less its baseline's."
     if has_seeds:
         caption += r" Means over seeds are given $\pm$ their standard deviation."
     if any("[" in cell for name in columns if "Delta" in name for cell in columns[name]):

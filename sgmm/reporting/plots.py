@@ -13,7 +13,8 @@ from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator, NullLocat
 
 from sgmm.base.errors import InputError
 from sgmm.reporting.alignment_plots import plot_alignment as plot_alignment
-from sgmm.reporting.runs import SETS, Row, baselines, by_settings, is_number, swept_keys
+from sgmm.reporting.fonts import drawable
+from sgmm.reporting.runs import SETS, Row, baselines, by_settings, corpus_of, is_number, swept_keys
 
 MARKERS = "osD^vP*X"
 PANEL = 3.5  # inches: two panels fill a page's width, and one a column's
@@ -62,6 +63,9 @@ def plot_wer(rows: Sequence[Row], key: str, figure: Figure | None = None) -> Fig
         legend |= _draw(axes, members, lines, key, SETS[name])
         axes.set(xlabel=axis_name(key), ylabel=f"{name} WER (%)")
     legend |= _explanations(rows, key)
+    if corpus := corpus_of(rows):
+        (title,), font = drawable([corpus])
+        figure.suptitle(textwrap.fill(title, 40 * max(1, len(scored))), size=10, **font)
     _lay_out(figure, legend, PANEL * max(1, len(scored)))
     return figure
 
@@ -186,7 +190,8 @@ def _explanations(rows: Sequence[Row], key: str) -> Legend:
 def _lay_out(figure: Figure, legend: Legend, width: float) -> None:
     """The legend goes below the panels, where it can hide nothing, and the figure grows by it."""
     room = int(width * LETTERS_PER_INCH)
-    names = [textwrap.fill(name, room - 6) for name in legend]
+    names, font = drawable(legend)
+    names = [textwrap.fill(name, room - 6) for name in names]
     columns = max(1, room // (6 + max(map(len, names))))
     height = math.ceil(len(names) / columns) + sum(name.count("\n") for name in names)
     figure.set_size_inches(width, 0.8 * PANEL + LEGEND_LINE * height)
@@ -194,4 +199,4 @@ def _lay_out(figure: Figure, legend: Legend, width: float) -> None:
         legend.values(), names, loc="outside lower center", ncols=columns, frameon=False, fontsize=9
     )
     for text in drawn.get_texts():
-        text.set_parse_math(False)  # A user's "$" is a dollar sign.
+        text.set(**font)

@@ -1,22 +1,16 @@
 """Comparing alignments with a folder of someone's own TextGrids."""
 
-import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from sgmm.alignment.accuracy import TOLERANCES, Accuracy
+from sgmm.alignment.accuracy import KINDS, TOLERANCES, Accuracy
 from sgmm.base.errors import InputError
 from sgmm.base.findings import Findings
-from sgmm.corpus.formats.textgrid import read_tiers
+from sgmm.corpus.formats.textgrid import read_tiers, tier_role
 from sgmm.corpus.formats.tiers import Interval
 from sgmm.corpus.layouts.base import files_under
 from sgmm.reporting.tables import table
 
-# A tier's name is its speaker's, if any, and then its kind.
-TIER_NAME = re.compile(
-    r"(?P<speaker>.*?)[-\s_:]*(?:(?P<words>words?|wrd|ort(?:-mau)?)|phones?|phonemes?|phn|segments?|mau)",
-    re.IGNORECASE,
-)
 PAUSES = {"h#", "pau", "epi", "{sl}"}  # besides those that the reader knows
 
 NamedTiers = Mapping[str, Sequence[tuple[str, float, float]]]
@@ -41,31 +35,31 @@ class References:
     def compare(self, name: Path, tiers: NamedTiers, is_unique: bool = True) -> None:
         """With the reference for the recording `name`, a path whose suffix is left out.
 
+        One that was refused has no `tiers`, and none of its reference counts as compared.
         `is_unique` says that no other recording has the same last part.
         """
         grids = self._by_stem.get(name.name, [])
         grids = [x for x in grids if x.parent == self.folder / name.parent] or grids * is_unique
         if len(grids) != 1:
-            self._lacking.append(name.as_posix())
+            self._lacking += [name.as_posix()] * bool(tiers)
             return
         with self.findings.guard():
             ours = _by_speaker(tiers)
             theirs = _by_speaker(labelled_tiers(grids[0], self.encoding, self.findings))
             if len(ours) == len(theirs) == 1:
                 theirs = dict(zip(ours, theirs.values(), strict=True))
-            if not ours.keys() & theirs.keys():
+            if ours and not ours.keys() & theirs.keys():
                 raise InputError(f"expected tiers named as ours are: {', '.join(tiers)}", grids[0])
             for speaker, reference in theirs.items():
                 self.accuracy.add(ours.get(speaker, {}), reference)
-            self._compared += 1
+            self._compared += bool(tiers)
 
     def summary(self) -> dict[str, object]:
         return {"recordings": self._compared, **self.accuracy.summary()}
 
     def notes(self) -> list[str]:
-        findings = Findings()
-        findings.note_all("recordings with no reference", self._lacking)
-        return [*self.findings.notes, *findings.notes]
+        self.findings.note_all("recordings with no reference", self._lacking)
+        return self.findings.notes
 
     def table(self) -> str:
         """Of all that was compared."""
@@ -94,9 +88,7 @@ def labelled_tiers(
 def _by_speaker(tiers: NamedTiers) -> dict[str, dict[str, list[Interval]]]:
     speakers: dict[str, dict[str, list[Interval]]] = {}
     for name, tier in tiers.items():
-        if match := TIER_NAME.fullmatch(name):
-            kind = "words" if match["words"] else "phones"
-            speakers.setdefault(match["speaker"].casefold(), {})[kind] = [
-                Interval(*x) for x in tier
-            ]
+        speaker, kind = tier_role(name)
+        if kind in KINDS:
+            speakers.setdefault(speaker.casefold(), {})[kind] = [Interval(*x) for x in tier]
     return speakers

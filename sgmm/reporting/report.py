@@ -1,16 +1,17 @@
 """`sgmm report`: tables and plots of every run below a folder."""
 
-import csv
 import io
 import itertools
 import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from statistics import mean, stdev
 from typing import Any
 
 import matplotlib
 
+from sgmm.base.errors import InputError
 from sgmm.base.ledger import Ledger, Origin, digest_of
 from sgmm.base.notes import note
 from sgmm.decoding.error_rates import ErrorCounts
@@ -21,11 +22,15 @@ from sgmm.reporting.runs import (
     Row,
     baselines,
     by_settings,
+    corpus_of,
     is_number,
     read_runs,
+    read_words,
+    runs_below,
     swept_keys,
 )
 from sgmm.reporting.tables import SIZES, as_text, sizes, table, with_interval
+from sgmm.reporting.word_times import as_cell, csv_text
 
 # With no date in them, the same runs give the same files.
 FORMATS: dict[str, dict[str, None]] = {
@@ -57,7 +62,7 @@ def write_report(folder: Path) -> str:
                 figure.savefig(picture := io.BytesIO(), format=kind, dpi=150, metadata=metadata)
             images.append(_write(ledger, f"{stem}.{kind}", picture.getvalue()))
     page = "\n\n".join([text, *(f"![]({name})" for name in images if name.endswith(".png"))])
-    texts = {"md": f"{page}\n", "csv": _as_csv(rows), "tex": latex_table(groups)}
+    texts = {"md": f"{page}\n", "csv": _as_csv(rows), "tex": latex_table(groups, corpus_of(rows))}
     names = [
         _write(ledger, f"report.{kind}", content.encode("utf-8", "backslashreplace"))
         for kind, content in texts.items()
@@ -65,6 +70,17 @@ def write_report(folder: Path) -> str:
     left = ledger.versions.keys() - {*names, *images}
     ledger.remove(name for name in left if ledger.last_origin(name) == ledger.origin)
     return f"{text}\n\nIn {folder}: {', '.join([*names, *images])}"
+
+
+def compare_runs(folders: Sequence[Path]) -> str:
+    """The tables of runs that may lie anywhere, each paired with the first. Nothing is written."""
+    first, *others = rows = runs_below(folders)
+    for row in rows:
+        row["label"] = row["folder"]
+    if not (pairs := _against_the_first(rows)):
+        cause = "no other run was scored on this one's utterances" if others else "is the only run"
+        raise InputError(cause, first["folder"])
+    return f"{_each_run(rows, [])}\n\n{pairs}"
 
 
 def _write(ledger: Ledger, wanted: str, content: bytes) -> str:
@@ -88,7 +104,7 @@ def _write(ledger: Ledger, wanted: str, content: bytes) -> str:
 def _plotted_keys(rows: list[Row], asked: list[str]) -> list[str]:
     """Unless some are asked for: each swept number, the size and the time."""
     scored = [row for row in rows if row["wer"] is not None or "dev.wer" in row]
-    keys = asked or [*swept_keys(scored), "bytes", "training_seconds"]
+    keys = asked or [*swept_keys(scored), "bytes", "training_seconds", "job_seconds"]
     found = [key for key in keys if any(is_number(row.get(key)) and row[key] for row in scored)]
     if lacking := [key for key in asked if key not in found]:
         note(f"not plotted, since no scored run has a number for it: {', '.join(lacking)}")
@@ -130,18 +146,25 @@ def _each_run(rows: list[Row], asked: list[str]) -> str:
         line.append("" if row.get("cer") is None else f"{row['cer']:.1f}")
         lines.append([*line, *sizes(row), *(_number(row.get(key)) for key in extra)])
     text = table([*header, *SIZES.values(), *(as_text(axis_name(key)) for key in extra)], lines)
-    return f"{text}\n\nBrackets hold 95% intervals over utterances. A difference's is paired."
+    return f"{text}\n\n{_caption(rows)}"
+
+
+def _caption(rows: list[Row]) -> str:
+    where = f"Scored on {as_text(corpus)}. " if (corpus := corpus_of(rows)) else ""
+    return f"{where}Brackets hold 95% intervals over utterances. A difference's is paired."
 
 
 def _against_the_first(rows: list[Row]) -> str:
     """For the runs that were scored on the first one's utterances."""
     lines = [
-        [as_text(row["label"]), *(with_interval(_paired(row, rows[0], x), "+") for x in SETS)]
+        [as_text(row["label"]), *(cell for x in SETS for cell in _paired(row, rows[0], x))]
         for row in rows[1:]
     ]
     lines = [line for line in lines if any(line[1:])]
-    header = [f"against {as_text(rows[0]['label'])}", "dev WER", "test WER"]
-    return table(header, lines) if lines else ""
+    header = [f"against {as_text(rows[0]['label'])}"]
+    header += [heading for name in SETS for heading in (f"{name} WER", "other words")]
+    meaning = "Other words: a run's WER with the first one's words for the reference."
+    return f"{table(header, lines)}\n\n{meaning}" if lines else ""
 
 
 def _over_seeds(groups: dict[str, list[Row]]) -> str:
@@ -174,33 +197,28 @@ def _number(value: Any) -> str:
     return "" if not is_number(value) else f"{value:,.0f}" if value >= 1000 else f"{value:.3g}"
 
 
-def _paired(row: Row, first: Row, name: str) -> dict[str, Any] | None:
+def _paired(row: Row, first: Row, name: str) -> tuple[str, str]:
+    """The difference in WER; and the WER with the first run's words for the reference."""
     paths = [
-        Path(each["folder"], f"{name}.{kind}.trn")
-        for each in (row, first)
-        for kind in ("ref", "hyp")
+        Path(x["folder"], f"{name}.{kind}.trn") for x in (row, first) for kind in ("ref", "hyp")
     ]
-    if not all(path.exists() for path in paths):
-        return None
-    references, ours, other_references, theirs = (
-        [line.split()[:-1] for line in path.read_text("utf-8").splitlines()] for path in paths
-    )
-    if references != other_references:
-        return None
-    return ErrorCounts.of(references, ours).difference(ErrorCounts.of(references, theirs))
+    found = [read_words(path) for path in paths if path.exists()]
+    if len(found) < len(paths) or any(each.keys() != found[0].keys() for each in found):
+        return "", ""
+    said, ours, also_said, theirs = ([each[key] for key in found[2]] for each in found)
+    # A reference has its lexicon's letter case, and the reading of a number that was heard.
+    is_alike = corpus_of([row]) == corpus_of([first]) != ""
+    if not is_alike and str(said).casefold() != str(also_said).casefold():
+        return "", ""
+    gap = ErrorCounts.of(said, ours).difference(ErrorCounts.of(also_said, theirs))
+    theirs, ours = ([[word.casefold() for word in each] for each in x] for x in (theirs, ours))
+    return with_interval(gap, "+"), f"{ErrorCounts.of(theirs, ours).wer:.1f}"
 
 
 def _as_csv(rows: list[Row]) -> str:
-    def cell(value: Any) -> Any:
-        # A spreadsheet would run such text as a formula.
-        is_risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
-        return f"'{value}" if is_risky else value
-
     keys = dict.fromkeys(["label", "series", *(key for row in rows for key in row)])
     columns = [
         key for key in keys if "by_speaker." not in key and key not in ("notes", "config.variants")
     ]
-    out = io.StringIO()
-    lines = [columns, *([cell(row.get(key)) for key in columns] for row in rows)]
-    csv.writer(out, lineterminator="\n").writerows(lines)
-    return "\ufeff" + out.getvalue()  # The mark tells spreadsheets that this is UTF-8.
+    lines = [columns, *([as_cell(row.get(key)) for key in columns] for row in rows)]
+    return "\ufeff" + csv_text(lines)  # The mark tells spreadsheets that this is UTF-8.

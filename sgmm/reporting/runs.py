@@ -12,6 +12,7 @@ from sgmm.base.storage import read_json
 Row = dict[str, Any]
 SETS = {"dev": "dev.", "test": ""}  # with the prefix of their results
 NOT_SETTINGS = ("config.seed", "config.label")
+CORPORA: dict[Any, str] = {"an4": "AN4", "librispeech": "LibriSpeech", "demo": "the synthetic demo"}
 SCORING_STAGES = ("decoding", "adaptation", "scoring", "graph", "word_graph", "features")
 
 
@@ -36,7 +37,7 @@ def read_runs(folder: str | PathLike[str]) -> list[Row]:
         A flat dict for each `results.json`, with keys such as `wer`, `dev.wer` and
         `config.model.rank`. Each also has a `label`, a `series`, its `folder`, its
         `training_seconds`, and the `settings` in which it differs from the others, apart from
-        its seed.
+        its seed. `job_seconds` leaves out the stages that it took from the cache.
 
     Example:
         >>> from sgmm.reporting.runs import read_runs
@@ -44,16 +45,21 @@ def read_runs(folder: str | PathLike[str]) -> list[Row]:
         >>> row["model"], row["baseline.model"], row["config.seed"]
         ('compact', 'gmm', 0)
     """
-    root = Path(folder).expanduser()
-    paths = sorted(root.rglob("results.json"), key=_natural_order)
-    paths = [path for path in paths if ".earlier" not in path.relative_to(root).parts]
-    if not paths:
-        raise InputError(
-            "no results.json here or below" if root.is_dir() else "no such folder", root
+    return runs_below([Path(folder)])
+
+
+def runs_below(folders: Sequence[Path]) -> list[Row]:
+    """The same for several folders, in their order. A run that is in two counts once."""
+    paths: dict[Path, Path] = {}
+    for root in map(Path.expanduser, folders):
+        found = (
+            x for x in root.rglob("results.json") if ".earlier" not in x.relative_to(root).parts
         )
-    rows: list[Row] = [
-        flatten_keys(read_json(path)) | {"folder": str(path.parent)} for path in paths
-    ]
+        if not (own := sorted(found, key=_natural_order)):
+            cause = "no results.json here or below" if root.is_dir() else "no such folder"
+            raise InputError(cause, root)
+        paths |= {path.resolve(): path for path in own}
+    rows = [flatten_keys(read_json(x)) | {"folder": str(x.parent)} for x in paths.values()]
     varied = _varied_keys(rows)
     for row in rows:
         own = {key: f"{key[7:]}={row[key]}" for key in varied if key in row}
@@ -63,6 +69,23 @@ def read_runs(folder: str | PathLike[str]) -> list[Row]:
         stages = {key[8:]: value for key, value in row.items() if key.startswith("seconds.")}
         row["training_seconds"] = sum(stages[name] for name in stages if name not in SCORING_STAGES)
     return rows
+
+
+def corpus_of(rows: Sequence[Row]) -> str:
+    """The name of what the runs were scored on. A user's own corpus goes by its folder."""
+    names = []
+    for row in rows:
+        name, *places = (
+            row.get(f"config.data.{x}") for x in ("name", "root", "test", "dev", "train")
+        )
+        names.append(CORPORA.get(name) or Path(next(filter(None, places), "")).name or name)
+    return " and ".join(filter(None, dict.fromkeys(names)))
+
+
+def read_words(path: Path) -> dict[str, list[str]]:
+    """By utterance, from the lines `WORDS (ID)` of a trn file."""
+    rows = filter(None, map(str.split, path.read_text("utf-8").split("\n")))
+    return {row[-1].strip("()"): row[:-1] for row in rows}
 
 
 def is_number(value: Any) -> bool:
@@ -97,10 +120,6 @@ def by_settings(rows: Sequence[Row], apart: str = "") -> list[list[Row]]:
     return groups
 
 
-def baseline_of(row: Row) -> Row:
-    return {key[9:]: value for key, value in row.items() if key.startswith("baseline.")}
-
-
 def baselines(rows: Sequence[Row]) -> list[Row]:
     """A row for each seed of each distinct baseline that is not itself one of the runs."""
 
@@ -110,7 +129,8 @@ def baselines(rows: Sequence[Row]) -> list[Row]:
     seen, found = {identity(row, row.get("config.seed")) for row in rows}, []
     for group in sorted(by_settings(rows), key=len, reverse=True):  # the most seeds first
         for row in group:
-            baseline, seed = baseline_of(row), row.get("config.seed")
+            baseline = {key[9:]: x for key, x in row.items() if key.startswith("baseline.")}
+            seed = row.get("config.seed")
             if baseline and identity(baseline, seed) not in seen:
                 seen.add(identity(baseline, seed))
                 own = {"config.seed": seed, "settings": row.get("settings"), "run": row}

@@ -3,9 +3,9 @@
 import csv
 import io
 import json
+import re
 from bisect import bisect_right
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from sgmm.corpus.formats.tiers import textgrid
@@ -22,6 +22,7 @@ class Voice(NamedTuple):
     phones: Intervals | None = None  # None for words that were recognised
     speaker: str = ""
     channel: int | None = None
+    tier: int = 0  # the speaker's place in the transcript
 
 
 class Timed(NamedTuple):
@@ -30,31 +31,22 @@ class Timed(NamedTuple):
     seconds: float
     voices: Sequence[Voice]
 
-    @classmethod
-    def of_words(cls, path: str, seconds: float, words: Intervals) -> "Timed":
-        return cls(path, Path(path).stem, seconds, [Voice(words)])
-
 
 def merge_voices(voices: Iterable[Voice]) -> list[Voice]:
-    """A voice for each speaker, from one for each utterance.
+    """A voice for each speaker, from one for each utterance, in the transcript's order.
 
     Where a speaker's utterances overlap, as subtitles may, the later goes to `NAME (2)`.
     """
-    lanes: dict[str, list[tuple[list[Any], list[Any], int | None]]] = {}
-    for words, phones, speaker, channel in sorted(
-        voices, key=lambda x: x.words[0][1] if x.words else 0
-    ):
-        own = lanes.setdefault(speaker, [])
-        free = (lane for lane in own if not lane[0] or not words or lane[0][-1][2] <= words[0][1])
+    lanes: dict[str, list[Any]] = {}
+    for voice in sorted(voices, key=lambda x: (x.tier, x.words[0][1] if x.words else 0)):
+        own, words = lanes.setdefault(voice.speaker, []), voice.words
+        free = (x for x in own if not x.words or not words or x.words[-1][2] <= words[0][1])
         if (lane := next(free, None)) is None:
-            own.append(lane := ([], [], channel))
-        lane[0].extend(words)
-        lane[1].extend(phones or ())
-    return [
-        Voice(words, phones, f"{speaker} ({number})" if number > 1 else speaker, channel)
-        for speaker, own in lanes.items()
-        for number, (words, phones, channel) in enumerate(own, 1)
-    ]
+            name = f"{voice.speaker} ({len(own) + 1})" if own else voice.speaker
+            own.append(lane := voice._replace(words=[], phones=[], speaker=name))
+        lane.words.extend(words)
+        lane.phones.extend(voice.phones or ())
+    return [lane for own in lanes.values() for lane in own]
 
 
 def tiers_of(timed: Timed) -> dict[str, Intervals]:
@@ -68,22 +60,28 @@ def tiers_of(timed: Timed) -> dict[str, Intervals]:
     return tiers
 
 
-def to_textgrid(timed: Timed) -> str:
-    return textgrid(tiers_of(timed), timed.seconds)
-
-
 def to_ctm(timed: Timed, kind: str = "words") -> str:
-    def field(text: str) -> str:
-        return "_".join(text.split())
+    """In the order of channels and then of time, as sclite wants it."""
 
     def number(seconds: float) -> str:
         return f"{seconds:.3f}".removesuffix("0")
 
+    rows = sorted(_in_order(timed, kind), key=lambda pair: pair[0].channel or 0)
     return "".join(
-        f"{field(timed.name)} {(voice.channel or 0) + 1} {number(start)} {number(end - start)} "
-        f"{field(label)}\n"
-        for voice, (label, start, end) in _in_order(timed, kind)
+        f"{as_field(timed.name)} {(voice.channel or 0) + 1} {number(start)} {number(end - start)} "
+        f"{'_'.join(label.split())}\n"
+        for voice, (label, start, end) in rows
     )
+
+
+def as_field(name: str) -> str:
+    """A recording's name as the first field of a line, which a semicolon would make a comment."""
+    return "_" * name.lstrip().startswith(";") + ("_".join(name.split()) or "_")
+
+
+def on_one_line(path: str) -> str:
+    """With its tabs and line breaks escaped."""
+    return re.sub(r"[\t-\r\x1c-\x1e\x85\u2028\u2029]", lambda x: ascii(x[0])[1:-1], path)
 
 
 def to_json(timed: Timed) -> str:
@@ -97,10 +95,6 @@ def to_json(timed: Timed) -> str:
             for voice, (label, start, end) in _in_order(timed, kind)
         ]
     return json.dumps(content, ensure_ascii=False) + "\n"
-
-
-def to_csv(timed: Timed) -> str:
-    return csv_text([CSV_HEADER, *phone_rows(timed)])
 
 
 def phone_rows(timed: Timed) -> Iterator[tuple[object, ...]]:
@@ -118,17 +112,14 @@ def csv_text(rows: Iterable[Sequence[object]]) -> str:
     return text.getvalue()
 
 
-def as_cell(text: str) -> str:
-    """A user's text, which a spreadsheet will not run as a formula."""
-    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
-
-
-def as_ctm(path: str, seconds: float, words: Intervals) -> str:
-    return to_ctm(Timed.of_words(path, seconds, words))
+def as_cell(value: object) -> object:
+    """A user's text is marked so that a spreadsheet will not run it as a formula."""
+    is_risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{value}" if is_risky else value
 
 
 def as_textgrid(path: str, seconds: float, words: Intervals) -> str:
-    return to_textgrid(Timed.of_words(path, seconds, words))
+    return textgrid({"words": words}, seconds)
 
 
 def _in_order(timed: Timed, kind: str) -> list[tuple[Voice, tuple[str, float, float]]]:
@@ -140,6 +131,6 @@ FORMATS: dict[str, tuple[str, Callable[[Timed], str]]] = {
     "ctm": (".ctm", to_ctm),
     "phone-ctm": (".phones.ctm", lambda timed: to_ctm(timed, "phones")),
     "json": (".json", to_json),
-    "textgrid": (".TextGrid", to_textgrid),
-    "csv": (".csv", to_csv),
+    "textgrid": (".TextGrid", lambda timed: textgrid(tiers_of(timed), timed.seconds)),
+    "csv": (".csv", lambda timed: csv_text([CSV_HEADER, *phone_rows(timed)])),
 }

@@ -1,10 +1,13 @@
 """`sgmm align` on folders and conversations, and what it and `transcribe` write."""
 
 import csv
+import io
 import json
+import re
 import shutil
 import subprocess
 from itertools import pairwise
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -15,11 +18,13 @@ from running import refusal, results_in
 from tones import RATE, sentence, spoken, starts
 
 from sgmm import nn
+from sgmm.base.findings import Findings
 from sgmm.cli import main
-from sgmm.corpus.formats.tiers import textgrid
+from sgmm.corpus.discovery import folder_contents
+from sgmm.corpus.formats.tiers import Interval, textgrid
 from sgmm.features.resampling import resample
 from sgmm.recognition import aligning, corpus_alignment
-from sgmm.reporting.alignment_plots import plot_alignment
+from sgmm.reporting.alignment_plots import plot_alignment, plot_fits
 from sgmm.reporting.references import labelled_tiers
 
 NAMES = [f"{speaker}/{number:03}" for speaker in ("ann", "bob") for number in range(4)]
@@ -259,7 +264,7 @@ def test_a_users_own_textgrid_is_never_replaced(model, call, capsys):
     before, output = own.read_bytes(), ["--output", call.parent, "--format", "textgrid"]
     assert "did not write" in refusal(["align", model, call, "--text-file", own, *output], capsys)
     assert "did not write" in refusal(["transcribe", model, call, *output], capsys)
-    assert "another output" in refusal(["align", model, call.parent, *output], capsys)
+    assert run("align", model, call.parent, *output) == 1
     assert own.read_bytes() == before
 
 
@@ -296,6 +301,101 @@ def test_references_give_the_errors_of_boundaries(model, corpus, out, tmp_path, 
     assert figures["recordings"] == 7 and "no reference (1): ann/000" in said.err
     assert [*figures["words"].values()] == [70, 100, 20, 20, -20, 0, 100, 100]
     assert figures["phones"]["boundaries"] == 140 and "within 25 ms" in said.out
+
+
+def test_a_refused_recording_loses_its_old_files_and_is_not_compared(model, corpus, out, tmp_path):
+    for form in ("textgrid", "ctm"):
+        run("align", model, corpus, "--output", out, "--format", form)
+    shutil.copytree(out, tmp_path / "mine")
+    (corpus / "ann/000.wav").write_bytes(b"RIFF and no more")
+    (corpus / "bob/003.txt").unlink()
+    (corpus / "bob/003.srt").write_text("1\n00:00:09,000 --> 00:00:01,000\nada\n")
+    assert run("align", model, corpus, "--output", out, "--reference", tmp_path / "mine") == 1
+    for suffix in (".TextGrid", ".ctm"):
+        assert files_in(out, suffix) == [name + suffix for name in NAMES[1:-1]]
+    figures = json.loads((out / "accuracy.json").read_text())
+    assert (figures["recordings"], figures["words"]["compared"]) == (6, 75)
+
+
+def test_one_refused_recording_loses_its_old_file(model, corpus, out):
+    command = "align", model, corpus / "ann/000.wav", " ".join(TEXTS["ann/000"]), "--output", out
+    assert run(*command) == 0 and files_in(out, ".ctm")
+    soundfile.write(corpus / "ann/000.wav", np.zeros(500), RATE)
+    assert run(*command) == 1 and not files_in(out, ".ctm")
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_transcribe_replaces_alignments_only_when_told_to(model, corpus, out, version, capsys):
+    run("align", model, corpus / "ann", "--output", out)
+    if version == 1:  # which named no command
+        rows = map(json.loads, (out / ".sgmm/written").read_text().strip().splitlines())
+        (out / ".sgmm/written").write_text("\n".join(json.dumps([1, *x[1:4]]) for x in rows))
+    assert run("align", model, corpus / "ann", "--output", out) == 0
+    command = ["transcribe", model, corpus / "ann/000.wav", "--output", out, "--format", "textgrid"]
+    assert "sgmm align made" in refusal(command, capsys)
+    assert "phones" in labelled_tiers(out / "000.TextGrid")
+    assert run(*command, "--overwrite") == 0
+    assert "phones" not in labelled_tiers(out / "000.TextGrid")
+
+
+def test_our_files_in_a_corpus_leave_its_table_in_force(model, corpus):
+    for path in corpus.rglob("*.txt"):
+        path.unlink()
+    rows = (f"{name}.wav,{' '.join(words[:4])}" for name, words in TEXTS.items())
+    (corpus / "talks.csv").write_text("\n".join(["path,text", *rows]))
+    audio = corpus.glob("*/*.wav")
+    assert run("transcribe", model, *audio, "--output", corpus, "--format", "textgrid") == 0
+    for form in ("csv", "textgrid", "json"):
+        assert run("align", model, corpus, "--output", corpus, "--format", form, "--overwrite") == 0
+        found = folder_contents(corpus, Findings()).utterances
+        assert [list(each.words) for each in found] == [words[:4] for words in TEXTS.values()]
+
+
+@pytest.mark.parametrize("as_folder", [False, True])
+def test_tiers_keep_the_transcripts_order(model, call, out, as_folder):
+    tiers = dict(reversed(labelled_tiers(grid := call.with_suffix(".TextGrid")).items()))
+    grid.write_text(textgrid(tiers, 0), "utf-8")
+    given = [call.parent] if as_folder else [call, "--text-file", grid]
+    assert run("align", model, *given, "--output", out, "--format", "textgrid") == 0
+    assert [*labelled_tiers(out / "call.TextGrid")][::2] == [f"{name} - words" for name in tiers]
+
+
+def test_a_ctm_is_in_the_order_that_sclite_scores(model, call, out):
+    for suffix in (".wav", ".TextGrid"):
+        call.with_suffix(suffix).rename(call.with_name(f";;a\nb{suffix}"))
+    assert run("align", model, call.parent, "--output", out, "--format", "ctm") == 0
+    (ctm,) = out.glob("*.ctm")
+    rows = [line.split() for line in ctm.read_text().splitlines()]
+    assert [row[:2] for row in rows] == [["_;;a_b", channel] for channel in "1111122222"]
+    if not shutil.which("sctk"):
+        pytest.skip("there is no sclite to score it with")
+    said = enumerate((TEXTS["ann/000"], TEXTS["bob/000"]), 1)
+    (out / "stm").write_text("".join(f"_;;a_b {n} s{n} 0 9 {' '.join(x)}\n" for n, x in said))
+    command = ["sctk", "sclite", "-r", "stm", "stm", "-h", "ctm", "ctm", "-o", "dtl", "stdout"]
+    ctm.rename(out / "ctm")
+    assert re.search(
+        r"Correct += +100.0% +\( +10\)", subprocess.check_output(command, cwd=out, text=True)
+    )
+
+
+def test_each_recording_is_one_line_and_a_repeated_note_is_folded(model, tmp_path, capsys):
+    paths = [tmp_path / f"quiet\n{number}.wav" for number in range(6)]
+    for path in paths:
+        soundfile.write(path, np.zeros(RATE), RATE)
+    assert run("transcribe", model, *paths) == 0
+    said = capsys.readouterr()
+    assert said.out.splitlines() == [f"{tmp_path}/quiet\\n{number}.wav\t" for number in range(6)]
+    assert len(said.err.splitlines()) == 3 and said.err.count(".wav") == 6
+
+
+@pytest.mark.filterwarnings("error:Glyph", "ignore::sgmm.InputWarning")
+def test_names_in_any_script_are_drawn_without_warnings(corpus):
+    figure = plot_fits([("会议/ᶑ$x$\udce9.wav", 1.0), ("b.wav", 2.0)])
+    figure.savefig(io.BytesIO())
+    label = figure.axes[0].get_yticklabels()[0].get_text()
+    assert label.startswith(("会议/", "\\u4f1a\\u8bae/")) and "$x$" in label
+    alignment = SimpleNamespace(words=[Interval("会议", 0.1, 0.5)], phones=[])
+    plot_alignment(corpus / "ann/000.wav", alignment).savefig(io.BytesIO())
 
 
 def test_adaptation_makes_an_unusual_speaker_fit_better(model, corpus, tmp_path, monkeypatch):

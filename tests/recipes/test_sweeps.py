@@ -13,8 +13,9 @@ from tensorboard.plugins.hparams import metadata
 
 from sgmm import Recognizer
 from sgmm.cli import main
+from sgmm.decoding.error_rates import ErrorCounts
 from sgmm.recipes.cache import run_stage
-from sgmm.reporting.runs import read_runs
+from sgmm.reporting.runs import read_runs, read_words
 
 
 def test_a_search_goes_by_dev_and_keeps_to_its_budget(workspace, trained, tmp_path, capsys):
@@ -58,6 +59,27 @@ def test_tensorboard_has_held_out_curves_the_spectrum_and_the_vectors(trained):
     assert len(spectrum) == 4 and spectrum == sorted(spectrum, reverse=True)
     _, *labels = (trained / "00000/state_vectors/metadata.tsv").read_text("utf-8").splitlines()
     assert len(labels) == recognizer.model.num_states and labels[:2] == ["SIL\t0", "SIL\t1"]
+
+
+def test_tensorboard_has_an_aligned_recording_and_the_worst_sentences(trained):
+    events = EventAccumulator(str(trained)).Reload()
+    (picture,), (sound,) = (events.Tags()[kind] for kind in ("images", "audio"))
+    assert picture.split("/")[-1] == sound.split("/")[-1]
+    assert events.Images(picture)[0].width > 1000 and events.Audio(sound)[0].length_frames > 8000
+    (event,) = events.Tensors("dev/worst_sentences/text_summary")
+    name, said, heard = event.tensor_proto.string_val[0].decode().splitlines()[:3]
+    references, found = (read_words(trained / f"dev.{kind}.trn") for kind in ("ref", "hyp"))
+    errors = ErrorCounts.of([*references.values()], [*found.values()]).errors
+    worst = [*references][errors.argmax()]
+    assert worst.endswith(name.strip()) and said.replace("*", "").split()[1:] == references[worst]
+    assert heard.replace("*", "").split()[1:] == found[worst]
+
+
+def test_a_job_counts_only_its_own_seconds(workspace, trained, tmp_path):
+    results = workspace.train(tmp_path, "search.beam=9.25", "decode_test=false")
+    assert "monophones" not in results["computed"] and results["fallbacks"] == {}
+    own = sum(results["seconds"][name] for name in results["computed"])
+    assert 0 < results["job_seconds"] < own + 0.01 < sum(results["seconds"].values())
 
 
 def test_the_cache_is_shown_and_trimmed(tmp_path, capsys):

@@ -1,5 +1,6 @@
 """Reports of results that are written here, so that every figure is known."""
 
+import hashlib
 import shutil
 import subprocess
 
@@ -8,7 +9,7 @@ import pytest
 from sgmm import InputError, InputWarning
 from sgmm.base.storage import write_json
 from sgmm.reporting.plots import plot_wer
-from sgmm.reporting.report import write_report
+from sgmm.reporting.report import compare_runs, write_report
 from sgmm.reporting.runs import read_runs
 from sgmm.reporting.tables import as_text, closing_table
 
@@ -114,6 +115,47 @@ def test_the_latex_table_has_means_and_intervals_and_compiles(sweep):
     )
     command = ["pdflatex", "-halt-on-error", "-jobname=paper", paper]
     subprocess.run(command, cwd=sweep, check=True, capture_output=True, stdin=subprocess.DEVNULL)
+
+
+def scored_run(folder, corpus, **rows):
+    """Each row is an utterance's reference and hypothesis."""
+    run = results(10, 0, 13.0)
+    run["config"]["data"] = {"name": "folder", "root": f"/data/{corpus}"}
+    write_json(folder / "results.json", run)
+    for side, kind in enumerate(("ref", "hyp")):
+        lines = (f"{pair[side]} ({key})\n" for key, pair in rows.items())
+        (folder / f"test.{kind}.trn").write_text("".join(lines))
+    return folder
+
+
+def test_any_two_runs_are_paired_by_their_utterances(tmp_path):
+    one = scored_run(tmp_path / "a/1", "x", p=("A B C OH", "A B"), q=("D E F G", "D E"))
+    two = scored_run(tmp_path / "b", "x", q=("d e f g", "d e f"), p=("a b c zero", "a b c"))
+    assert cells(compare_runs([one, two]))[-3][1:] == ["-25.0 (-25.0 to -25.0)", "50.0"]
+    assert cells(compare_runs([two, tmp_path]))[-3][1:] == ["+25.0 (+25.0 to +25.0)", "33.3"]
+    other = scored_run(tmp_path / "c", "y", p=("H", "H"), q=("I", "I"))
+    with pytest.raises(InputError, match="no other run was scored on this one's utterances"):
+        compare_runs([one, other])
+
+
+@pytest.mark.filterwarnings("error:Glyph", "ignore::sgmm.InputWarning")
+def test_captions_name_the_corpus(tmp_path):
+    assert "Scored on my_talks会." in write_report(scored_run(tmp_path, "my_talks会"))
+    assert r"(\%) on my\_talks会." in (tmp_path / "report.tex").read_text("utf-8")
+    assert plot_wer(read_runs(tmp_path), "bytes").get_suptitle().startswith("my_talks")
+
+
+@pytest.mark.parametrize("has_ledger", [True, False])
+def test_a_report_is_made_again_in_place(sweep, has_ledger):
+    write_report(sweep)
+    if not has_ledger:  # as earlier releases left it
+        shutil.rmtree(sweep / ".sgmm")
+        digests = {x.name: hashlib.sha256(x.read_bytes()).hexdigest() for x in sweep.glob("*.*")}
+        write_json(sweep / ".report.json", {"files": digests})
+    for name in "43":
+        shutil.rmtree(sweep / name)
+        write_report(sweep)
+    assert not [*sweep.glob("*-2.*"), *sweep.glob("*rank*"), *sweep.glob(".report.json")]
 
 
 def test_a_report_replaces_and_removes_only_its_own_unchanged_files(sweep):
