@@ -44,7 +44,7 @@ class _Reader:
                 if {"audio", "text"} <= column_places(tuple(cells_of(line, mark))).keys():
                     return self._with_header(self._below_title(lines, place), mark)
         lines = [(number, line) for number, line in lines if line.lstrip()[0] not in ";#"]
-        mark = next((mark for mark in DELIMITERS if _is_ljspeech(lines, mark)), None)
+        mark = next((mark for mark in DELIMITERS if _is_ljspeech(lines, mark)), "")
         return self._ljspeech(lines, mark) if mark else self._listed(lines)
 
     def _refuse(self, cause: str, line: int) -> None:
