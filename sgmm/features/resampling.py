@@ -41,10 +41,10 @@ def resample(waveform: Tensor, rate: int, new_rate: int) -> Tensor:
         return _resampler(ratio, waveform.device, waveform.dtype)(waveform)
 
 
-def check_resampling() -> None:
-    """Raise an InputError if torchaudio cannot be loaded, as beside a torch of another CUDA."""
-    try:
-        import torchaudio.transforms  # noqa: F401
+@lru_cache(maxsize=8)
+def _resampler(ratio: Fraction, device: torch.device, dtype: torch.dtype) -> torch.nn.Module:
+    try:  # It is imported only here, since it does not load beside a torch of another CUDA.
+        from torchaudio.transforms import Resample
     except (ImportError, OSError, RuntimeError) as error:
         build = f"CUDA {torch.version.cuda}" if torch.version.cuda else "the CPU only"
         cause = " ".join(str(error).split()).split(". ")[0]
@@ -52,13 +52,6 @@ def check_resampling() -> None:
             f"torchaudio, which resamples audio, does not load beside torch {torch.__version__} "
             f"(built for {build}): install both from the same index. It said: {cause}"
         ) from error
-
-
-@lru_cache(maxsize=8)
-def _resampler(ratio: Fraction, device: torch.device, dtype: torch.dtype) -> torch.nn.Module:
-    check_resampling()
-    from torchaudio.transforms import Resample
-
     with torch.inference_mode(False):  # a later caller may want gradients
         terms = ratio.numerator, ratio.denominator
         return Resample(*terms, lowpass_filter_width=ZERO_CROSSINGS).to(device, dtype)

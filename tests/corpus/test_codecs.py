@@ -110,11 +110,31 @@ def test_a_part_of_another_rate_and_channels_is_converted(kind, saved, heard, to
     assert len(found) == 12000 and np.std(found[4000:] - tone(0.5)) < 0.02
 
 
-@pytest.mark.parametrize("kind", ["WAV", "FLAC", "OPUS", "MP3"])
+@pytest.mark.parametrize("kind", ["WAV", "FLAC", "OPUS", "MP3", "aac", "bare mp3"])
 def test_a_cut_in_the_second_file_is_refused(kind, saved, tone, write):
     content = saved(tone(1.0, RATE), kind)
     with pytest.raises(InputError, match="cut: truncated"):
-        read_audio(write("cut", content + content[: len(content) * 3 // 4]))
+        read_audio(write("cut", content + content[: len(content) * 3 // 4 | 1]))
+
+
+def test_an_empty_wav_hides_no_file_after_it(heard):
+    assert np.array_equal(heard(wav(b"") + wav(NOISE.tobytes())), NOISE / 2**15)
+
+
+@pytest.mark.parametrize("counts", [bytes(8), None], ids=["unwritten", "too few bytes"])
+def test_an_mp3_whose_tag_is_wrong_is_whole(counts, saved, heard, tone):
+    content = saved(tone(1.0, RATE), "MP3")
+    place = content.index(b"Xing") + 8
+    counts = counts or content[place : place + 4] + struct.pack(">I", len(content) // 2)
+    found = heard(content[:place] + counts + content[place + 8 :])
+    assert len(found) / RATE == pytest.approx(1.03, abs=0.04)
+
+
+@pytest.mark.parametrize("place", [3, 100, 2000, 2001, 2002, 2003])
+def test_a_damaged_frame_of_an_untagged_mp3_costs_only_its_time(place, saved, write, tone):
+    content = saved(tone(1.0, RATE), "bare mp3")
+    path = write("a", content[:place] + PICTURE[:200] + content[place + 200 :])
+    assert audio_seconds(path) == pytest.approx(1.0, abs=0.1)
 
 
 METADATA = [

@@ -147,6 +147,5 @@ def test_a_torchaudio_that_does_not_load_gets_one_line(monkeypatch, tmp_path):
     monkeypatch.syspath_prepend(tmp_path)
     for name in [name for name in sys.modules if name.startswith("torchaudio")]:
         monkeypatch.delitem(sys.modules, name)
-    for meet in (resampling.check_resampling, lambda: resampling.resample(torch.ones(9), 7, 5)):
-        with pytest.raises(InputError, match="^torchaudio.*does not load.*Other CUDA versions$"):
-            meet()
+    with pytest.raises(InputError, match="^torchaudio.*does not load.*Other CUDA versions$"):
+        resampling.resample(torch.ones(9), 7, 5)

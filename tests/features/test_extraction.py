@@ -1,8 +1,11 @@
+import sys
 import threading
 
 import numpy as np
+import pytest
 import torch
 
+from sgmm.base.errors import InputError
 from sgmm.compute.devices import DEVICE_THREADS
 from sgmm.corpus.types import Utterance
 from sgmm.features import extraction
@@ -33,3 +36,11 @@ def test_every_thread_decodes_for_a_gpu_and_few_use_it_at_once(monkeypatch):
     noise, gpu = extraction.NoiseSettings(), torch.device("cuda")
     found = extraction.extract_all(utterances, front_end, noise, gpu)
     assert [row.utterance for row, _ in found] == utterances
+
+
+def test_audio_at_the_models_rate_needs_no_torchaudio(monkeypatch):
+    monkeypatch.setitem(sys.modules, "torchaudio.transforms", None)
+    extractor, cpu = FrontEnd.of(FrontEndSettings()).extractor, torch.device("cpu")
+    assert len(extractor.read(np.zeros(16000), 16000, cpu).values) == 98
+    with pytest.raises(InputError, match="torchaudio, which resamples audio, does not load"):
+        extractor.read(np.zeros(16000), 13000, cpu)

@@ -9,7 +9,17 @@ import re
 from typing import NamedTuple
 
 from sgmm.base.errors import InputError
-from sgmm.corpus.formats.signatures import FRAME, STARTS, XING, count_frames, kind_of, tag_bytes
+from sgmm.corpus.formats.signatures import (
+    FRAME,
+    FRAMES_AS_PROOF,
+    STARTS,
+    XING,
+    count_frames,
+    frame_bytes,
+    frame_kind,
+    kind_of,
+    tag_bytes,
+)
 from sgmm.corpus.formats.wav import Layout, read_header, sample_spans
 
 AUDIO_SUFFIXES = {
@@ -17,10 +27,11 @@ AUDIO_SUFFIXES = {
     ".aiff", ".aifc", ".au", ".caf", ".w64", ".rf64",
     ".m4a", ".m4b", ".mp4", ".mov", ".3gp", ".aac", ".webm", ".weba", ".mka", ".mkv", ".wma",
 }  # fmt: skip
-DEMUXERS = {"mp4", "mov", "matroska", "asf", "amr", "aac", "mp3"}  # kinds that FFmpeg reads
+DEMUXERS = {"mp4", "matroska", "asf", "amr"}  # kinds that FFmpeg reads
 STREAMED_AIFF = range(0x7F000000, 0x7F010000)  # the length that SoX writes to a pipe
 LAST_OGG_PAGE = re.compile(rb"OggS\0[\x04-\x07].{8}(.{4}).{8}(.)", re.DOTALL)
 AFTER_FRAMES = re.compile(FRAME.pattern + b"|" + STARTS["id3"].pattern, re.DOTALL)
+MP4_BOX = re.compile(rb"(.{4})([a-z]{4})", re.DOTALL)
 NOT_ZERO = re.compile(rb"[^\0]")
 
 
@@ -59,19 +70,15 @@ def split(content: memoryview, name: str) -> list[Part]:
     if content[:23] == b"version https://git-lfs":
         raise InputError("this is a Git LFS pointer, not audio: run git lfs pull", name)
     parts, rest = list[Part](), content
-    while kind := kind_of(rest):
+    # A damaged start, or a very short file, has too few frames for `kind_of`.
+    while kind := kind_of(rest) or frame_kind(rest):
         if kind == "wav":
             found, end = _wav_parts(rest, name)
-        elif kind == "mp3" and (tag := XING.match(rest)):
-            # Some encoders count the tags before it too.
-            _require(stated := int.from_bytes(tag[1], "big"), len(content), name)
-            end = _next_file(rest, kind, stated)
-            found = [Part(rest[:end])]
+        elif kind in ("mp3", "aac"):
+            found, end = _frame_parts(rest, kind, len(content), name)
         else:
-            stated = _stated_bytes(rest, kind, name)
-            end = _next_file(rest, kind, stated)
-            own = rest[: stated if kind in ("mp3", "aac") else end]
-            found = [] if kind == "id3" else [Part(own, kind if kind in DEMUXERS else None)]
+            end = _next_file(rest, kind, _stated_bytes(rest, kind, name))
+            found = [] if kind == "id3" else [Part(rest[:end], kind if kind in DEMUXERS else None)]
         parts, rest = parts + found, rest[end:]
     return parts or [Part(content)]
 
@@ -108,10 +115,10 @@ def _wav_parts(content: memoryview, name: str) -> tuple[list[Part], int]:
     layout, start, stated = read_header(look, name)
     _require(stated, len(content) - start, name)
     *spans, (end, _) = sample_spans(look, start, stated)
-    if not spans:
-        return [], end
-    if stated and not any(NOT_ZERO.search(content, *span) for span in spans[1:]):
-        if not layout.is_padded:
+    if not (spans or layout.subtype) and kind_of(content, end) == "mp3":  # of no stated length
+        return [Part(content, "wav")], len(content)
+    if not spans or stated and not any(NOT_ZERO.search(content, *span) for span in spans[1:]):
+        if not (spans and layout.is_padded):
             return [Part(content[:end])], end
         spans = spans[:1]
     if not layout.subtype:
@@ -122,15 +129,30 @@ def _wav_parts(content: memoryview, name: str) -> tuple[list[Part], int]:
     return [Part(content[first:stop], layout=layout) for first, stop in joined], end
 
 
+def _frame_parts(content: memoryview, kind: str, size: int, name: str) -> tuple[list[Part], int]:
+    """The same for MP3 or AAC, in a file of `size` bytes. libsndfile needs its Xing tag."""
+    if (tag := XING.match(content)) and any(tag[2]):
+        frames, stated = (int.from_bytes(each, "big") for each in tag.groups())
+        _require(stated, size, name)  # Some encoders count the tags before it too.
+        if (end := _next_file(content, kind, stated)) < len(content):
+            end = _next_file(content, kind, count_frames(content, 0, frames + 1)[1])
+        return [Part(content[:end])], end
+    count, stop = count_frames(content, 0)
+    if count:
+        _require(frame_bytes(content, stop), len(content) - stop, name)
+    is_sound = count >= FRAMES_AS_PROOF or stop == size
+    return [Part(content[:stop], kind)] if is_sound else [], _next_file(content, kind, stop)
+
+
 def _stated_bytes(content: memoryview, kind: str, name: str) -> int:
     """Of the file that `content` begins with; 0 if it does not say."""
-    if kind in ("mp3", "aac"):
-        return count_frames(content, 0)[1]
     if kind == "id3":
         return tag_bytes(content)
     if kind == "aiff" and (size := int.from_bytes(content[4:8], "big")) not in STREAMED_AIFF:
         _require(size + 7, len(content), name)  # less a byte of padding
         return size + 8
+    if kind == "mp4":
+        return _mp4_bytes(content)
     if kind == "sphere":
         return _sphere_bytes(content, name)
     if kind == "ogg":
@@ -141,6 +163,17 @@ def _stated_bytes(content: memoryview, kind: str, name: str) -> int:
                 return end
         raise InputError("truncated audio: the Ogg stream has no last page", name)
     return 0
+
+
+def _mp4_bytes(content: memoryview) -> int:
+    """Its boxes reach to the next `ftyp`. A size of 1 is followed by a longer one."""
+    end = 0
+    while (box := MP4_BOX.match(content, end)) and not (end and box[2] == b"ftyp"):
+        size = int.from_bytes(box[1], "big")
+        end += (int.from_bytes(content[end + 8 : end + 16], "big") if size == 1 else size) or len(
+            content
+        )
+    return end
 
 
 def _sphere_bytes(content: memoryview, name: str) -> int:

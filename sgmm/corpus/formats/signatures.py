@@ -15,8 +15,7 @@ SIGNATURES = {
     "flac": (rb"fLaC", rb"[\0\x80]\0\0\x22"),
     "ogg": (rb"OggS", rb"\0\x02"),
     "id3": (rb"ID3", rb"[\x02-\x04]\0.[\0-\x7f]{4}"),
-    "mp4": (rb"\0\0..ftyp", rb"[ -~]{4}"),
-    "mov": (rb"....(?:moov|mdat|wide)", rb"(?!)"),  # before ftyp came in, and not to be searched
+    "mp4": (rb"(?:\0\0..ftyp|....(?:moov|mdat|wide))", rb""),
     "matroska": (rb"\x1a\x45\xdf\xa3", rb".{1,8}\x42[\x82\x86]"),
     "asf": (rb"\x30\x26\xb2\x75", rb"\x8e\x66\xcf\x11"),
     "amr": (rb"#!AMR", rb"(?:-WB)?\n"),
@@ -27,8 +26,9 @@ STARTS = {kind: re.compile(b"".join(both), re.DOTALL) for kind, both in SIGNATUR
 # MP3 and AAC are bare frames. Their mark is so short that samples often look like one.
 FRAME = re.compile(rb"\xff[\xe2-\xfd]")
 FRAMES_AS_PROOF, BYTES_AS_PROOF = 4, 8192
+# In a first frame of no sound: how many frames and bytes the file has.
 XING = re.compile(
-    rb"\xff[\xe2-\xfd].{11,36}?(?:Xing|Info)\0\0\0[\x03\x07\x0b\x0f].{4}(.{4})", re.DOTALL
+    rb"\xff[\xe2-\xfd].{11,36}?(?:Xing|Info)\0\0\0[\x03\x07\x0b\x0f](.{4})(.{4})", re.DOTALL
 )
 # ISO 11172-3 and 13818-3: kbit/s by a header's index, for MPEG-1's layers III and II, and MPEG-2.
 BIT_RATES = (
@@ -43,10 +43,9 @@ Content = bytes | bytearray | memoryview
 
 def kind_of(content: Content, start: int = 0) -> str | None:
     """Of the file that begins at `start`: a key of SIGNATURES, mp3 or aac."""
-    if XING.match(content, start):
-        return "mp3"
-    if count_frames(content, start, FRAMES_AS_PROOF)[0] == FRAMES_AS_PROOF:
-        return "mp3" if content[start + 1] & 6 else "aac"
+    is_framed = count_frames(content, start, FRAMES_AS_PROOF)[0] == FRAMES_AS_PROOF
+    if is_framed or XING.match(content, start):
+        return frame_kind(content, start)
     return next((kind for kind, mark in MARKS.items() if mark.match(content, start)), None)
 
 
@@ -59,23 +58,26 @@ def tag_bytes(content: Content) -> int:
     return 128 * (content[:3] == b"TAG")
 
 
+def frame_kind(content: Content, start: int = 0) -> str | None:
+    """By the mark of one frame, which is no proof."""
+    return ("mp3" if content[start + 1] & 6 else "aac") if FRAME.match(content, start) else None
+
+
 def count_frames(content: Content, start: int, most: float = float("inf")) -> tuple[int, int]:
     """How many whole frames of one stream follow each other from `start`, and where they end."""
     count, end = 0, start
-    while (
-        count < most
-        and FRAME.match(content, end)
-        and content[end + 1] | 1 == content[start + 1] | 1
-    ):
-        size = _frame_bytes(bytes(content[end : end + 6]).ljust(6))
-        if size < 7 or end + size > len(content):
+    while count < most and 6 < (size := frame_bytes(content, end)) <= len(content) - end:
+        if content[end + 1] >> 1 != content[start + 1] >> 1:  # another version or layer
             break
         count, end = count + 1, end + size
     return count, end
 
 
-def _frame_bytes(header: bytes) -> int:
-    """0 if these bytes begin no frame of AAC (ADTS), nor of MPEG's layer II or III."""
+def frame_bytes(content: Content, start: int) -> int:
+    """0 if no frame of AAC (ADTS) begins there, nor one of MPEG's layer II or III."""
+    if not FRAME.match(content, start):
+        return 0
+    header = bytes(content[start : start + 6]).ljust(6)
     version, layer, rate_index = header[1] >> 3 & 3, 4 - (header[1] >> 1 & 3), header[2] >> 2 & 3
     if layer == 4:
         is_aac = version >= 2 and header[2] >> 2 & 15 < 13
