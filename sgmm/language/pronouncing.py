@@ -20,6 +20,11 @@ LETTER = re.compile(r".[\u0300-\u036f]*")  # with its accents
 RARE = 10  # occurrences, below which an accented letter is trained with its plain form
 EXAMPLES = 8000  # of a lexicon's entries, from which its spelling is learned
 MAX_LETTERS = 40
+# For a word in the IPA: how eSpeak may write a sound, in a language that lacks the plain symbol.
+LIKE = {
+    "a": "ɑ ɑː æ", "e": "ɛ eɪ", "i": "iː", "o": "ɔ ɔː oʊ", "u": "uː", "r": "ɹ ɾ ʁ", "ɑ": "ɑː a",
+    "ɔ": "ɔː o", "ɛ": "e", "ɪ": "i", "ʊ": "u", "ə": "e", "ɹ": "r ɾ",
+}  # fmt: skip
 
 Source = Callable[[str], list[Symbols]]  # a word's pronunciations, in the source's own symbols
 
@@ -120,9 +125,13 @@ def _guesser(lexicon: Lexicon, source: str) -> Callable[[str], list[Pronunciatio
     scripts = _scripts("".join(known))
 
     def guess(word: str) -> list[Pronunciation]:
-        if not _scripts(word) <= scripts and not espeak.is_phonetic(word, language):
-            return []  # eSpeak would name its letters.
-        ways = ([_nearest(symbol, symbols) for symbol in way] for way in pronounce(word))
+        written = pronounce(word)
+        if espeak.is_phonetic(word, language):
+            silent = {"ʔ"} - {*lexicon.phones}  # No other phone is near a glottal stop.
+            written = [_in_symbols([x for x in way if x not in silent], symbols) for way in written]
+        elif not _scripts(word) <= scripts:  # eSpeak would name its letters
+            return []
+        ways = ([_nearest(symbol, symbols) for symbol in way] for way in written)
         return _entry(convert(sum(way, ())) for way in ways if all(way))
 
     return guess
@@ -165,6 +174,15 @@ def _nearest(symbol: str, known: Collection[str]) -> Symbols:
         return (symbol,)
     parts = [part for part in unicodedata.normalize("NFD", symbol) if part in known]
     return tuple(parts)
+
+
+def _in_symbols(segments: list[str], known: Collection[str]) -> Symbols:
+    """The IPA as a language writes it: a diphthong is one symbol, and r may be ɹ."""
+    found: list[str] = []
+    for each in segments:
+        found.append(found.pop() + each if found and found[-1] + each in known else each)
+    likes = ([each, each[0], *LIKE.get(each[0], "").split()] for each in found)
+    return tuple(next(filter(known.__contains__, like), like[0]) for like in likes)
 
 
 def _entry(ways: Iterable[Symbols]) -> list[Pronunciation]:

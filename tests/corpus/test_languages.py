@@ -92,8 +92,10 @@ def test_a_word_in_the_ipa_is_pronounced_as_it_is_written():
     assert {word: said(lexicon, word) for word in ways} == {x: [ways[x]] for x in ways}
     assert said(make_lexicon(["bəd"] * 10, "az"), "bəd") == ["b æ d"]  # as that language spells
     entries = {"SHE": "SH IY", "IT": "IH T", "TIP": "T IH P", "PIT": "P IH T", "SHIP": "SH IH P"}
+    entries |= {"TEA": "T IY", "EAT": "IY T", "PEEP": "P IY P", "SHEET": "SH IY T"}
     known = {word: [Pronunciation(tuple(way.split()))] for word, way in entries.items()}
-    assert said(fill_gaps(Lexicon(known, "en"), ["pɪʃ"]), "pɪʃ") == ["P IH SH"]
+    filled = fill_gaps(Lexicon(known, "en"), ["ʔɪʃ", "tʰiʃ"])
+    assert said(filled, "ʔɪʃ") + said(filled, "tʰiʃ") == ["IH SH", "T IY SH"]
 
 
 @pytest.fixture

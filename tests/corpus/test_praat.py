@@ -5,9 +5,9 @@ import subprocess
 import pytest
 
 from sgmm.base.errors import InputError
+from sgmm.corpus.formats.praat_files import TRIGRAPHS
 from sgmm.corpus.formats.textgrid import read_tiers
 from sgmm.corpus.formats.transcripts import read_cues
-from sgmm.corpus.formats.trigraphs import TRIGRAPHS
 
 LABELS = ['say "hi"! [1]', "café 漢 𝄞", r"caf\e" + "' " + r'na\i"ve \sh\o/\ss \zz9']
 CUES = [
