@@ -14,10 +14,11 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from scripts.benchmark.paired import errors_in, read_words
+from scripts.benchmark.scoring import errors_in
 from sgmm.cli import main
 from sgmm.decoding.error_rates import ErrorCounts
 from sgmm.recipes.config import StoredConfig
+from sgmm.reporting.runs import read_words
 from sgmm.reporting.tables import table, with_interval
 
 METHODS = SEPARATE, NESTED, PLAIN = "separate trainings", "one nested training", "plain truncation"

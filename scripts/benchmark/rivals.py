@@ -15,12 +15,13 @@ from typing import Any
 from scripts.benchmark import kaldi
 from scripts.benchmark.kaldi import Stage
 from scripts.benchmark.kaldi_files import UNKNOWN_WORD
-from scripts.benchmark.paired import SETS, errors_in
+from scripts.benchmark.scoring import errors_in
 from sgmm.base.errors import InputError
 from sgmm.corpus.loading import load_corpus
 from sgmm.corpus.settings import DataSettings
 from sgmm.corpus.types import Corpus, Utterance
 from sgmm.decoding.error_rates import ErrorCounts
+from sgmm.reporting.runs import SETS
 from sgmm.reporting.tables import table, with_interval
 
 SYSTEMS = {"adapted_gmm": "GMM, adapted", "adapted_sgmm": "SGMM2, adapted", "mmi": "SGMM2, MMI"}

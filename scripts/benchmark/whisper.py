@@ -11,7 +11,7 @@ from pathlib import Path
 
 import torch
 
-from scripts.benchmark.paired import SETS, errors_in, read_words
+from scripts.benchmark.scoring import errors_in
 from sgmm.base.storage import read_json
 from sgmm.corpus.formats.audio import read_utterance
 from sgmm.corpus.loading import load_corpus
@@ -22,6 +22,7 @@ from sgmm.features.pretrained import SAMPLE_RATE
 from sgmm.features.resampling import resample
 from sgmm.language.choices import nearest_words
 from sgmm.language.lexicon import Lexicon
+from sgmm.reporting.runs import SETS, read_words
 from sgmm.reporting.tables import table, with_interval
 
 TOKENS_A_SECOND = 12  # at most, or one utterance that it repeats without end would decide the WER

@@ -4,6 +4,7 @@ import re
 import shlex
 import time
 from argparse import Namespace
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -59,7 +60,7 @@ def customize(options: Namespace) -> int:
     from sgmm.recognition.recognizer import Recognizer
 
     recognizer = Recognizer.load(source, "cpu", trust).customize(**keys)
-    folder = output or Path(run or time.strftime("outputs/%Y-%m-%d/%H-%M-%S"), "recognizer")
+    folder = output or (run or _new_folder()) / "recognizer"
     # The working folder usually holds the user's files, so there it is laid out as a run's.
     is_here = folder.resolve() == Path.cwd() and any(folder.iterdir())
     if not holds_recognizer(folder) and (is_here or holds_recognizer(folder / "recognizer")):
@@ -74,6 +75,16 @@ def customize(options: Namespace) -> int:
     recognizer.save(folder)
     print(_description(recognizer, folder), f"The recognizer is in {folder}", sep="\n")
     return 0
+
+
+def _new_folder() -> Path:
+    """Dated as a run's is. Another command may have started in the same second."""
+    dated, number = time.strftime("outputs/%Y-%m-%d/%H-%M-%S"), 1
+    while True:
+        with suppress(FileExistsError):
+            (folder := Path(dated + f"-{number}" * (number > 1))).mkdir(parents=True)
+            return folder
+        number += 1
 
 
 def _customize_keys(arguments: list[str]) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,7 @@ from sgmm.hmm.topology import POSITIONS
 from sgmm.language.tags import without_tags
 from sgmm.models.gaussian import SubspaceModel
 
-LONGEST_NAME = 120
+LONGEST_NAME, LINE_WORDS = 120, 16
 SUFFIX = ".sgmm"  # tells our event files from a user's
 PROJECTOR, VECTORS = "projector_config.pbtxt", "state_vectors"
 # HParams opens on the first few tags in the order of their letters, where capitals lead.
@@ -88,9 +89,10 @@ class Board:
             pairs = kaldialign.align(*map(without_tags, sides), "", sclite_mode=True)
             columns = [(a or "*", b or "*", "^" * (a != b)) for a, b in pairs]
             lines.append(name)
-            for row, title in enumerate(("said ", "heard", "     ")):
-                cells = (each[row].ljust(max(map(len, each))) for each in columns)
-                lines.append(" ".join([title, *cells]))
+            for first, row in product(range(0, len(columns), LINE_WORDS), range(3)):
+                part = columns[first : first + LINE_WORDS]
+                cells = (each[row].ljust(max(map(len, each))) for each in part)
+                lines.append(" ".join([("said ", "heard", "     ")[row], *cells]))
         text = "".join(f"    {line}\n" for line in lines)
         self._writer.add_text("dev/worst_sentences", text or "No sentence has an error.")
 

@@ -13,7 +13,7 @@ import yaml
 from filelock import FileLock, Timeout
 
 from sgmm.base.errors import InputError
-from sgmm.base.ledger import LEDGER, OWN_FOLDER, Ledger, Origin
+from sgmm.base.ledger import OWN_FOLDER, Ledger, Origin
 from sgmm.base.notes import note
 from sgmm.base.storage import atomic, is_our_json, link_or_copy
 
@@ -95,9 +95,13 @@ def free_folder(wanted: Path, origin: Origin, is_job: bool) -> Iterator[Ledger]:
     def is_free(folder: Path) -> bool:
         if not folder.is_dir():
             return not os.path.lexists(folder)
-        if folder not in own:
-            return {*os.listdir(folder)} <= {OWN_FOLDER} and not (folder / LEDGER).exists()
-        return all(map(run_ledger(folder).origin_of, _present(folder, [*FILES, MANIFEST])))
+        ledger = run_ledger(folder)
+        if KEYS not in ledger.versions:
+            return {*os.listdir(folder)} <= {OWN_FOLDER}
+        # An unfinished run gives way, since all that it did is in the cache.
+        has_work = _present(folder, [RESULTS, MANIFEST, f"*/{RESULTS}"])
+        is_unchanged = all(map(ledger.origin_of, _present(folder, [*FILES, MANIFEST])))
+        return is_unchanged and (folder in own or not has_work)
 
     for folder in itertools.chain(own, later):
         if is_free(folder) and (lock := _lock(folder)):

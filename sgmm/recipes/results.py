@@ -114,8 +114,9 @@ def report(
     }
     results |= {"seconds": run.seconds, "computed": run.computed, "notes": run.notes}
     results |= {"config": asdict(config), "machine": describe_machine(run.device)}
-    spent = sum(stage.record.seconds for stage in run.stages.values() if not stage.is_reused)
-    results |= {"job_seconds": round(spent, 3), "fallbacks": dict(guard.failures)}
+    # Each stage's key, and what this job spent on it: nothing, if it came from the cache.
+    spent = [[x.key, round(x.record.seconds * (not x.is_reused), 3)] for x in run.stages.values()]
+    results |= {"spent": spent, "fallbacks": dict(guard.failures)}
     files: dict[str, Content] = {}
     for name, outcome in outcomes.items():
         files.update(_transcripts(name, outcome))

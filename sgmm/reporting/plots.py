@@ -21,6 +21,7 @@ PANEL = 3.5  # inches: two panels fill a page's width, and one a column's
 LOG_SPAN = 6  # An axis is logarithmic if its values span this ratio.
 LETTERS_PER_INCH = 14
 LEGEND_LINE = 0.19  # inches
+AXES = {"job_seconds": "seconds spent, shared stages aside"}
 
 Legend = dict[str, Artist]
 
@@ -61,7 +62,7 @@ def plot_wer(rows: Sequence[Row], key: str, figure: Figure | None = None) -> Fig
     for place, (name, members) in enumerate(scored.items(), 1):
         axes = figure.add_subplot(1, len(scored), place)
         legend |= _draw(axes, members, lines, key, SETS[name])
-        axes.set(xlabel=axis_name(key), ylabel=f"{name} WER (%)")
+        axes.set(xlabel=AXES.get(key) or axis_name(key), ylabel=f"{name} WER (%)")
     legend |= _explanations(rows, key)
     if corpus := corpus_of(rows):
         (title,), font = drawable([corpus])

@@ -37,7 +37,7 @@ def read_runs(folder: str | PathLike[str]) -> list[Row]:
         A flat dict for each `results.json`, with keys such as `wer`, `dev.wer` and
         `config.model.rank`. Each also has a `label`, a `series`, its `folder`, its
         `training_seconds`, and the `settings` in which it differs from the others, apart from
-        its seed. `job_seconds` leaves out the stages that it took from the cache.
+        its seed. `job_seconds` is what it spent itself, on stages that not all the runs share.
 
     Example:
         >>> from sgmm.reporting.runs import read_runs
@@ -61,7 +61,13 @@ def runs_below(folders: Sequence[Path]) -> list[Row]:
         paths |= {path.resolve(): path for path in own}
     rows = [flatten_keys(read_json(x)) | {"folder": str(x.parent)} for x in paths.values()]
     varied = _varied_keys(rows)
-    for row in rows:
+    spent = [dict(row.pop("spent", ())) for row in rows]
+    # The first job of a sweep would otherwise be charged for the features and the baseline.
+    shared = set.intersection(*map(set, spent)) if rows[1:] else set()
+    for row, seconds in zip(rows, spent, strict=True):
+        row["job_seconds"] = (
+            sum(seconds[x] for x in seconds if x not in shared) if seconds else None
+        )
         own = {key: f"{key[7:]}={row[key]}" for key in varied if key in row}
         row["label"] = row.get("config.label") or " ".join(own.values()) or row["model"]
         row["settings"] = " ".join(own[key] for key in own if key not in NOT_SETTINGS)
@@ -83,9 +89,11 @@ def corpus_of(rows: Sequence[Row]) -> str:
 
 
 def read_words(path: Path) -> dict[str, list[str]]:
-    """By utterance, from the lines `WORDS (ID)` of a trn file."""
+    """By utterance, from the lines `WORDS (ID)` of a trn file, or else Kaldi's `ID WORDS`."""
     rows = filter(None, map(str.split, path.read_text("utf-8").split("\n")))
-    return {row[-1].strip("()"): row[:-1] for row in rows}
+    if path.suffix == ".trn":
+        return {row[-1].strip("()"): row[:-1] for row in rows}
+    return {row[0]: row[1:] for row in rows}
 
 
 def is_number(value: Any) -> bool:

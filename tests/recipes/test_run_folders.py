@@ -35,10 +35,11 @@ def sweep(workspace, trained, folder, *keys):
 def test_a_second_sweep_joins_the_first_and_a_repeated_job_keeps_its_place(
     workspace, trained, tmp_path
 ):
+    assert sweep(workspace, tmp_path / "mistyped", tmp_path, "search.beam=9,10") == 1
     for beams in ("9,10", "11,9"):
         assert sweep(workspace, trained, tmp_path, f"search.beam={beams}") == 0
     assert [row["config.search.beam"] for row in read_runs(tmp_path)] == [9, 10, 11]
-    assert "search.beam=9,10" in (tmp_path / "multirun-1.yaml").read_text()
+    assert "search.beam=9,10" in (tmp_path / "multirun-2.yaml").read_text()
     assert "search.beam=11" in yaml.safe_load((tmp_path / "2/.hydra/overrides.yaml").read_text())
 
 

@@ -79,7 +79,7 @@ def test_a_job_counts_only_its_own_seconds(workspace, trained, tmp_path):
     results = workspace.train(tmp_path, "search.beam=9.25", "decode_test=false")
     assert "monophones" not in results["computed"] and results["fallbacks"] == {}
     own = sum(results["seconds"][name] for name in results["computed"])
-    assert 0 < results["job_seconds"] < own + 0.01 < sum(results["seconds"].values())
+    assert 0 < read_runs(tmp_path)[0]["job_seconds"] < own + 0.01 < sum(results["seconds"].values())
 
 
 def test_the_cache_is_shown_and_trimmed(tmp_path, capsys):

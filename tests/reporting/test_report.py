@@ -13,7 +13,7 @@ def test_a_report_has_a_table_a_csv_and_plots_in_which_text_stays_text(trained, 
     for name, rank, label in (("10", 20, HOSTILE), ("2", 5, None)):
         results = results_in(trained)
         results["config"]["model"]["rank"], results["wer"] = rank, 50 - rank
-        results["job_seconds"] = rank / 2
+        results["spent"] = [[name, rank / 2]]
         results["config"] |= {"label": label, "series": label}
         write_json(tmp_path / name / "results.json", results)
     assert main(["report", str(tmp_path)]) == 0

@@ -145,6 +145,14 @@ def test_captions_name_the_corpus(tmp_path):
     assert plot_wer(read_runs(tmp_path), "bytes").get_suptitle().startswith("my_talks")
 
 
+def test_no_job_is_charged_for_what_all_share(tmp_path):
+    for job, spent in enumerate(
+        ([["gmm", 90], ["a", 2]], [["gmm", 0], ["b", 3], ["a", 0]], [["gmm", 0], ["c", 5]])
+    ):
+        write_json(tmp_path / f"{job}/results.json", results(job + 1, 0, 9.0) | {"spent": spent})
+    assert [row["job_seconds"] for row in read_runs(tmp_path)] == [2, 3, 5]
+
+
 @pytest.mark.parametrize("has_ledger", [True, False])
 def test_a_report_is_made_again_in_place(sweep, has_ledger):
     write_report(sweep)
