@@ -38,9 +38,7 @@ def source_identity(source: Source, strict: bool = False) -> tuple[object, ...]:
         status = os.stat(source)
     except OSError:  # whoever reads the file reports it
         return (os.path.abspath(source),)
-    return (
-        os.path.realpath(source),
-        status.st_size,
-        status.st_mtime_ns,
-        strict and status.st_ctime_ns,
-    )
+    written = status.st_size, status.st_mtime_ns
+    if strict:
+        return os.path.abspath(source), *written, status.st_ctime_ns, status.st_ino
+    return os.path.realpath(source), *written

@@ -204,6 +204,13 @@ def test_bare_samples_that_begin_like_a_frame_stay_samples(start):
     assert np.array_equal(np.concatenate(pieces), np.frombuffer(content, "<i2") / 2**15)
 
 
+def test_a_compressed_pipe_can_be_taken_as_a_file(saved, tone):
+    compressed, taken = saved(tone(0.3, RATE), "aac"), []
+    for content, has_pieces in ((compressed, False), (wav(NOISE.tobytes()) + compressed, True)):
+        pieces = piped_audio(Trickle(content), None, 8000, lambda x: taken.append(x.read_bytes()))
+        assert bool([*pieces]) == has_pieces and taken == [compressed]
+
+
 def test_threads_that_read_one_command_run_it_once(write, tmp_path):
     command = Pipe(f"echo ran >>{tmp_path}/log; cat {write('a.wav')}")
     read_audio(command)

@@ -169,10 +169,8 @@ def _mp4_bytes(content: memoryview) -> int:
     """Its boxes reach to the next `ftyp`. A size of 1 is followed by a longer one."""
     end = 0
     while (box := MP4_BOX.match(content, end)) and not (end and box[2] == b"ftyp"):
-        size = int.from_bytes(box[1], "big")
-        end += (int.from_bytes(content[end + 8 : end + 16], "big") if size == 1 else size) or len(
-            content
-        )
+        short, long = box[1], content[end + 8 : end + 16]
+        end += int.from_bytes(long if short == b"\0\0\0\1" else short, "big") or len(content)
     return end
 
 

@@ -3,7 +3,7 @@
 import io
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import chain
 from pathlib import Path
@@ -23,6 +23,8 @@ NAME = "standard input"
 PIECE_BYTES = 1 << 16  # at most; a read gives whatever has arrived
 MOST_HELD = 1 << 25  # of a header, or of metadata
 MARK_BYTES = 48
+
+Taker = Callable[[Path], None]
 
 
 @dataclass
@@ -51,35 +53,39 @@ class _Pipe:
 
 
 def piped_audio(
-    pipe: io.BufferedIOBase, rate: int | None, usual_rate: int
+    pipe: io.BufferedIOBase, rate: int | None, usual_rate: int, take_file: Taker | None = None
 ) -> Iterator[tuple[np.ndarray, int]]:
-    """Samples [N] and their rate: of WAV or 16 bare bits as they arrive, of others at the end."""
+    """Samples [N] and their rate: of WAV or 16 bare bits as they arrive, of others at the end.
+
+    Given `take_file`, those others go to it as a temporary file instead.
+    """
     source, mixer = _Pipe(pipe), Mixer()
     if source.next_kind():
         if rate is not None:
             note("--rate is passed over, since the audio has a header", NAME)
-        blocks = in_one_format(_files(source), NAME)
+        blocks = in_one_format(_files(source, take_file), NAME)
     elif source.held:
         if rate is None:
             note(f"no header, so read as 16-bit mono at {usual_rate} Hz; see --rate", NAME)
-        pieces = chain([source.held], iter(lambda: pipe.read1(PIECE_BYTES), b""))
+        pieces = chain([bytes(source.held)], iter(lambda: pipe.read1(PIECE_BYTES), b""))
         blocks = _samples(pieces, Layout(usual_rate if rate is None else rate))
     else:
         raise InputError("there is no audio", NAME)
     return ((mixer.mix(samples), own_rate) for samples, own_rate in blocks)
 
 
-def _files(source: _Pipe) -> Iterator[Block]:
+def _files(source: _Pipe, take_file: Taker | None) -> Iterator[Block]:
     while (kind := source.next_kind()) == "wav":
         layout, start, stated = read_header(source.look, NAME)
         if not layout.subtype:
             break
+        take_file = None  # What follows these samples belongs with them.
         spans = sample_spans(source.look, start, stated)
         yield from _samples((source.take(*span) for span in spans), layout)
         if source.start < start + stated:
             note("the audio ends before its header says it does", NAME)
     if kind:
-        yield from _whole(source)
+        yield from _whole(source, take_file)
 
 
 def _samples(pieces: Iterable[Content], layout: Layout) -> Iterator[Block]:
@@ -92,12 +98,15 @@ def _samples(pieces: Iterable[Content], layout: Layout) -> Iterator[Block]:
             yield soundfile.read(file, dtype="float32", always_2d=True, **layout.as_raw)
 
 
-def _whole(source: _Pipe) -> Iterator[Block]:
+def _whole(source: _Pipe, take_file: Taker | None) -> Iterator[Block]:
     with tempfile.TemporaryDirectory() as folder:
-        with open(path := Path(folder, "audio"), "wb") as file:
+        with open(path := Path(folder, NAME), "wb") as file:
             file.write(source.held)
             shutil.copyfileobj(source.pipe, file)
         try:
-            yield from ((samples[:, None], rate) for samples, rate in audio_blocks(path, 1.0))
+            if take_file:
+                take_file(path)
+            else:
+                yield from ((samples[:, None], rate) for samples, rate in audio_blocks(path, 1.0))
         except InputError as error:
             raise InputError(error.cause, NAME) from error

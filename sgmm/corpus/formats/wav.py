@@ -97,9 +97,8 @@ def sample_spans(look: Look, start: int, stated: int) -> Iterator[tuple[int, int
 
 def _metadata_bytes(content: Content) -> int:
     """Of the chunk or the tag that `content` begins with, or of padding before one or a file."""
-    if content[0] == 0 and (
-        CHUNK.match(content, 1) or tag_bytes(content[1:]) or kind_of(content, 1)
-    ):
+    after = content[1:]
+    if content[0] == 0 and (CHUNK.match(after) or tag_bytes(after) or kind_of(after)):
         return 1
     is_chunk = CHUNK.match(content) and not kind_of(content)
     return tag_bytes(content) or (8 + int.from_bytes(content[4:7], "little") if is_chunk else 0)
