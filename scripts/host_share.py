@@ -3,7 +3,7 @@
     python -m scripts.host_share EVERY train data=librispeech cache_dir=EMPTY
 
 It runs on the CPU in one thread, with every EVERY-th utterance. Time within a torch call or an op
-counts as the device's, and all the rest as the host's. Alignment is batched as on a small GPU. It
+counts as the device's, and all the rest as the host's. It
 stops where decoding begins. Train something first, so that nothing has to be compiled.
 """
 
@@ -19,10 +19,8 @@ import torch
 from torch.overrides import TorchFunctionMode
 
 from sgmm.cli import main
-from sgmm.compute.devices import utterance_batches
 from sgmm.ops import dispatch
 from sgmm.recipes import run, train
-from sgmm.training import alignment
 
 
 class Done(BaseException):
@@ -74,8 +72,6 @@ def measure(every: int, arguments: list[str]) -> Clock:
 
     run.run_stage, train.load_corpus = run_stage, load_corpus
     dispatch.faster_form = lambda *given: (form := plain_form(*given)) and clock.on_device(form)
-    # Any device but a CPU gets batches, and all but CUDA get a CPU's budget of memory.
-    alignment.utterance_batches = lambda *sizes: utterance_batches(*sizes[:2], torch.device("meta"))
     torch.set_num_threads(1)
     with clock, suppress(Done):
         raise SystemExit(main(arguments))

@@ -1,11 +1,12 @@
 """The command line, where every rank also does all shared work by itself, and compares.
 
-Alignment is batched as on GPUs, of which the second is smaller and once runs out of memory.
+The ranks are as GPUs of which the second is smaller, and once runs out of memory.
 """
 
 import os
 import sys
 from dataclasses import astuple, is_dataclass
+from importlib import import_module
 
 import numpy as np
 import torch
@@ -45,25 +46,40 @@ def map_over(function, items, *rest):
 parallel.sum_over, parallel.map_over = sum_over, map_over
 
 from sgmm.cli import main  # noqa: E402
+from sgmm.features import feature_set  # noqa: E402
+from sgmm.models import mixtures  # noqa: E402
 from sgmm.training import alignment  # noqa: E402
-from sgmm.training.data import Aligned  # noqa: E402
 
-# Small batches, or this corpus would be one batch and a rank would have no share.
-groups = Aligned.groups
-Aligned.groups = lambda self, frames=0: groups(self, 2000)
-alignment.utterance_batches = lambda *sizes: devices.utterance_batches(
-    *sizes[:2], torch.device("meta")
-)
-devices._halvings, plain_align = {"0": 2, "1": 3}[os.environ["RANK"]], alignment.Aligner._align
+feature_set.SHARD_FRAMES = 2000  # or this corpus would be one shard, and a rank would have none
+devices._halvings, plain_paths = {"0": 2, "1": 3}[os.environ["RANK"]], alignment.Aligner._paths
+plain_pass, plain_attempt = mixtures.statistics_of, alignment.Aligner.attempt
 
 
-def align(self, model, batch):
-    if devices._halvings == 3 and len(batch) > 3:
+def paths(self, model, number, indices):
+    if devices._halvings == 3 and len(indices) > 3:
         raise RuntimeError("CUBLAS_STATUS_ALLOC_FAILED when calling `cublasCreate(handle)`")
-    return plain_align(self, model, batch)
+    return plain_paths(self, model, number, indices)
 
 
-alignment.Aligner._align = align
+def attempt(self, model):
+    shared = plain_attempt(self, model)
+    with parallel.alone():
+        np.testing.assert_equal(plain_attempt(self, model).states, shared.states)
+    counts[1] += parallel.world_size() > 1
+    return shared
+
+
+def statistics_of(*arguments):
+    shared = plain_pass(*arguments)
+    with parallel.alone():
+        torch.testing.assert_close(shared.tensors(), plain_pass(*arguments).tensors())
+    counts[0] += parallel.world_size() > 1
+    return shared
+
+
+alignment.Aligner._paths, alignment.Aligner.attempt = paths, attempt
+for module in ("gmm", "compact_update"):
+    import_module(f"sgmm.models.{module}").statistics_of = statistics_of
 status = main([*sys.argv[1:], "threads=1"])
 print("checked {} sums and {} maps".format(*counts))
 sys.exit(status)

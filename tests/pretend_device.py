@@ -24,6 +24,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import sgmm
 from sgmm.compute import devices
 from sgmm.ops import dispatch
+from sgmm.ops.choices import Pairs
 from sgmm.ops.cuda import guard
 from sgmm.ops.tables import Table
 
@@ -145,6 +146,8 @@ class Device(TorchDispatchMode):
         """The dispatcher has seen to it that all the arguments are here."""
 
         def held(value):
+            if isinstance(value, Pairs):
+                return Pairs(*map(_held, value))
             is_table = isinstance(value, Table)
             return type(value)(*map(held, value.values())) if is_table else _held(value)
 

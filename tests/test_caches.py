@@ -79,7 +79,8 @@ def test_a_stage_is_kept_until_its_device_changes(tmp_path):
     [
         ("training/gradient/trainer.py", "features monophones triphones", "gradient"),
         ("recipes/stages/gradient.py", "features triphones lda compact", "gradient"),
-        ("training/gmm.py", "features word_graph", "monophones triphones compact gradient"),
+        ("models/compact_update.py", "monophones triphones lda", "compact gradient"),
+        ("models/gmm.py", "features word_graph", "monophones triphones compact gradient"),
         ("ops/cpu/mixtures.py", "features", "monophones gradient decoding"),
         ("features/cepstral/pauses.py", "word_graph", "features monophones decoding"),
         ("recognition/passes.py", "features triphones compact", "decoding"),

@@ -34,8 +34,6 @@ SIGNATURES = {
     "sgmm.selection.methods:select": "model settings monophones monophone_states seed",
     "sgmm.selection.methods:measure": "model frames",
     "sgmm.training.data:Batch": "frames states",
-    "sgmm.training.full:train_full": "ubm data num_states settings realign observer seed",
-    "sgmm.training.full.ubm:train_full_ubm": "data gaussians iterations seed start",
     "sgmm.training.lda:train_lda_mllt": "spliced num_states dim rounds seed",
     "sgmm:Recognizer.customize": "self lm text phrases lexicon max_bytes encoding",
     "sgmm:Recognizer.stream": "self sample_rate",

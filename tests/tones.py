@@ -16,9 +16,9 @@ from sgmm.hmm.beam_search import SearchSettings
 from sgmm.hmm.model import HMM
 from sgmm.hmm.tree import Tree
 from sgmm.language.language_model import estimate_ngrams
+from sgmm.models.gmm import single_gaussians
 from sgmm.recognition.recognizer import Recognizer
 from sgmm.training.data import Aligned
-from sgmm.training.gmm import single_gaussians
 
 RATE, SHIFT = 16000, 160
 # Each phone's two peaks in hertz. The lower tells them all apart, even at 8 kHz.

@@ -15,10 +15,10 @@ from sgmm.hmm.beam_search import SearchSettings
 from sgmm.hmm.model import HMM
 from sgmm.hmm.tree import Tree
 from sgmm.language.language_model import estimate_ngrams
+from sgmm.models.gmm import single_gaussians
 from sgmm.recipes.stages.features import Speech
 from sgmm.recipes.stages.systems import Alignment
 from sgmm.recognition.recognizer import Recognizer
-from sgmm.training.gmm import single_gaussians
 
 WORDS, DIM = vocabulary(a="a", b="b", c="c"), 6
 MONOPHONES = HMM.untrained(WORDS, Tree.monophones(len(WORDS.phones)))
@@ -36,8 +36,8 @@ def spoken(shifts, utterances=8, seed=0):
         for speaker, each in zip(speakers, states, strict=True)
     ]
     features = FeatureSet([str(number) for number in range(len(frames))], speakers, frames)
-    speech = Speech("train", repr((shifts, seed)), features, words)
-    return Alignment(speech.key, FRONT_END, speech, MONOPHONES, states)
+    speech = Speech("train", features, words)
+    return Alignment(FRONT_END, speech, MONOPHONES, states)
 
 
 def recognizer(shift=0.0, stay=0.75):

@@ -10,10 +10,10 @@ from typing import Any
 
 import torch
 
-from sgmm.models.gmm import GMM
+from sgmm.features.aligned import Aligned, thin_out
+from sgmm.models.gmm import Schedule, grow
 from sgmm.recipes.stages.systems import System
-from sgmm.training.data import Aligned
-from sgmm.training.gmm import Schedule, grow, train_ubm
+from sgmm.training.ubm import train_gmm
 
 UBM_GAUSSIANS, UBM_FRAMES = 256, 200_000
 PRODUCT_SIZE = 3000
@@ -21,7 +21,7 @@ PRODUCT_SIZE = 3000
 
 def measure(system: System) -> dict[str, Any]:
     data = system.alignment.data
-    sample = data.subset(data.groups(UBM_FRAMES)[0])
+    sample = thin_out(data, UBM_FRAMES)
     return {
         "scoring": scoring(system, sample),
         "ubm": ubm_iteration(sample),
@@ -42,7 +42,7 @@ def best_seconds(work: Callable[[], object], repeats: int = 3) -> float:
 
 def scoring(system: System, sample: Aligned) -> dict[str, float]:
     """Operations a second: a square float32 product, and the product within `forward`."""
-    model, frames = system.model, sample.batch(sample.groups()[0]).frames[:8192]
+    model, frames = system.model, sample.shard(0).frames[:8192]
     square = torch.randn(PRODUCT_SIZE, PRODUCT_SIZE, device=frames.device)
     operations = 2 * len(frames) * model.num_gaussians * 2 * model.dim
     return {
@@ -53,9 +53,8 @@ def scoring(system: System, sample: Aligned) -> dict[str, float]:
 
 def ubm_iteration(sample: Aligned) -> dict[str, float]:
     """Seconds for an iteration on the same frames, from each library that is installed."""
-    ubm = GMM.of_one_state(*train_ubm(sample, UBM_GAUSSIANS, 20, seed=0).parameters())
-    pooled = Aligned(sample.features, [0 * states for states in sample.states])
-    frames = sample.batch([index for group in sample.groups() for index in group]).frames
+    pooled, frames = sample.pooled(), sample.whole().frames
+    ubm = train_gmm(pooled, 1, Schedule(UBM_GAUSSIANS, 20))
     means = ubm.means.detach()
 
     def scikit_learn(iterations: int) -> None:

@@ -2,37 +2,17 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from sgmm.alignment.forced import transcript_graph
+from sgmm.alignment.chains import phone_graphs, state_graphs
 from sgmm.base.errors import TensorError
-from sgmm.hmm.graph import COST, FINAL, LABEL, START, TARGET, expand
 from sgmm.hmm.model import HMM
 from sgmm.hmm.topology import EVEN_PAUSE
 from sgmm.language.choices import all_words
 from sgmm.models.inputs import Lengths
-from sgmm.ops.cpu.compiling import kernel
 from sgmm.ops.paths import IMPOSSIBLE, Chains, best_paths, path_sums
-
-_integer: Any = np.int64  # numba needs one type throughout a list.
-_ENDS = -1  # in place of a node: an arc's source at the start, or its target at the end
-
-
-class Chain(NamedTuple):
-    """A transcript's graph with no junctions, so that every node emits."""
-
-    states: np.ndarray  # [N] int32
-    ends: np.ndarray  # [A, 2] int32: source and target
-    costs: np.ndarray  # [A] float32
-
-    @classmethod
-    def of(cls, hmm: HMM, words: Sequence[str], pause: float = EVEN_PAUSE) -> "Chain":
-        graph = expand(transcript_graph(words, hmm.vocabulary, pause), hmm.tree)
-        return cls(*_without_junctions(graph.offsets, graph.arcs))
 
 
 class Transcripts:
@@ -49,12 +29,12 @@ class Transcripts:
         >>> import sgmm
         >>> hmm = sgmm.Recognizer.load("run").decoder.hmm
         >>> words = open("talk.txt").read().split()
-        >>> len(Transcripts(hmm, [words, " ".join(words[:2])]).chains)
+        >>> len(Transcripts(hmm, [words, " ".join(words[:2])]))
         2
     """
 
     def __init__(self, hmm: HMM, transcripts: Sequence[str | Sequence[str]]) -> None:
-        if isinstance(transcripts, str):
+        if isinstance(transcripts, str) or not len(transcripts):
             raise TensorError("expected a list of transcripts, one for each sequence")
         lexicon = hmm.vocabulary.lexicon
         spelled = [
@@ -66,7 +46,11 @@ class Transcripts:
         ):
             names = ", ".join(sorted(unknown))
             warnings.warn(f"taken as noise, not being in the lexicon: {names}", stacklevel=2)
-        self.hmm, self.chains = hmm, [Chain.of(hmm, words) for words in spelled]
+        self.hmm = hmm
+        self.graphs = state_graphs(phone_graphs(spelled, hmm.vocabulary, EVEN_PAUSE), hmm)
+
+    def __len__(self) -> int:
+        return len(self.graphs.sizes)
 
 
 def viterbi(
@@ -98,7 +82,7 @@ def viterbi(
     nodes, totals = best_paths(joined, sizes, chains)
     totals = _or_minus_infinity(totals, counts)
     nodes = torch.zeros_like(counts, dtype=torch.long).masked_scatter(_at_least_one(counts), nodes)
-    states = chains.columns.gather(1, nodes)
+    states = chains.columns.long()[nodes]
     return states.masked_fill(~counts | totals.isinf()[:, None], -1), totals
 
 
@@ -129,26 +113,11 @@ def forward_log_likelihood(
     return _or_minus_infinity(path_sums(joined, sizes, chains), counts)
 
 
-def batched_chains(
-    chains: Sequence[Chain], hmm: HMM, weight: float, device: torch.device
-) -> Chains:
-    """Graphs whose columns are states, with pronunciations and pauses `weight` times as costly."""
-    size, (stay, enter) = max(len(chain.states) for chain in chains), hmm.transitions
-    columns = np.zeros((len(chains), size), np.int64)
-    for row, chain in zip(columns, chains, strict=True):
-        row[: len(chain.states)] = chain.states
-    owners = np.repeat(np.arange(len(chains)), [len(chain.costs) for chain in chains])
-    ends, costs = (np.concatenate(each) for each in list(zip(*chains, strict=True))[1:])
-    tables = _tables(columns, owners, ends, np.float32(weight) * costs, stay, enter)
-    moved = (torch.from_numpy(x).to(device, non_blocking=True) for x in (columns, *tables))
-    return Chains(*moved)
-
-
 def _joined(
     scores: Tensor, transcripts: Transcripts, lengths: Lengths
 ) -> tuple[Tensor, list[int], Chains, Tensor]:
     """What the ops take, and which frames [B, T] count."""
-    hmm, count = transcripts.hmm, len(transcripts.chains)
+    hmm, count = transcripts.hmm, len(transcripts)
     if scores.ndim != 3 or scores.shape[::2] != (count, hmm.tree.num_states) or not scores.numel():
         raise TensorError(
             f"expected scores [{count}, T, {hmm.tree.num_states}], got {list(scores.shape)}"
@@ -162,7 +131,7 @@ def _joined(
     joined = scores.masked_fill(~counts[..., None], 0)[_at_least_one(counts)]
     if not joined.detach().max() < torch.inf:
         raise TensorError("the scores hold NaN or infinity")
-    chains = batched_chains(transcripts.chains, hmm, 1.0, scores.device)
+    chains = transcripts.graphs.chains(scores.device)
     return joined.clamp(min=IMPOSSIBLE), sizes.clamp(min=1).tolist(), chains, counts
 
 
@@ -173,69 +142,3 @@ def _at_least_one(counts: Tensor) -> Tensor:
 
 def _or_minus_infinity(totals: Tensor, counts: Tensor) -> Tensor:
     return totals.masked_fill((totals < IMPOSSIBLE / 2) | ~counts[:, 0], -torch.inf)
-
-
-@kernel
-def _without_junctions(
-    offsets: np.ndarray, arcs: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Follow each arc through any junctions, to the next node that emits or to the end."""
-    count, arc_costs = len(offsets) - 1, arcs.view(np.float32)
-    labels, numbers, emitting = np.full(count, -1, np.int32), np.full(count, _ENDS, np.int32), 0
-    for arc in range(len(arcs)):
-        labels[arcs[arc, TARGET]] = arcs[arc, LABEL]
-    states = np.empty(count, np.int32)
-    for node in range(count):
-        if labels[node] >= 0:
-            numbers[node], states[emitting], emitting = emitting, labels[node], emitting + 1
-    found = [(0, 0, 0.0)][:0]
-    for source in range(count):
-        pending = [(_integer(source), 0.0)]
-        while pending and (labels[source] >= 0 or source == START):
-            node, before = pending.pop()
-            for arc in range(offsets[node], offsets[node + 1]):
-                target, cost = _integer(arcs[arc, TARGET]), before + arc_costs[arc, COST]
-                if labels[target] < 0 and target != FINAL:
-                    pending.append((target, cost))
-                elif source != START or target != FINAL:
-                    found.append((_integer(numbers[source]), _integer(numbers[target]), cost))
-    ends, costs = np.empty((len(found), 2), np.int32), np.empty(len(found), np.float32)
-    for place in range(len(found)):
-        ends[place, 0], ends[place, 1], costs[place] = found[place]
-    return states[:emitting].copy(), ends, costs
-
-
-@kernel
-def _tables(
-    columns: np.ndarray,
-    owners: np.ndarray,
-    ends: np.ndarray,
-    costs: np.ndarray,
-    stay: np.ndarray,
-    enter: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The other fields of `Chains`, from the arcs of all graphs and the graph [A] of each."""
-    (count, size), never = columns.shape, np.float32(IMPOSSIBLE)
-    filled, slots, most = np.ones((count, size), np.int64), np.empty(len(ends), np.int64), 1
-    for arc in range(len(ends)):
-        if min(ends[arc, 0], ends[arc, 1]) != _ENDS:
-            slots[arc] = filled[owners[arc], ends[arc, 1]]
-            filled[owners[arc], ends[arc, 1]] += 1
-            most = max(most, slots[arc] + 1)
-    sources, weights = np.zeros((count, size, most), np.int64), np.full((count, size, most), never)
-    initial, final = np.full((count, size), never), np.full((count, size), never)
-    for row in range(count):
-        for node in range(size):
-            sources[row, node, 0], weights[row, node, 0] = node, -stay[columns[row, node]]
-    for arc in range(len(ends)):
-        row, source, target = owners[arc], ends[arc, 0], ends[arc, 1]
-        if target == _ENDS:
-            final[row, source] = max(final[row, source], -costs[arc])
-        elif source == _ENDS:
-            initial[row, target] = max(
-                initial[row, target], -costs[arc] - enter[columns[row, target]]
-            )
-        else:
-            sources[row, target, slots[arc]] = source
-            weights[row, target, slots[arc]] = -costs[arc] - enter[columns[row, target]]
-    return sources, weights, initial, final

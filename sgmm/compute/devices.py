@@ -17,6 +17,7 @@ Result = TypeVar("Result")
 
 # Threads that work on one GPU at once. Each may take a tenth of its memory, and a cuBLAS handle.
 DEVICE_THREADS = 4
+HOST_BYTES = 1 << 30
 MOST_HALVINGS = 8
 # CUDA's libraries allocate outside torch's allocator, and their failures are plain RuntimeErrors.
 OUT_OF_MEMORY = re.compile(
@@ -53,6 +54,11 @@ def scores_at_once(device: torch.device) -> int:
         # would be the closer guide, but then two runs would cut, and so round, differently.
         floats = max(floats, _total_memory(device) // (64 * 8))
     return floats >> _halvings
+
+
+def resident_bytes(device: torch.device) -> int:
+    """How much of a corpus may stay on the device between passes."""
+    return (_total_memory(device) // 3 if device.type == "cuda" else HOST_BYTES) >> _halvings
 
 
 def utterance_batches(

@@ -190,8 +190,13 @@ def sum_over(
     total = next(results)
     for statistics in results:
         total = total + statistics
+    return over_ranks(total if share else type(total)(*map(torch.zeros_like, total.tensors())))
+
+
+def over_ranks(own: Summed) -> Summed:
+    """The sum of every rank's statistics."""
     if world_size() > 1:
-        total = type(total)(*(part.contiguous() * bool(share) for part in total.tensors()))
-        for tensor in total.tensors():
+        own = type(own)(*(part.contiguous() for part in own.tensors()))
+        for tensor in own.tensors():
             distributed.all_reduce(tensor)
-    return total
+    return own

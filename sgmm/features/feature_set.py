@@ -1,17 +1,21 @@
-"""The frames of many utterances, read from memory-mapped shards."""
+"""The frames of many utterances: memory-mapped on the host, and in flat shards on the device."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import accumulate, pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from sgmm.base.storage import read_json, write_json
+from sgmm.compute.resident import Shelf
 from sgmm.features.maps import on_device
 
-SHARD_FRAMES = 1 << 20
+SHARD_FRAMES, SHARD_VALUES = 1 << 17, 1 << 23  # A shard has about the lesser of these.
 
 # Frames [T, D] and their speaker to frames [T, D'].
 FrameMap = Callable[[Tensor, str], Tensor]
@@ -28,6 +32,7 @@ class FeatureSet:
     stored: Sequence[np.ndarray]  # each [T, D]
     device: torch.device = torch.device("cpu")
     maps: tuple[BatchMap, ...] = ()
+    origins: tuple[str, ...] = ()  # the cached stages that `stored` was read from, if it was
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -36,9 +41,32 @@ class FeatureSet:
         """One utterance's frames [T, D], on the device."""
         return self.joined([index])
 
-    @property
+    def identity(self) -> Any:
+        """All that the frames depend on, for the key of a cached stage."""
+        return self.origins or self.stored, self.ids, self.speakers, self.maps
+
+    @cached_property
     def lengths(self) -> list[int]:
         return [len(frames) for frames in self.stored]
+
+    @cached_property
+    def dim(self) -> int:
+        return self[int(np.argmin(self.lengths))].shape[1]
+
+    @cached_property
+    def shards(self) -> list[range]:
+        """The utterances of each. They are dealt in turn, so any shards are a fair sample."""
+        size = min(SHARD_FRAMES, SHARD_VALUES // self.dim)
+        count = min(max(1, -(-sum(self.lengths) // size)), len(self))
+        return [range(first, len(self), count) for first in range(count)]
+
+    def shard(self, number: int) -> Tensor:
+        """Its utterances' frames [sum of T, D], which stay on the device. Do not write to them."""
+        return self._shelf.get(number, lambda: self.joined(self.shards[number]))
+
+    @cached_property
+    def _shelf(self) -> Shelf:
+        return Shelf(self.device)
 
     def joined(self, indices: Sequence[int]) -> Tensor:
         """The frames [sum of T, D] of several utterances, copied to the device at once."""
@@ -77,27 +105,26 @@ class FeatureSet:
 
 
 def write_features(folder: Path, utterances: Iterable[tuple[str, str, Tensor]]) -> None:
-    """Stream (id, speaker, frames) into shards of raw float32."""
+    """Stream (id, speaker, frames) into one file of raw float32."""
     folder.mkdir(parents=True, exist_ok=True)
-    index, shard, filled, dim = [], 0, 0, 0
-    for name, speaker, frames in utterances:
-        if filled >= SHARD_FRAMES:
-            shard, filled = shard + 1, 0
-        with open(folder / f"{shard}.f32", "ab") as file:
+    index, dim = [], 0
+    with open(folder / "frames.f32", "wb") as file:
+        for name, speaker, frames in utterances:
             file.write(frames.detach().float().cpu().numpy().tobytes())
-        index.append([name, speaker, shard, filled, len(frames)])
-        filled, dim = filled + len(frames), frames.shape[1]
+            index.append([name, speaker, len(frames)])
+            dim = frames.shape[1]
     write_json(folder / "index.json", {"dim": dim, "utterances": index})
 
 
 def read_feature_set(folder: Path, device: torch.device) -> FeatureSet:
     index = read_json(folder / "index.json")
-    rows, dim = index["utterances"], index["dim"]
-    shards = {
-        int(path.stem): np.asarray(np.memmap(path, np.float32, "r")).reshape(-1, dim)
-        for path in folder.glob("*.f32")
-        if path.stat().st_size
-    }
-    empty = np.zeros((0, dim), np.float32)
-    stored = [shards.get(shard, empty)[start : start + length] for *_, shard, start, length in rows]
-    return FeatureSet([row[0] for row in rows], [row[1] for row in rows], stored, device)
+    ids, speakers, lengths = ([row[column] for row in index["utterances"]] for column in range(3))
+    shape = sum(lengths), index["dim"]
+    flat = np.memmap(folder / "frames.f32", "f4", "r", shape=shape) if shape[0] else np.zeros(shape)
+    stored = pieces_of(np.asarray(flat, np.float32), lengths)
+    return FeatureSet(ids, speakers, stored, device, origins=(folder.name,))
+
+
+def pieces_of(flat: np.ndarray, lengths: Iterable[int]) -> list[np.ndarray]:
+    """Views of the rows that lie end to end in `flat`."""
+    return [flat[start:stop] for start, stop in pairwise(accumulate(lengths, initial=0))]

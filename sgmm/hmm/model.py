@@ -9,6 +9,7 @@ import numpy as np
 from sgmm.hmm.beam_search import transition_costs
 from sgmm.hmm.topology import NOISE, Vocabulary
 from sgmm.hmm.tree import Tree
+from sgmm.language.tags import without_tags
 
 
 @dataclass(frozen=True)
@@ -29,9 +30,10 @@ class HMM:
 
     @cached_property
     def unknown_word_states(self) -> list[int]:
-        """Those of the noise phone, unless the lexicon spells a word with it too."""
-        is_spoken = self.vocabulary.phones[NOISE] in self.vocabulary.lexicon.phones
-        return [] if is_spoken else self.tree.states_of(NOISE).tolist()
+        """Those of the noise phone, unless the lexicon spells a word with it that is no tag."""
+        entries, noise = self.vocabulary.lexicon.pronunciations, self.vocabulary.phones[NOISE]
+        noisy = [word for word in entries if any(noise in each.phones for each in entries[word])]
+        return [] if without_tags(noisy) else self.tree.states_of(NOISE).tolist()
 
     def reestimated(self, alignments: Sequence[np.ndarray]) -> "HMM":
         """With each state's self-loop probability counted from alignments."""

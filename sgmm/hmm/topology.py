@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from sgmm.language.choices import is_choice, readings
+from sgmm.language.formats.phones import SPECIAL_PHONES as SPECIAL_PHONES
 from sgmm.language.lexicon import Lexicon
 
 POSITIONS = 3
 SILENCE, NOISE = 0, 1  # Neither depends on its neighbours.
-SPECIAL_PHONES = ["SIL", "SPN"]
 EVEN_PAUSE = 0.5  # A pause is as likely as none, between words and at both ends.
 SILENCE_COST = -math.log(EVEN_PAUSE)
 # A phone's place in its word is these bits. In a graph of phones they lie above the phone's number.
@@ -50,6 +50,15 @@ class Vocabulary:
 
         A choice has one for each of its readings, from their words' first pronunciations.
         """
+        if word not in self._spelled:
+            self._spelled[word] = self._spell(word)
+        return self._spelled[word]
+
+    @cached_property
+    def _spelled(self) -> dict[str, list[Spelling]]:
+        return {}
+
+    def _spell(self, word: str) -> list[Spelling]:
         if is_choice(word):
             ways = ([self.spellings(each)[0][0] for each in way] for way in readings(word))
             return [(sum(way, ()), 0.0) for way in ways]

@@ -74,11 +74,18 @@ class Tree:
         return bool((self.nodes[:, 0] == PLACE).any())
 
     @cached_property
+    def asks_neighbours(self) -> np.ndarray:
+        """Whether each phone's states [P] depend on the phones beside it."""
+        askers = self.roots[np.isin(self.nodes[:, 0], (LEFT, RIGHT))] // POSITIONS
+        return np.bincount(askers, minlength=self.num_phones) > 0
+
+    @cached_property
     def roots(self) -> np.ndarray:
         """The root [N] above each node."""
-        roots = np.arange(len(self.nodes))
-        for node in np.flatnonzero(self.nodes[:, 0] != LEAF):
-            roots[self.nodes[node, 2:]] = roots[node]
+        roots, inner = np.arange(len(self.nodes)), np.flatnonzero(self.nodes[:, 0] != LEAF)
+        roots[self.nodes[inner, 2:]] = inner[:, None]
+        while (roots != roots[roots]).any():
+            roots = roots[roots]
         return roots
 
     @cached_property
@@ -113,7 +120,7 @@ class Tree:
         return np.diff(self.monophone_states[states] % POSITIONS, prepend=POSITIONS) < 0
 
     def contexts(self, states: np.ndarray, places: np.ndarray | None = None) -> np.ndarray:
-        """Each frame's monophone state, left and right phones, and place, as [T, 4].
+        """The monophone state, left and right phones, and place [T, 4] of an alignment's states.
 
         `places` has one for each phone. With none, every phone counts as inside a word.
         """
@@ -123,8 +130,12 @@ class Tree:
         own = np.zeros_like(step) if places is None else places[step - 1]
         return np.stack([roots, phones[step - 1], phones[step + 1], own], 1)
 
+    def find(self, contexts: np.ndarray) -> np.ndarray:
+        """The tied state [C] of each row of `contexts` [C, 4]."""
+        return _find_states(self.nodes, self.questions, np.ascontiguousarray(contexts))
+
     def convert(
         self, states: np.ndarray, source: "Tree", places: np.ndarray | None = None
     ) -> np.ndarray:
         """An alignment made with the tree `source`, in this tree's states."""
-        return _find_states(self.nodes, self.questions, source.contexts(states, places))
+        return self.find(source.contexts(states, places))

@@ -8,16 +8,18 @@ from einops import einsum
 from torch import Tensor, nn
 from torch.nn.functional import embedding_bag, pad
 
-from sgmm.base.errors import TensorError
+from sgmm.base.errors import TensorError, check_choice
 from sgmm.models.base import Passes, Work
+from sgmm.models.compact_update import CompactSettings, initial_model, refine, state_statistics
 from sgmm.models.derived import derived
 from sgmm.models.factor_analysis import FactorAnalysis
-from sgmm.models.gaussian import ResidualStatistics, SubspaceModel, VectorStatistics
-from sgmm.models.inputs import Data, Lengths, check_rank, check_sizes
+from sgmm.models.gaussian import ResidualStatistics, SubspaceModel, UBMStatistics, VectorStatistics
+from sgmm.models.gmm import LEAST_FRAMES
+from sgmm.models.inputs import Data, Lengths, check_rank, check_sizes, corpus_of
 from sgmm.models.mixtures import DiagonalModel, Mixtures
 from sgmm.models.nesting import principal_axes
 from sgmm.models.sharing import adopt, with_parts
-from sgmm.models.ubm import UBM, UBMStatistics
+from sgmm.models.ubm import UBM
 from sgmm.ops.choices import Choice, even_groups
 from sgmm.ops.factored import FactoredTable, score_factored
 from sgmm.ops.mixtures import aligned_gaussians, expand_frames, gaussian_coefficients
@@ -150,20 +152,18 @@ class CompactSGMM(SubspaceModel, DiagonalModel, kind="compact"):
         Returns:
             This module.
         """
-        from sgmm.training.fitting import CompactSettings, fit_compact
-
-        settings = CompactSettings(
-            self.num_shared,
-            self.rank,
-            best,
-            mass,
-            pooled,
-            procedure,
-            subspace_iterations,
-            iterations,
-            nested=nested,
-        )
-        adopt(self, fit_compact(self, frames, labels, lengths, seed, settings))
+        check_choice("procedure", procedure, ("refined", "paper"))
+        check_sizes(best=best)
+        given = best, mass, pooled, procedure, subspace_iterations, iterations
+        settings = CompactSettings(self.num_shared, self.rank, *given, nested=nested)
+        ubm = UBM.of(self.ubm_log_weights, self.means, self.log_variances).float()
+        with corpus_of(self, frames, labels, lengths, int(LEAST_FRAMES) * self.num_shared) as data:
+            stats = state_statistics(self.from_ubm(ubm, self.num_states, 0), data)
+            flat = self.from_ubm(ubm, self.num_states, self.rank)
+            model = initial_model(flat, stats, settings, seed)
+            for done in range(settings.refinements):
+                model = refine(model, state_statistics(model, data), settings, done + 1)
+        adopt(self, model)
         self.nested = nested
         return self
 

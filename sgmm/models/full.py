@@ -7,19 +7,21 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from sgmm.base.errors import TensorError
+from sgmm.compute.resident import Shelf
 from sgmm.models.base import Passes, Work
 from sgmm.models.derived import derived
-from sgmm.models.full_statistics import FullStatistics
 from sgmm.models.full_ubm import FullUBM
+from sgmm.models.full_update import FullSettings, FullStatistics, collect, improve
 from sgmm.models.gaussian import (
     FrameStatistics,
     ResidualStatistics,
     SubspaceModel,
+    UBMStatistics,
     VectorStatistics,
 )
-from sgmm.models.inputs import Data, Lengths, check_sizes
+from sgmm.models.inputs import Data, Lengths, check_sizes, corpus_of
 from sgmm.models.sharing import adopt
-from sgmm.models.ubm import UBM, UBMStatistics
+from sgmm.models.ubm import UBM
 from sgmm.ops.choices import Choice, Pairs
 from sgmm.ops.ragged import owners_of, row_log_softmax, row_sums
 from sgmm.ops.substates import (
@@ -149,19 +151,17 @@ class FullSGMM(SubspaceModel, kind="full"):
         Returns:
             This module.
         """
-        from sgmm.training.fitting import FullSettings, fit_full
-
+        if self.speaker_dim or self.ties is not None:
+            raise TensorError("fit cannot train a speaker subspace, or states that share vectors")
         substates = 2 * self.num_states if substates is None else substates
-        settings = FullSettings(
-            self.num_shared,
-            self.rank,
-            substates,
-            self.top,
-            iterations=iterations,
-            init=init,
-            prior_weight=prior_weight,
-        )
-        adopt(self, fit_full(self, frames, labels, lengths, seed, settings))
+        sizes = self.num_shared, self.rank, substates, self.top, iterations
+        settings = FullSettings(*sizes, init=init, prior_weight=prior_weight)
+        with corpus_of(self, frames, labels, lengths, self.dim * self.num_shared) as data:
+            model = flat_model(self.ubm, self.num_states, self.rank, self.top, seed)
+            selections = Shelf(self.device, is_costly=True)
+            for done in range(iterations):
+                model = improve(model, collect(model, data, selections), settings, done, seed)
+        adopt(self, model)
         return self
 
     @property
@@ -216,23 +216,13 @@ class FullSGMM(SubspaceModel, kind="full"):
             return self.subspace.new_zeros(self.subspace.shape[:2])
         return self.speaker_subspace @ self.speaker_vector
 
-    def _projections(self, offsets: Tensor) -> Projections:
-        """Maps (x, u) to M_iᵀ Σ_i⁻¹ y and L_iᵀ y, for y = x - offsets_i u and offsets [I, D, C]."""
-        whiten, subspace = self.whitened()
-        maps = torch.cat([subspace.mT @ whiten, whiten], 1)
-        maps = torch.cat([maps, -maps @ offsets.double()], 2)
-        return Projections(maps.to(self.vectors.dtype), self.rank)
-
     @derived
     def projections(self) -> Projections:
-        """Of (x, 1), for the current speaker."""
-        return self._projections(self.speaker_offsets()[..., None])
-
-    @derived
-    def _any_speaker_projections(self) -> Projections:
-        """Of (x, s, 1): a speaker's vector rides along as more features."""
-        assert self.speaker_subspace is not None
-        return self._projections(pad(self.speaker_subspace, (0, 1)))
+        """Maps (x, 1) to M_iᵀ Σ_i⁻¹ y and L_iᵀ y, for y = x - N_i s."""
+        whiten, subspace = self.whitened()
+        maps = torch.cat([subspace.mT @ whiten, whiten], 1)
+        maps = torch.cat([maps, -maps @ self.speaker_offsets().double()[..., None]], 2)
+        return Projections(maps.to(self.vectors.dtype), self.rank)
 
     @derived
     def substates(self) -> Substates:
@@ -311,14 +301,10 @@ class FullSGMM(SubspaceModel, kind="full"):
         return _Passes(self)
 
     @torch.no_grad()
-    def statistics(
-        self, frames: Tensor, states: Tensor, selected: Tensor, speakers: Tensor | None = None
-    ) -> FullStatistics:
-        """Of aligned frames, each with its own speaker vector [T, P] if those are given."""
-        projections = self.projections() if speakers is None else self._any_speaker_projections()
-        frames = frames if speakers is None else torch.cat([frames, speakers], 1)
-        found = substate_statistics(frames, states, selected, projections, self.substates())
-        return FullStatistics(*found)
+    def statistics(self, frames: Tensor, states: Tensor, selected: Tensor) -> FullStatistics:
+        """Of frames [T, D] in their aligned states, over the Gaussians `selected` [T, top]."""
+        tables = self.projections(), self.substates()
+        return FullStatistics(*substate_statistics(frames, states, selected, *tables))
 
     def shared_statistics(self, frames: Tensor, states: Tensor) -> UBMStatistics:
         return UBMStatistics.of_moments(self.statistics(frames, states, self.select(frames)).second)
@@ -374,9 +360,7 @@ class FullSGMM(SubspaceModel, kind="full"):
 
 
 @torch.no_grad()
-def flat_model(
-    ubm: UBM, num_states: int, rank: int, top: int, seed: int, speaker_dim: int = 0
-) -> FullSGMM:
+def flat_model(ubm: UBM, num_states: int, rank: int, top: int, seed: int) -> FullSGMM:
     """Every state is the UBM with even weights (Povey et al., eq. 23 to 28)."""
     ubm = FullUBM.copy_of(ubm).float()
     weights, means = ubm.log_weights.double().softmax(0), ubm.means.double()
@@ -384,25 +368,21 @@ def flat_model(
     within = torch.tensordot(weights, ubm.covariances(), 1)
     axes = torch.linalg.inv(discriminant_axes(within, centred.T * weights @ centred)).float()
     generator = torch.Generator().manual_seed(seed)
-
-    def directions(count: int) -> Tensor:
-        """The leading axes for each Gaussian, then random mixtures of them: [I, D, count]."""
-        shape = (len(means), ubm.dim, max(0, count - ubm.dim))
-        mixed = axes @ torch.randn(shape, generator=generator, device="cpu").to(axes) / ubm.dim**0.5
-        return torch.cat([axes[:, :count].expand(len(means), -1, -1), mixed], 2)
-
+    # The leading axes for each Gaussian, then random mixtures of them.
+    shape = len(means), ubm.dim, max(0, rank - 1 - ubm.dim)
+    mixed = axes @ torch.randn(shape, generator=generator, device="cpu").to(axes) / ubm.dim**0.5
+    leading = axes[:, : rank - 1].expand(len(means), -1, -1)
     vectors = axes.new_zeros(num_states, rank)
     vectors[:, 0] = 1
     return FullSGMM(
         ubm,
-        torch.cat([ubm.means[..., None], directions(rank - 1)], 2),
+        torch.cat([ubm.means[..., None], leading, mixed], 2),
         ubm.precision_factors.clone(),
         axes.new_zeros(len(means), rank),
         vectors,
         axes.new_zeros(num_states),
         torch.arange(num_states + 1, device=axes.device),
         top,
-        directions(speaker_dim) if speaker_dim else None,
     )
 
 

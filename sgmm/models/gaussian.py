@@ -9,8 +9,31 @@ from torch import Tensor
 from sgmm.compute.parallel import Statistics
 from sgmm.models.base import AcousticModel, Work
 from sgmm.models.sharing import with_parts
-from sgmm.models.ubm import UBMStatistics
 from sgmm.ops.choices import Choice
+
+
+@dataclass
+class UBMStatistics(Statistics):
+    """Sums over each row's frames, weighted by each Gaussian's posterior. Rows can be indexed."""
+
+    counts: Tensor  # [..., G]
+    first: Tensor  # [..., G, D], of x
+    second: Tensor  # [..., G, D], of x²; for full covariances [..., G, D, D], of x xᵀ
+
+    @classmethod
+    def of_moments(cls, moments: Tensor) -> "UBMStatistics":
+        """From sums of (x, 1) (x, 1)ᵀ [..., G, D + 1, D + 1]."""
+        return cls(moments[..., -1, -1], moments[..., -1, :-1], moments[..., :-1, :-1])
+
+    def __len__(self) -> int:
+        return len(self.counts[..., 0])
+
+    def __getitem__(self, rows: Any) -> "UBMStatistics":
+        return UBMStatistics(*(tensor[rows] for tensor in self.tensors()))
+
+
+# So that statistics can go into and come out of `torch.vmap` and exported programs.
+torch.export.register_dataclass(UBMStatistics, serialized_type_name="sgmm.UBMStatistics")
 
 
 @dataclass

@@ -1,17 +1,31 @@
-"""Checking the tensors that users give to modules."""
+"""Checking the tensors that users give to modules, and making a corpus of them."""
 
+import tempfile
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from sgmm.base.errors import TensorError
+from sgmm.compute.parallel import alone
+from sgmm.features.aligned import Aligned
+from sgmm.features.feature_set import read_feature_set, write_features
+from sgmm.models.derived import held, scoring
 from sgmm.ops.tables import is_traced
 
 Lengths = Tensor | Sequence[int] | None
 # Frames [..., D], or an iterable of batches: each frames, or frames with labels, lengths or both.
 Data = Tensor | Iterable[Tensor | Sequence[Any]]
+
+PIECE_FRAMES = 4096
+SAMPLED_FRAMES = 20_000
+FARTHEST_MEAN = 50  # standard deviations from zero; beyond, float32 scores lose their digits
+LEAST_DEVIATION = 3e-3  # Below it, the floor on variances takes over.
 
 
 def check_sizes(least: int = 1, **sizes: int) -> None:
@@ -82,6 +96,51 @@ def batches_of(
         if states is not None and (labels >= states).any():
             raise TensorError(f"the label {int(labels.max())} is not one of the {states} states")
         yield frames.detach(), labels * (states is not None)
+
+
+@contextmanager
+def corpus_of(
+    module: Any, frames: Data, labels: Tensor | None, lengths: Lengths, least: int
+) -> Iterator[Aligned]:
+    """What a module's `fit` was given, read once into a temporary file for the passes of EM.
+
+    It must have `least` frames. A UBM's have no labels, and are all in one state.
+    """
+    count = None if hasattr(module, "covariance") else module.num_states
+    device, states = [*held(module, "_parameters"), *held(module, "_buffers")][0].device, []
+
+    def pieces() -> Iterator[tuple[str, str, Tensor]]:
+        for batch in batches_of(frames, labels, lengths, module.dim, count):
+            for part, own in zip(*(each.split(PIECE_FRAMES) for each in batch), strict=True):
+                states.append(own.int().cpu().numpy())
+                yield "", "", part
+
+    with tempfile.TemporaryDirectory() as folder:
+        write_features(Path(folder), pieces())
+        data = Aligned(read_feature_set(Path(folder), device), states)
+        check_amount(data.num_frames, max(least, count or 1), "this module's Gaussians and states")
+        if count and (empty := np.count_nonzero(data.state_counts(count) == 0)):
+            warnings.warn(f"{empty} of {count} states have no frames to fit", stacklevel=4)
+        with torch.inference_mode(False), torch.no_grad(), alone(), scoring(device):
+            _check_scale(sample_of(data, SAMPLED_FRAMES, torch.Generator().manual_seed(0)))
+            yield data
+
+
+def sample_of(data: Aligned, count: int, generator: torch.Generator) -> Tensor:
+    """About `count` frames [N, D] in float64, or all."""
+    share, parts = count / data.num_frames, []
+    for frames, _ in data.batches():
+        kept = torch.rand(len(frames), generator=generator, device="cpu") < share
+        parts.append(frames[kept.to(frames.device)])
+    return torch.cat(parts).double()
+
+
+def _check_scale(frames: Tensor) -> None:
+    deviations, means = frames.std(0, correction=0), frames.mean(0)
+    least = (means.abs() / FARTHEST_MEAN).clamp(min=LEAST_DEVIATION)
+    if axes := ((deviations > 0) & (deviations < least)).nonzero()[:, 0].tolist():
+        cause = f"features {axes} vary too little, beside their means or beside 1, for float32"
+        warnings.warn(f"{cause}: standardise them, or the fit will be poor", stacklevel=5)
 
 
 def check_amount(frames: int, least: int, what: str) -> None:

@@ -1,18 +1,24 @@
 """Diagonal Gaussian mixtures, one a state: what every diagonal model expands to."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from sgmm.compute.parallel import Statistics
+from sgmm.compute.devices import in_halves
+from sgmm.compute.parallel import Statistics, over_ranks
+from sgmm.features.aligned import Aligned, Batch
 from sgmm.models.base import Passes, Work
 from sgmm.models.derived import derived
 from sgmm.models.gaussian import FrameStatistics, GaussianModel
 from sgmm.ops.choices import Choice
 from sgmm.ops.mixtures import (
     MixtureTable,
+    add_mixture_statistics,
     aligned_gaussians,
     gaussian_coefficients,
     mixture_statistics,
@@ -54,6 +60,21 @@ class GaussianStatistics(Statistics):
         variance = square - (self.first.sum(0) / frames).square()
         # Scoring expands (x - μ)² in float32, which cannot resolve less than this.
         return torch.maximum(variance, 1e-2 * square).clamp(min=1e-4)
+
+
+@torch.no_grad()
+def statistics_of(table: MixtureTable, data: Aligned, most: float = math.inf) -> GaussianStatistics:
+    """One pass over a corpus, or about `most` of its frames, which waits for nothing."""
+    sums = torch.zeros_like(table.coefficients, dtype=torch.float64)
+    total = GaussianStatistics(sums, sums.new_zeros(()))
+
+    def add(batch: Batch, rows: Sequence[int]) -> None:
+        frames, states = (part[rows[0] : rows[-1] + 1] for part in batch)
+        add_mixture_statistics(frames, states, table, total)
+
+    for batch in data.batches(most):
+        in_halves(partial(add, batch), range(len(batch.states)))
+    return over_ranks(total)
 
 
 @dataclass(frozen=True)

@@ -5,13 +5,15 @@ from torch import Tensor, nn
 
 from sgmm.models.base import Work
 from sgmm.models.derived import derived
-from sgmm.models.mixtures import DiagonalModel, Mixtures
+from sgmm.models.gmm import GMM, update
+from sgmm.models.mixtures import DiagonalModel, GaussianStatistics, Mixtures
 from sgmm.ops.choices import Choice
 from sgmm.ops.codebooks import Codebooks, score_codebooks
 from sgmm.ops.mixtures import gaussian_coefficients
 from sgmm.ops.ragged import members_of, offsets_of, padded_rows, row_log_softmax, row_sums
 
 LEAST_WEIGHT = 1e-10  # So that a codebook's best Gaussian keeps each state's sum within float32.
+PRIOR_FRAMES = 5.0  # Each state's counts gain this many frames, spread as its codebook's are.
 
 
 class TiedGMM(DiagonalModel, kind="tied"):
@@ -96,3 +98,27 @@ class TiedGMM(DiagonalModel, kind="tied"):
 
     def work_chosen(self, choice: Choice) -> Work:
         return Work(choice.count(self.offsets.diff()), 0)
+
+
+@torch.no_grad()
+def tie(monophones: GMM, monophone_states: Tensor) -> TiedGMM:
+    """The model whose S states each score as their monophone state [S] does."""
+    gaussians = members_of(monophones.offsets, monophone_states)[0]
+    shared = monophones.means.clone(), monophones.log_variances.clone(), monophones.offsets
+    return TiedGMM(monophones.log_weights[gaussians], *shared, monophone_states)
+
+
+@torch.no_grad()
+def update_tied(model: TiedGMM, stats: GaussianStatistics) -> TiedGMM:
+    """Given statistics for each weight: a Gaussian pools those of all the states that share it."""
+    gaussians, offsets = members_of(model.offsets, model.codebooks)
+    sums = row_sums(stats.sums, gaussians, model.num_gaussians)
+    unweighted = model.means.new_zeros(model.num_gaussians)
+    shared = GMM(unweighted, model.means, model.log_variances, model.offsets)
+    shared = update(shared, GaussianStatistics(sums, stats.log_likelihood))
+    counts = stats.counts + PRIOR_FRAMES * shared.log_weights.exp()[gaussians]
+    return model.replace(
+        log_weights=row_log_softmax(counts.log(), offsets).to(model.means.dtype),
+        means=shared.means.detach(),
+        log_variances=shared.log_variances.detach(),
+    )

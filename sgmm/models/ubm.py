@@ -1,18 +1,27 @@
 """The universal background model: one mixture of Gaussians for all frames."""
 
 import math
-from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from sgmm.base.errors import TensorError
-from sgmm.compute.parallel import Statistics
+from sgmm.features.aligned import Aligned
 from sgmm.models.derived import derived, scoring
-from sgmm.models.inputs import Data, Lengths, check_sizes, checked_frames, without_padding
+from sgmm.models.gaussian import UBMStatistics
+from sgmm.models.gmm import LEAST_FRAMES, Schedule, grow, k_means_start
+from sgmm.models.inputs import (
+    Data,
+    Lengths,
+    check_sizes,
+    checked_frames,
+    corpus_of,
+    without_padding,
+)
 from sgmm.models.sharing import adopt
+from sgmm.models.ubm_update import Moments, full_gaussians, pruned_moments
 from sgmm.ops.mixtures import MixtureTable, expand_frames, gaussian_coefficients, score_mixtures
 from sgmm.ops.ragged import row_sums, rows_in_tiles
 from sgmm.ops.ranking import best_of
@@ -26,30 +35,7 @@ from sgmm.ops.triangles import (
 )
 
 TILE_FRAMES = 64
-
-
-@dataclass
-class UBMStatistics(Statistics):
-    """Sums over each row's frames, weighted by each Gaussian's posterior. Rows can be indexed."""
-
-    counts: Tensor  # [..., G]
-    first: Tensor  # [..., G, D], of x
-    second: Tensor  # [..., G, D], of x²; for full covariances [..., G, D, D], of x xᵀ
-
-    @classmethod
-    def of_moments(cls, moments: Tensor) -> "UBMStatistics":
-        """From sums of (x, 1) (x, 1)ᵀ [..., G, D + 1, D + 1]."""
-        return cls(moments[..., -1, -1], moments[..., -1, :-1], moments[..., :-1, :-1])
-
-    def __len__(self) -> int:
-        return len(self.counts[..., 0])
-
-    def __getitem__(self, rows: Any) -> "UBMStatistics":
-        return UBMStatistics(*(tensor[rows] for tensor in self.tensors()))
-
-
-# So that statistics can go into and come out of `torch.vmap` and exported programs.
-torch.export.register_dataclass(UBMStatistics, serialized_type_name="sgmm.UBMStatistics")
+TOP = 10  # Gaussians that may share a frame, in EM for full covariances
 
 
 class UBM(nn.Module):
@@ -127,10 +113,30 @@ class UBM(nn.Module):
         Returns:
             This module.
         """
-        from sgmm.training.fitting import fit_ubm
-
-        adopt(self, fit_ubm(self, frames, lengths, iterations, seed))
+        check_sizes(iterations=iterations)
+        count, is_full = self.num_gaussians, self.covariance == "full"
+        least = count * max(int(LEAST_FRAMES), self.dim * is_full)
+        with corpus_of(self, frames, None, lengths, least) as data:
+            gmm = k_means_start(data, count, seed)
+            for done in range(iterations):
+                gmm = grow(gmm, data, Schedule(count, iterations), done)[0]
+            fitted = UBM.of(gmm.log_weights, gmm.means, gmm.log_variances)
+            for _ in range(iterations * is_full):
+                fitted = fitted.refitted_in_full(data)
+        if fitted.num_gaussians < count:
+            cause = f"it supports {fitted.num_gaussians} of {count} Gaussians"
+            raise TensorError(f"too little data: {cause}")
+        adopt(self, fitted)
         return self
+
+    @torch.no_grad()
+    def refitted_in_full(self, data: Aligned) -> "UBM":
+        """After one iteration of EM, with full covariances."""
+
+        def accumulate(frames: Tensor, _: Tensor) -> Moments:
+            return pruned_moments(frames, *self.best(frames, TOP), self.num_gaussians)
+
+        return UBM.of(*full_gaussians(data.sum(accumulate).moments), "full")
 
     def forward(self, frames: Tensor) -> Tensor:
         """The log-likelihoods `[...]` of frames `[..., D]`."""

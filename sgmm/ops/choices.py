@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from sgmm.ops.dispatch import op
 from sgmm.ops.ragged import owners_of
@@ -45,22 +44,23 @@ class Pairs(NamedTuple):
     weights: Tensor  # [P]
 
 
-def sample_pairs(gradient: Tensor, least: float, phases: Tensor) -> Pairs:
+@op
+def sample_pairs(gradient: Tensor, least: float, phases: Tensor, most: int) -> Pairs:
     """A sparse gradient whose mean, over uniform `phases` [T] in [0, 1), is `gradient` [T, S].
 
-    An entry smaller than `least` is raised to it or dropped, by systematic sampling along its row.
+    An entry smaller than `least` is raised to it or dropped: a row takes those at which its running
+    sum of min(|g|, least) passes a multiple of it, and that must happen at most `most` times.
+    So that no shape follows the values, this form gives every row `most`, some with no weight.
     """
-    places = sample_places(gradient, least, phases.to(gradient.dtype))
-    values, count = gradient.flatten()[places], gradient.shape[1]
-    return Pairs(places // count, places % count, values.abs().clamp(min=least).copysign(values))
-
-
-@op
-def sample_places(gradient: Tensor, least: float, phases: Tensor) -> Tensor:
-    """The flat places at which a row's running sum of min(|g|, least) passes a multiple of it."""
-    chances = (gradient.double().abs() / least).clamp(max=1)
-    passed = pad((chances.cumsum(1) + phases[:, None]).floor(), (1, 0))
-    return passed.diff().flatten().nonzero()[:, 0]
+    (count, size), device = gradient.shape, gradient.device
+    running = (gradient.double().abs() / least).clamp(max=1).cumsum(1) + phases[:, None]
+    marks = torch.arange(1, most + 1, device=device).expand(count, -1)
+    states = torch.searchsorted(running, marks.double().contiguous())
+    is_spare, rows = states == size, torch.arange(count, device=device)[:, None].expand(-1, most)
+    states = torch.where(is_spare, (rows * most + marks) % size, states)  # No state gets them all.
+    values = gradient.gather(1, states)
+    weights = values.abs().clamp(min=least).copysign(values).masked_fill(is_spare, 0)
+    return Pairs(rows.flatten(), states.flatten(), weights.flatten())
 
 
 def even_groups(num_states: int, device: torch.device) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from sgmm.compute.devices import scores_at_once
+from sgmm.compute.parallel import Statistics
 from sgmm.ops.choices import Choice, Pairs
 from sgmm.ops.dispatch import op
 from sgmm.ops.ragged import (
@@ -181,6 +182,15 @@ def mixture_statistics(
         sums = sums + row_sums(moments, members[owners].flatten(), len(sums))
         log_likelihood = log_likelihood + scores.logsumexp(2).flatten()[slots].double().sum()
     return sums, log_likelihood
+
+
+@op
+def add_mixture_statistics(
+    frames: Tensor, states: Tensor, table: MixtureTable, total: Statistics
+) -> None:
+    """Add the two results of `mixture_statistics` to those of `total`, in place."""
+    for own, added in zip(total.tensors(), mixture_statistics(frames, states, table), strict=True):
+        own += added
 
 
 @op

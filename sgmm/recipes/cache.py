@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
+import torch
 from filelock import FileLock, Timeout
 from torch import Tensor
 
@@ -23,7 +24,7 @@ from sgmm.base.sources import PACKAGE, module_digest
 from sgmm.base.storage import read_json, remove, tensor_bytes, write_json
 from sgmm.compute.parallel import first_rank_finds, rank
 
-Value = TypeVar("Value")
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def content_key(*parts: Any) -> str:
@@ -49,7 +50,9 @@ def key_and_code(parts: Sequence[Any]) -> tuple[str, dict[str, str]]:
             data = tensor_bytes(value) if isinstance(value, Tensor) else value.tobytes()
             return list(value.shape), hashlib.sha256(data).hexdigest()
         if isinstance(value, partial):
-            return value.func
+            return value.func, value.args, value.keywords
+        if inspect.ismethod(value):
+            return value.__func__, value.__self__
         if inspect.isroutine(value):
             return code_of(value)
         if callable(getattr(value, "identity", None)):
@@ -82,6 +85,8 @@ class Stage:
     folder: Path
     record: Record
     is_reused: bool = False
+    device: torch.device = torch.device("cpu")
+    log: Callable[[str, int, float], None] = lambda *_: None  # a curve's value at a step
 
     @property
     def scratch(self) -> Path:
@@ -98,6 +103,12 @@ class Stage:
         """Every rank holds the same result, and the first writes it."""
         if rank() == 0:
             writer(self.folder / name, *content)
+
+
+def first_rank_only(function: Function) -> Function:
+    """Marks a stage whose work the ranks do not share."""
+    function.is_alone = True  # type: ignore[attr-defined]
+    return function
 
 
 def run_stage(

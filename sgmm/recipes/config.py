@@ -22,8 +22,7 @@ from sgmm.recipes.stages.baseline import BaselineSettings
 from sgmm.recipes.stages.custom import CustomConfig
 from sgmm.recipes.stages.full import FullConfig
 from sgmm.recipes.stages.integration import IntegratedConfig
-from sgmm.recipes.stages.models import CompactConfig, ModelConfig, SemiContinuousConfig
-from sgmm.recipes.stages.tied import TiedConfig
+from sgmm.recipes.stages.models import CompactConfig, ModelConfig, SemiContinuousConfig, TiedConfig
 from sgmm.recipes.stages.transforms import LdaSettings
 from sgmm.recognition.passes import Adaptation
 from sgmm.selection.methods import METHODS, SelectionSettings

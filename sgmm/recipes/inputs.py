@@ -6,22 +6,22 @@ from dataclasses import dataclass, replace
 from sgmm.base.errors import InputError
 from sgmm.corpus.formats.audio import read_features
 from sgmm.corpus.types import Corpus, Utterance
+from sgmm.features.aligned import evenly_spaced
 from sgmm.features.pipeline import FrontEnd
 from sgmm.hmm.topology import Vocabulary
-from sgmm.recipes.cache import Stage, content_key
+from sgmm.recipes.cache import Stage
 from sgmm.recipes.config import TrainConfig
-from sgmm.recipes.plan import (
-    planned_features,
-)
+from sgmm.recipes.plan import planned_features
 from sgmm.recipes.run import Run
-from sgmm.recipes.stages.baseline import (
-    pronunciations_key,
-)
 from sgmm.recipes.stages.features import Speech, static_speech
 from sgmm.recipes.stages.graphs import word_graph_stage
 from sgmm.recipes.stages.reduction import with_reduction
-from sgmm.recipes.stages.samples import limit_minutes
 from sgmm.recipes.stages.transfer import Donor
+
+# The sample of dev that a training is followed on.
+FEWEST_WORDS = 40  # or some 20 seconds
+SHARE = 0.005  # of the training speech, so that following a training adds little to its time
+UNKNOWN = "<unk>"
 
 
 @dataclass(frozen=True)
@@ -34,13 +34,17 @@ class Inputs:
     train: Speech  # static features, like the two below
     dev: Speech | None
     test: Speech | None
+    sample: Speech | None  # of dev
     transcribed: Speech | None = None  # the part of `train` that is as it was given, if some is not
+
+    def without(self, names: set[str]) -> "Inputs":
+        rest = self.transcribed and self.transcribed.without(names)
+        return replace(self, train=self.train.without(names), transcribed=rest)
 
     def with_more(self, run: Run, name: str, utterances: Sequence[Utterance]) -> "Inputs":
         """These utterances are trained on too, with degraded copies if the others have them."""
         added = static_speech(run, name, utterances, self.front_end, None, self.train.has_copies)
-        key = content_key(added.key, pronunciations_key(self.vocabulary, added))
-        train = self.train.joined(replace(added, key=key))
+        train = self.train.joined(added)
         return replace(self, train=train, transcribed=self.transcribed or self.train)
 
 
@@ -62,9 +66,7 @@ def read_inputs(
     speech = replace(speech, genders=corpus.genders)
 
     def held_out(name: str, utterances: list[Utterance]) -> Speech:
-        speech = static_speech(run, name, utterances, front_end, config.noise)
-        # Early stopping and supervised adaptation align these words.
-        return replace(speech, key=content_key(speech.key, pronunciations_key(vocabulary, speech)))
+        return static_speech(run, name, utterances, front_end, config.noise)
 
     return Inputs(
         vocabulary,
@@ -73,6 +75,7 @@ def read_inputs(
         limit_minutes(run, speech, config.train_minutes, front_end.frame_shift),
         held_out("dev", corpus.dev) if corpus.dev else None,
         held_out("test", corpus.test) if config.decode_test else None,
+        dev_sample(run, corpus, front_end),
     )
 
 
@@ -91,3 +94,28 @@ def with_speeds(run: Run, config: TrainConfig, inputs: Inputs) -> Inputs:
     inputs = inputs.with_more(run, "other speeds", copies)
     train = replace(inputs.train, genders=genders, speeds=1 + len(config.speeds))
     return replace(inputs, train=train)
+
+
+def limit_minutes(run: Run, speech: Speech, minutes: float, frame_shift: float) -> Speech:
+    """Evenly spaced utterances that last about so long; with 0, all."""
+    features, wanted = speech.originals().features, 60 * minutes / frame_shift
+    if not 0 < wanted < sum(features.lengths):
+        if minutes:
+            run.note(f"train_minutes={minutes:g} leaves out nothing: the corpus has no more")
+        return speech
+    kept = evenly_spaced(len(features), wanted / sum(features.lengths))
+    return speech.without({*features.ids} - {features.ids[place] for place in kept})
+
+
+def dev_sample(run: Run, corpus: Corpus, front_end: FrontEnd) -> Speech | None:
+    """Without noise, and with words that training lacks as noise, so that neither retrains."""
+    if not corpus.dev:
+        return None
+    wanted = max(FEWEST_WORDS, SHARE * sum(len(each.words) for each in corpus.train))
+    places = evenly_spaced(len(corpus.dev), wanted / max(1, sum(len(x.words) for x in corpus.dev)))
+    known = {word for each in corpus.train for word in each.words}
+    sample = [
+        replace(each, words=tuple(word if word in known else UNKNOWN for word in each.words))
+        for each in map(corpus.dev.__getitem__, places)
+    ]
+    return static_speech(run, "dev sample", sample, front_end)

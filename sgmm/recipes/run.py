@@ -2,12 +2,11 @@
 
 import os
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
 
 import torch
 from tqdm import tqdm
@@ -16,13 +15,15 @@ from sgmm.compute.parallel import rank
 from sgmm.recipes.board import Board
 from sgmm.recipes.cache import Stage, run_stage
 from sgmm.recipes.steps import Steps
+from sgmm.recipes.values import read_value, write_value
 
 if TYPE_CHECKING:
     from sgmm.recipes.stages.features import Speech
 
-# Of a model. Every stage imports this file, so it must not import the models' code.
-Measure = Callable[[Any], float]
+Arguments = ParamSpec("Arguments")
+Value = TypeVar("Value")
 
+RESULT_FILE = "result.safetensors"
 NAMES_SHOWN = 5
 
 
@@ -38,10 +39,9 @@ class Run:
     notes: list[str] = field(default_factory=list)
     swept: dict[str, Any] = field(default_factory=dict)  # what sets this job apart in its sweep
     steps: Steps = field(default_factory=lambda: Steps([]))
-    dev: "Speech | None" = None  # static features, like the next
-    sample: "Speech | None" = None  # of dev, for held-out curves
+    dev: "Speech | None" = None  # for a model that stops its own training early
     metrics: dict[str, float] = field(default_factory=dict)  # once the run has ended
-    held_out: Measure | None = None  # see `following`
+    last: Stage = field(init=False)  # the stage that was asked for last
 
     def stage(
         self, name: str, inputs: Sequence[Any], build: Callable[[Stage], None], alone: bool = False
@@ -62,19 +62,22 @@ class Run:
                 self.note(note)
         return stage
 
-    @contextmanager
-    def following(self, held_out: Measure | None) -> Iterator[None]:
-        """Observers that are made in this block take this measure of each new model too."""
-        self.held_out = held_out
-        try:
-            yield
-        finally:
-            self.held_out = None
+    def cached(
+        self,
+        name: str,
+        function: Callable[Concatenate[Stage, Arguments], Value],
+        *arguments: Arguments.args,
+        **named: Arguments.kwargs,
+    ) -> Value:
+        """What a top-level function returns. Its key is its arguments and its code."""
 
-    @property
-    def sample_key(self) -> str | None:
-        """Part of the key of every stage that keeps a held-out curve."""
-        return self.sample.key if self.sample else None
+        def build(stage: Stage) -> None:
+            own = replace(stage, device=self.device, log=self.log_iteration)
+            stage.write(RESULT_FILE, write_value, function(own, *arguments, **named))
+
+        inputs = [function, arguments, named]
+        self.last = self.stage(name, inputs, build, getattr(function, "is_alone", False))
+        return read_value(self.last.folder / RESULT_FILE, self.device)
 
     @property
     def seconds(self) -> dict[str, float]:

@@ -10,10 +10,8 @@ PURPOSES = {
     "reduction": "found which directions of the encoder's frames to keep",
     "labels": "had the teacher label the untranscribed speech",
     "features": "turned audio into frames of features",
-    "frames": "stored the frames that training reads",
     "monophones": "learned each speech sound by itself",
     "alignment": "found where each sound lies in the recordings",
-    "readings": "heard how each number was said",
     "tree": "chose which neighbours change a sound",
     "triphones": "trained the baseline: Gaussians for each sound among its neighbours",
     "lda": "found the mix of neighbouring frames that best parts the sounds",
@@ -27,7 +25,6 @@ PURPOSES = {
     "full": "trained the full subspace model",
     "codebooks": "learned Gaussians for the states of each sound to share",
     "tied": "trained each state's weights for those Gaussians",
-    "monophone_tree": "went back to one state for each part of a sound",
     "from_audio": "trained a source model from audio",
     "integration": "merged the source models into one",
     "custom": "trained your module to tell the states apart",
@@ -42,7 +39,7 @@ PURPOSES = {
     "adaptation": "fitted the model to each speaker",
     "scoring": "timed the model",
 }
-MODEL_STAGES = ("ubm", "full_ubm", "codebooks", "monophone_tree", "from_audio")
+MODEL_STAGES = ("ubm", "full_ubm", "codebooks", "from_audio")
 
 
 @dataclass

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass
 from functools import partial
 from itertools import chain
 from typing import NamedTuple
@@ -11,138 +11,143 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sgmm.alignment.bands import BLOCK, Band
-from sgmm.alignment.forced import NARROW, align, align_evenly
-from sgmm.alignment.transcripts import Chain, batched_chains
+from sgmm.alignment.chains import phone_graphs, state_graphs
+from sgmm.alignment.forced import NARROW, WIDE, align_evenly, graph_of, path_through, word_rows
 from sgmm.base.errors import InputError
-from sgmm.compute.devices import in_halves, utterance_batches
-from sgmm.compute.parallel import from_every_rank, map_over
-from sgmm.features.feature_set import FeatureSet
+from sgmm.compute.devices import in_halves
+from sgmm.compute.parallel import from_every_rank, progress, rank, thread_map, world_size
+from sgmm.compute.resident import Shelf
+from sgmm.features.aligned import Aligned
+from sgmm.features.feature_set import FeatureSet, pieces_of
+from sgmm.features.maps import on_device
 from sgmm.hmm.model import HMM
-from sgmm.hmm.topology import EVEN_PAUSE, Vocabulary
-from sgmm.language.choices import is_choice
+from sgmm.hmm.topology import EVEN_PAUSE, POSITIONS, Vocabulary
+from sgmm.language.choices import word_arcs
 from sgmm.models.base import AcousticModel
-from sgmm.ops.paths import IMPOSSIBLE, best_paths
-from sgmm.training.data import Aligned
+from sgmm.models.mixtures import DiagonalModel
+from sgmm.ops.paths import IMPOSSIBLE, Chains, align_mixtures, best_paths
 
 Transcripts = Sequence[Sequence[str]]
+Path = tuple[np.ndarray, np.ndarray]  # an utterance's states [T], and the label of each phone
 
-USUAL_NODES = 1000  # of an utterance's graph
-MOST_CELLS = 1 << 25  # frames times nodes, or some 70 s; a longer utterance takes the beam search
-
-
-class _BandStates(NamedTuple):
-    """What an utterance's band leaves to score, which no model changes."""
-
-    band: Band
-    used: np.ndarray  # [K], the states of its graph
-    blocks: list[np.ndarray]  # each block's places among those
-
-    @classmethod
-    def within(cls, band: Band, graph: Chain) -> "_BandStates":
-        used, columns = np.unique(graph.states, return_inverse=True)
-        columns = columns.astype(np.min_scalar_type(len(used)))
-        return cls(band, used, [np.unique(columns[nodes]) for nodes in band.nodes()])
+BEAM, BEAM_DIM = 200.0, 40  # in log-likelihood. With more dimensions, it grows as the scores do.
+MOST_CELLS = 1 << 20  # frames times words, or some 70 s; a longer utterance takes the beam search
+NO_PATH = np.zeros(0, np.int32), np.zeros(0, np.int32)
 
 
+class _Graphs(NamedTuple):
+    """Of some utterances: what the device searches, and what the host reads the paths by."""
+
+    lengths: list[int]
+    chains: Chains  # whose columns are places in a row of `own`
+    own: Tensor  # [B, K]: the states of each graph, and then -1
+    counts: list[int]  # of those
+    states: np.ndarray  # [N]
+    labels: np.ndarray  # [N / POSITIONS]
+
+    @property
+    def nbytes(self) -> int:
+        return sum(x.nbytes for x in (*self.chains.values()[1:], self.own, self.states))
+
+
+@dataclass
 class Aligner:
-    """Aligns the same utterances with one model after another, and keeps their graphs and bands.
+    """Aligns the same utterances with one model after another, and keeps their graphs."""
 
-    `guides` are earlier alignments. With them, a CPU first scores only the states near each.
-    `pause` is the probability of one between two words.
-    """
+    hmm: HMM
+    features: FeatureSet
+    transcripts: Transcripts
+    pause: float = EVEN_PAUSE  # the probability of one between two words
 
-    def __init__(
-        self,
-        hmm: HMM,
-        features: FeatureSet,
-        transcripts: Transcripts,
-        guides: Sequence[np.ndarray] = (),
-        pause: float = EVEN_PAUSE,
-    ) -> None:
-        self.hmm, self.features, self.transcripts, self.guides = hmm, features, transcripts, guides
-        self.pause, self.lengths, self._chains = pause, features.lengths, dict[int, Chain]()
-        self._bands: dict[int, _BandStates] = {}
+    def __post_init__(self) -> None:
+        self._shelf = Shelf(self.features.device, is_costly=True)
 
     def __call__(self, model: AcousticModel) -> Aligned:
         return _with_some_aligned(self.attempt(model))
 
+    @torch.no_grad()
     def attempt(self, model: AcousticModel) -> Aligned:
         """Even if no utterance can be aligned."""
+        own: dict[int, Path] = {}
+        for number in progress(range(rank(), len(self.features.shards), world_size()), "aligning"):
+            shard = self.features.shards[number]
+            spoken = [index for index in shard if self.features.lengths[index]]
+            found = in_halves(partial(self._paths, model, number), spoken) if spoken else []
+            own.update(zip(spoken, chain(*found), strict=True))
+        long = [index for index in own if self._is_long(index)]
+        found_long = thread_map(partial(self._by_beam, model), long, self.features.device)
+        own.update(zip(long, found_long, strict=True))
+        paths = {index: path for each in from_every_rank(own) for index, path in each.items()}
+        columns = zip(*(paths.get(i, NO_PATH) for i in range(len(self.features))), strict=True)
+        return Aligned(self.features, *map(list, columns))
 
-        def states_of(batch: list[int]) -> list[np.ndarray]:
-            return list(chain(*in_halves(partial(self._align, model), batch)))
+    def _is_long(self, index: int) -> bool:
+        return self.features.lengths[index] * len(self.transcripts[index]) > MOST_CELLS
 
-        floats = max(model.num_states, USUAL_NODES)
-        batches = utterance_batches(self.lengths, floats, self.features.device)
-        # Each rank's batches follow its own memory, and all must share one list: the most careful.
-        batches = max(from_every_rank(batches), key=len)
-        found = chain(*map_over(states_of, batches, "aligning", self.features.device))
-        by_index = dict(zip(chain(*batches), found, strict=True))
-        return Aligned(self.features, [by_index[index] for index in range(len(self.features))])
-
-    def _align(self, model: AcousticModel, batch: Sequence[int]) -> list[np.ndarray]:
-        for index in {*batch} - self._chains.keys():
-            self._chains[index] = Chain.of(self.hmm, self.transcripts[index], self.pause)
-        cells = {index: self.lengths[index] * len(self._chains[index].states) for index in batch}
-        usual = [index for index in batch if 0 < cells[index] <= MOST_CELLS]
-        found = self._near_guide(model, usual[0]) if len(usual) == 1 else {}
-        if usual and not found:
-            found = dict(zip(usual, self._exactly(model, usual), strict=True))
-        return [found[index] if index in found else self._by_beam(model, index) for index in batch]
-
-    def _near_guide(self, model: AcousticModel, index: int) -> dict[int, np.ndarray]:
-        """The utterance's states by its index; or nothing, and then every state is scored."""
-        guide = self.guides[index] if len(self.guides) else ()
-        if len(guide) < 2 * BLOCK or self.features.device.type != "cpu":
-            return {}
-        if any(map(is_choice, self.transcripts[index])):  # Another reading may lie far from it.
-            return {}
-        graph, frames = self._chains[index], self.features[index]
-        if index not in self._bands:
-            band = Band.around(graph, np.asarray(guide), self.hmm.tree.silence_states)
-            self._bands[index] = _BandStates.within(band, graph)
-        band, used, blocks = self._bands[index]
-        scores = np.full((len(frames), len(used)), IMPOSSIBLE, np.float32)
-        for start, near in zip(range(0, len(frames), BLOCK), blocks, strict=True):
-            states, span = torch.from_numpy(used[near]).long(), slice(start, start + BLOCK)
-            scores[span, near] = model.score(frames[span], states).numpy()
-        ((path, total),) = self._paths(torch.from_numpy(scores), used, [index])
-        is_sound = total > IMPOSSIBLE / 2 and band.is_clear_of(path)
-        return {index: graph.states[path]} if is_sound else {}
-
-    def _exactly(self, model: AcousticModel, batch: list[int]) -> list[np.ndarray]:
-        """One call scores the states that any of the graphs has, and one finds every path."""
-        chains, lengths = [self._chains[i] for i in batch], [self.lengths[i] for i in batch]
-        frames = self.features.joined(batch)
-        used = np.unique(np.concatenate([each.states for each in chains], dtype=np.int64))
-        states = torch.from_numpy(used).to(frames.device, non_blocking=True)
-        found = self._paths(model.score(frames, states, lengths), used, batch)
+    def _paths(self, model: AcousticModel, number: int, indices: Sequence[int]) -> list[Path]:
+        """Of a run of one shard's utterances."""
+        graphs = self._shelf.get((indices[0], indices[-1]), lambda: self._graphs(indices))
+        earlier = range(number, indices[0], len(self.features.shards))
+        start, lengths = sum(self.features.lengths[index] for index in earlier), graphs.lengths
+        frames = self.features.shard(number)[start : start + sum(lengths)]
+        beam = BEAM * max(1, model.dim / BEAM_DIM)
+        if isinstance(model, DiagonalModel):
+            table = model.mixtures().table()
+            found = align_mixtures(frames, lengths, table, graphs.own, graphs.chains, beam)
+        else:
+            found = best_paths(_own_scores(model, frames, graphs), lengths, graphs.chains, beam)
+        nodes, totals = (part.cpu().numpy() for part in found)
+        if not (totals < math.inf).all():
+            raise FloatingPointError("the model gave a score that is not finite")
+        units = nodes // POSITIONS
+        entries = np.flatnonzero(np.diff(units, prepend=-1))
+        phones = np.diff(entries.searchsorted(np.cumsum([0, *lengths])))
+        states, labels = graphs.states[nodes], graphs.labels[units[entries]]
+        paths = zip(pieces_of(states, lengths), pieces_of(labels, phones), strict=True)
         return [
-            each.states[path if total > IMPOSSIBLE / 2 else path[:0]]
-            for each, (path, total) in zip(chains, found, strict=True)
+            x if fits else NO_PATH for x, fits in zip(paths, totals > IMPOSSIBLE / 2, strict=True)
         ]
 
-    def _paths(
-        self, scores: Tensor, used: np.ndarray, batch: list[int]
-    ) -> list[tuple[np.ndarray, float]]:
-        """Each utterance's nodes and total, from the scores [T, K] of the states `used` [K]."""
-        chains, lengths = [self._chains[i] for i in batch], [self.lengths[i] for i in batch]
-        places = np.zeros(self.hmm.tree.num_states, np.int64)
-        places[used] = np.arange(len(used))
-        columns = torch.from_numpy(places).to(scores.device, non_blocking=True)
-        graphs = batched_chains(chains, self.hmm, NARROW.lm_weight, scores.device)
-        graphs = replace(graphs, columns=columns[graphs.columns])
-        nodes, totals = best_paths(scores, lengths, graphs)
-        paths, ends = np.split(nodes.cpu().numpy(), np.cumsum(lengths)[:-1]), totals.tolist()
-        if not all(total < math.inf for total in ends):
-            raise FloatingPointError("the model gave a score that is not finite")
-        return list(zip(paths, ends, strict=True))
+    def _graphs(self, indices: Sequence[int]) -> _Graphs:
+        """A long utterance keeps its place among the frames, with no words."""
+        texts = [() if self._is_long(index) else self.transcripts[index] for index in indices]
+        phones = phone_graphs(texts, self.hmm.vocabulary, self.pause)
+        graphs, device = state_graphs(phones, self.hmm, NARROW.lm_weight), self.features.device
+        owners = np.repeat(np.arange(len(texts)), graphs.sizes)
+        is_used = np.zeros((len(texts), self.hmm.tree.num_states), bool)
+        is_used[owners, graphs.states] = True
+        places, counts = is_used.cumsum(1, np.int32) - 1, is_used.sum(1)
+        own = np.full((len(texts), counts.max()), -1)
+        own[np.arange(counts.max()) < counts[:, None]] = is_used.nonzero()[1]
+        return _Graphs(
+            [self.features.lengths[index] for index in indices],
+            graphs.chains(device, places[owners, graphs.states]),
+            on_device(own, device),
+            counts.tolist(),
+            graphs.states,
+            graphs.labels,
+        )
 
-    def _by_beam(self, model: AcousticModel, index: int) -> np.ndarray:
-        frames, words = self.features[index], self.transcripts[index]
-        path = align(self.hmm, model.score_states, frames, words, self.pause)
-        return path.states if path.is_complete else path.states[:0]
+    def _by_beam(self, model: AcousticModel, index: int) -> Path:
+        words = self.transcripts[index]
+        arcs, nodes = word_arcs(words)
+        rows, count = word_rows(arcs, nodes, range(len(arcs)), self.hmm.vocabulary, self.pause)
+        graph, frames = graph_of(rows, count, 2 * len(words) + 1), self.features[index]
+        path = path_through(self.hmm, model.score_states, frames, graph, (NARROW, WIDE))
+        return (path.states, path.words) if path.is_complete else NO_PATH
+
+
+def _own_scores(model: AcousticModel, frames: Tensor, graphs: _Graphs) -> Tensor:
+    """[T, K]: each utterance's frames in the states of its own graph, by any model."""
+    scores = frames.new_zeros(len(frames), graphs.own.shape[1])
+    parts, outs = frames.split(graphs.lengths), scores.split(graphs.lengths)
+
+    def fill(place: int) -> None:
+        count = graphs.counts[place]
+        outs[place][:, :count] = model.score(parts[place], graphs.own[place, :count])
+
+    list(thread_map(fill, range(len(parts)), frames.device))
+    return scores
 
 
 def flat_start(vocabulary: Vocabulary, features: FeatureSet, transcripts: Transcripts) -> Aligned:
@@ -154,6 +159,6 @@ def flat_start(vocabulary: Vocabulary, features: FeatureSet, transcripts: Transc
 
 
 def _with_some_aligned(data: Aligned) -> Aligned:
-    if not data.groups():
+    if not data.num_frames:
         raise InputError("no training utterance could be aligned to its transcript")
     return data

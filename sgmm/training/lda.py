@@ -1,24 +1,22 @@
 """LDA of spliced frames, and the MLLT rotation that suits diagonal Gaussians."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-import numpy as np
 import torch
 from einops import einsum
 from torch import Tensor
 
 from sgmm.base.errors import InputError
 from sgmm.compute.parallel import Statistics
-from sgmm.features.maps import affine
-from sgmm.models.gmm import GMM
+from sgmm.features.aligned import Aligned, thin_out
+from sgmm.features.maps import Project
+from sgmm.models.covariances import least_variances
+from sgmm.models.gmm import GMM, Schedule, grow, single_gaussians
 from sgmm.ops.ragged import row_sums
 from sgmm.ops.triangles import discriminant_axes
-from sgmm.training.covariances import least_variances
-from sgmm.training.data import Aligned, Batch, thin_out
-from sgmm.training.gmm import Schedule, grow, single_gaussians
 from sgmm.training.linear_maps import best_maps
 
-BATCH_FRAMES = 1 << 15
+LDA_FRAMES, FRAMES_A_STATE = 1 << 20, 400  # It reads the greater of these, if there are more.
 MLLT_FRAMES = 300_000
 FRAMES_A_GAUSSIAN = 100
 PRIOR_FRAMES = 10.0  # of white noise, for features that do not span their space
@@ -42,17 +40,15 @@ class MlltStatistics(Statistics):
 def estimate_lda(data: Aligned, num_states: int, dim: int) -> Tensor:
     """[dim, D + 1]: the axes that best part the states, with zero mean and unit variance within."""
 
-    def moments(batch: Batch) -> ClassStatistics:
-        frames = batch.frames.double()
-        counts = row_sums(torch.ones_like(frames[:, 0]), batch.states, num_states)
-        return ClassStatistics(
-            counts, row_sums(frames, batch.states, num_states), frames.T @ frames
-        )
+    def moments(frames: Tensor, states: Tensor) -> ClassStatistics:
+        frames = frames.double()
+        counts = row_sums(torch.ones_like(frames[:, 0]), states, num_states)
+        return ClassStatistics(counts, row_sums(frames, states, num_states), frames.T @ frames)
 
-    width = thin_out(data, 1).features[0].shape[1]
+    width = data.features.dim
     if not 1 <= dim <= width:
         raise InputError(f"the LDA dimension must be from 1 to {width}, not {dim}")
-    stats = data.sum(moments, BATCH_FRAMES)
+    stats = data.sum(moments, max(LDA_FRAMES, FRAMES_A_STATE * num_states))
     total, mean = stats.counts.sum(), stats.first.sum(0) / stats.counts.sum()
     explained = stats.first.T / stats.counts.clamp(min=1) @ stats.first / total
     second = stats.second / total
@@ -66,7 +62,7 @@ def estimate_mllt(gmm: GMM, data: Aligned) -> Tensor:
     """[D, D]: the map of frames and means alike that the model's variances fit best."""
     mixtures, dim = gmm.mixtures(), gmm.dim
     stats = data.sum(
-        lambda batch: MlltStatistics(
+        lambda *batch: MlltStatistics(
             mixtures.statistics(*batch).sums, gmm.frame_statistics(*batch).scatters
         )
     )
@@ -92,9 +88,7 @@ def rotate_means(gmm: GMM, rotation: Tensor) -> GMM:
 
 
 def _projected(data: Aligned, transform: Tensor) -> Aligned:
-    return Aligned(
-        data.features.batch_mapped(lambda frames, *_: affine(frames, transform)), data.states
-    )
+    return Aligned(data.features.batch_mapped(Project(transform)), data.states)
 
 
 @torch.no_grad()
@@ -104,11 +98,7 @@ def train_lda_mllt(
     """[dim, D + 1]: LDA, then `rounds` of MLLT under a small GMM grown on the fixed alignments."""
     lda = estimate_lda(spliced, num_states, dim)
     sample = _projected(thin_out(spliced, MLLT_FRAMES), lda)
-    # The sample is bounded, and held so that each pass need not splice it again.
-    joined = (sample.batch(group).frames.cpu().numpy() for group in sample.groups(BATCH_FRAMES))
-    held = np.split(np.concatenate(list(joined)), np.cumsum(sample.features.lengths)[:-1])
-    sample = Aligned(replace(sample.features, stored=held, maps=()), sample.states)
-    gaussians = max(num_states, sum(map(len, held)) // FRAMES_A_GAUSSIAN)
+    gaussians = max(num_states, sample.num_frames // FRAMES_A_GAUSSIAN)
     schedule = Schedule(gaussians, 2 * rounds, seed=seed)
     data, model = sample, single_gaussians(sample, num_states)
     total = torch.eye(dim, dim + 1, device=lda.device)

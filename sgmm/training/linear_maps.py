@@ -5,7 +5,7 @@ from einops import einsum
 from torch import Tensor
 from torch.nn.functional import pad
 
-from sgmm.training.covariances import inverse, with_ridge
+from sgmm.models.covariances import inverse, with_ridge
 
 MOST_STEPS = 300
 HALVINGS = 20

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sgmm.alignment.forced import FIRST_WORD
 from sgmm.hmm.model import HMM
 from sgmm.hmm.pauses import PauseModel
-from sgmm.hmm.topology import FIRST, LAST, SILENCE
-from sgmm.language.choices import WordArc, word_arcs
+from sgmm.language.choices import word_arcs
 from sgmm.language.lexicon import Lexicon
 
 PAUSE_PRIOR = 4.0  # occurrences that hold a word's probability of a pause toward the usual one
@@ -28,46 +28,24 @@ class Spoken(NamedTuple):
     stop: int
 
 
-def find_spoken(hmm: HMM, states: np.ndarray, transcript: Sequence[str]) -> list[Spoken]:
-    """The words of an alignment [T] to this transcript; none, if it failed."""
-    starts = hmm.tree.phone_starts(states)
-    phones = tuple(hmm.tree.phones[states[starts]].tolist())
-    arcs, nodes = word_arcs(transcript)
-    leaving = {node: list[WordArc]() for node in range(nodes)}
-    for arc in arcs:
-        leaving[arc.source].append(arc)
-    # Depth first, over pairs of a node among the words and a count of phones that are used up.
-    pending: list[tuple[int, int, tuple[Spoken, ...]]] = [(0, 0, ())]
-    seen = set()
-    while pending:
-        node, start, words = pending.pop()
-        if (node, start) in seen:
-            continue
-        seen.add((node, start))
-        if node == len(transcript) and start == len(phones):
-            return list(words)
-        if phones[start : start + 1] == (SILENCE,):
-            pending.append((node, start + 1, words))
-        for arc in leaving[node]:
-            for variant, (spelling, _) in enumerate(hmm.vocabulary.spellings(arc.word)):
-                if phones[start : (stop := start + len(spelling))] == spelling:
-                    pending.append(
-                        (arc.target, stop, (*words, Spoken(arc.word, variant, start, stop)))
-                    )
-    return []
-
-
-def phone_places(words: Sequence[Spoken], phones: int) -> np.ndarray:
-    """The place [phones] of each phone in its word."""
-    places = np.zeros(phones, np.int64)
-    places[[word.start for word in words]] |= FIRST
-    places[[word.stop - 1 for word in words]] |= LAST
-    return places
+def spoken_words(
+    hmm: HMM, states: np.ndarray, labels: np.ndarray, transcript: Sequence[str]
+) -> list[Spoken]:
+    """The words of an alignment [T], by the labels that Viterbi gave its phones."""
+    phones = tuple(hmm.tree.phones[states[hmm.tree.phone_starts(states)]].tolist())
+    arcs, starts = word_arcs(transcript)[0], np.flatnonzero(np.diff(labels, prepend=-1))
+    words, spans = [], pairwise([*starts.tolist(), len(labels)])
+    for label, (start, stop) in zip(labels[starts].tolist(), spans, strict=True):
+        if label >= FIRST_WORD:
+            word = arcs[label - FIRST_WORD].word
+            spellings = [each for each, _ in hmm.vocabulary.spellings(word)]
+            words.append(Spoken(word, spellings.index(phones[start:stop]), start, stop))
+    return words
 
 
 def weigh_pronunciations(lexicon: Lexicon, utterances: Iterable[Sequence[Spoken]]) -> Lexicon:
     """Each variant's count, plus its old probability, over that of the word's most usual one."""
-    counts = Counter((each.word, each.variant) for words in utterances for each in words)
+    counts = Counter(each[:2] for words in utterances for each in words)
     entries = dict(lexicon.pronunciations)
     for word in {word for word, _ in counts} & entries.keys():
         weights = [counts[word, n] + each.probability for n, each in enumerate(entries[word])]

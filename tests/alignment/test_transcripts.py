@@ -13,6 +13,8 @@ from sgmm.features.feature_set import FeatureSet
 from sgmm.hmm.model import HMM
 from sgmm.hmm.topology import SILENCE, SILENCE_COST
 from sgmm.hmm.tree import find_state
+from sgmm.models.transformed import Transformed
+from sgmm.ops.paths import best_paths
 from sgmm.training import alignment
 
 WORDS = vocabulary(on="ab|b", it="c", bay="ba|bac|a")
@@ -85,22 +87,42 @@ def test_bad_input_is_named():
         forward_log_likelihood(noise(1, 9, STATES) * torch.nan, graphs)
 
 
-@pytest.mark.parametrize("together", [False, True])
+@pytest.mark.parametrize("shard_frames", [200, 1000])
+@pytest.mark.parametrize("is_plain", [True, False])
 @torch.no_grad()
 def test_training_aligns_as_the_beam_search_does_and_builds_each_graph_once(
-    together, kernels, monkeypatch
+    shard_frames, is_plain, kernels, monkeypatch
 ):
     texts = [["on", "bay", "it"] * 4, ["bay"] * 9, ["it"], ["on"] * 30, ["it", "on"]]
     frames = [2 * noise(length, 4, seed=length) for length in (150, 12, 0, 400, 33)]
     features = FeatureSet(list("abcde"), list("abcde"), [each.numpy() for each in frames])
-    monkeypatch.setattr(alignment, "MOST_CELLS", 50_000)  # One utterance is beyond it.
-    if together:
-        monkeypatch.setattr(alignment, "utterance_batches", lambda *_: [[3, 0, 1], [4, 2]])
+    monkeypatch.setattr(alignment, "MOST_CELLS", 5000)  # One utterance is beyond it.
+    monkeypatch.setattr("sgmm.features.feature_set.SHARD_FRAMES", shard_frames)
     model, aligner = random_gmm([2] * STATES), alignment.Aligner(MODEL, features, texts)
+    model = model if is_plain else Transformed(model, torch.eye(4, 5))
     found = aligner(model).states
     for states, *utterance in zip(found, frames, texts, strict=True):
         path = align(MODEL, model.score_states, *utterance)
         assert states.tolist() == (path.states.tolist() if path.is_complete else [])
     assert [len(states) for states in found] == [150, 0, 0, 400, 33]
-    monkeypatch.setattr(alignment.Chain, "of", None)
+    monkeypatch.setattr(alignment, "state_graphs", None)
     assert aligner(model).states[0].tolist() == found[0].tolist()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_beam_finds_the_exact_path_or_else_is_given_up(seed):
+    """The truth scores 6 more at each frame. With no beam at all, the search loses the end."""
+    text = np.random.default_rng(seed).choice(["on", "it", "bay"], 30).tolist()
+    graphs = Transcripts(MODEL, [text])
+    chains, scores = graphs.graphs.chains(torch.device("cpu")), noise(400, STATES, seed=seed)
+    truth = viterbi(noise(1, 400, STATES, seed=9), graphs)[0][0]
+    for bonus, beam in ((6, 30.0), (0, 0.0)):
+        sharp = scores + bonus * torch.eye(STATES)[truth]
+        expected = best_paths(sharp.double(), [400], chains)
+        assert_close(
+            best_paths(sharp, [400], chains, beam),
+            expected,
+            check_dtype=False,
+            rtol=1e-5,
+            atol=1e-3,
+        )

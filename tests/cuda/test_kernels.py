@@ -117,7 +117,7 @@ def test_the_compact_backward_pass_with_several_tiles_of_gaussians(device):
 
 def test_a_path_that_cannot_fit_and_one_with_nan(device):
     scores, lengths, chains = examples.best_paths(TINY._replace(sequences=3))
-    chains.final[0] = IMPOSSIBLE
+    chains.final[: chains.sizes[0]] = IMPOSSIBLE
     scores[lengths[0] + 1] = torch.nan
     nodes, totals = guarded("best_paths").form(*copy_to((scores, lengths, chains), device))
     expected = PLAIN_FORMS["best_paths"](scores, lengths, chains)

@@ -79,9 +79,9 @@ def test_running_out_of_memory_halves_the_batch_and_keeps_the_statistics(pretend
     data = replace(data, features=replace(data.features, device=CUDA))
     mixtures, sizes = random_gmm().to(CUDA).requires_grad_(False).mixtures(), []
 
-    def accumulate(batch):
-        found = mixtures.statistics(*batch)
-        sizes.append(len(batch.frames))
+    def accumulate(frames, states):
+        found = mixtures.statistics(frames, states)
+        sizes.append(len(frames))
         return found
 
     whole = data.sum(accumulate)

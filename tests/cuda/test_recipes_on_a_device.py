@@ -16,7 +16,7 @@ RECIPES = {
 }
 UTTERANCES = 2
 # These step through the frames. The benchmark's test runs their torch forms on the device.
-FUSED = "best_paths", "loop_posteriors"
+FUSED = "score_own_states", "best_paths", "loop_posteriors"
 
 
 @pytest.fixture(scope="module")
@@ -52,10 +52,10 @@ def test_evaluation_agrees_with_the_cpus(key, workspace, trained, few, tmp_path)
 
 
 def test_a_planted_misplacement_fails_training(workspace, tmp_path, monkeypatch):
-    def forgetful(self, indices, batch=Aligned.batch):
-        frames, states = batch(self, indices)
+    def forgetful(self, number, shard=Aligned.shard):
+        frames, states = shard(self, number)
         return Batch(frames, states.cpu())
 
-    monkeypatch.setattr(Aligned, "batch", forgetful)
+    monkeypatch.setattr(Aligned, "shard", forgetful)
     with pretend_device(), pytest.raises(Misplaced):
         workspace.emptied(tmp_path).train(tmp_path / "run", *BRIEF)

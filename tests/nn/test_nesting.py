@@ -11,11 +11,11 @@ from torch.testing import assert_close
 from sgmm import InputError
 from sgmm.compression.quantization import QuantizationSettings, file_bytes, quantize
 from sgmm.compression.ranks import divergence
+from sgmm.models.compact_update import state_statistics, subspace_of, update_shared
 from sgmm.models.factors import state_factors
 from sgmm.models.nesting import chances_kept, rank_of_step
 from sgmm.models.serialization import read_model, write_model
 from sgmm.nn import UBM, CompactSGMM, FactorAnalysis
-from sgmm.training.compact import state_statistics, subspace_of, update_shared
 
 STATES, DIM, RANK = 40, 6, 6
 TRUE = random_compact(STATES, 4, DIM, RANK, best=3)

@@ -1,5 +1,4 @@
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -18,14 +17,11 @@ from sgmm.hmm.model import HMM
 from sgmm.hmm.topology import Vocabulary
 from sgmm.hmm.tree import Tree
 from sgmm.language.formats.lexicon import Lexicon, Pronunciation
-from sgmm.models.hybrid import Hybrid, Network
+from sgmm.models.gmm import single_gaussians
 from sgmm.recipes.run import Run
 from sgmm.recipes.stages.features import Speech
-from sgmm.recipes.stages.gradient import Dev, fine_tune
+from sgmm.recipes.stages.gradient import fine_tune
 from sgmm.recipes.stages.systems import Alignment, System
-from sgmm.training.data import Aligned
-from sgmm.training.gmm import single_gaussians
-from sgmm.training.gradient.shuffling import Examples, shuffled_chunks
 from sgmm.training.gradient.trainer import GradientSettings, Trainer
 
 VOCABULARY = Vocabulary(Lexicon({word: [Pronunciation((word,), 1.0)] for word in "AB"}))
@@ -45,18 +41,20 @@ def speech_of(name, seed):
     noise = random.normal(size=(20, 54, 3)) * 0.5 + random.normal(size=(20, 54, 1))
     frames = list((means[np.stack(states)] + noise).astype("f4"))
     features = FeatureSet([f"{name}{n}" for n in range(20)], ["one", "two"] * 10, frames)
-    return Speech(name, name, features, words), states
+    return Speech(name, features, words), states
 
 
 @torch.no_grad()
-def tuned(folder, settings=SETTINGS, adapted=False, **options):
-    (static, states), dev = speech_of("train", 1), speech_of("dev", 2)[0]
-    speakers = SPEAKERS if adapted else None
-    front_end = FRONT_END.with_speakers(speakers)
-    speech, run = static.through(front_end), Run(folder, folder, torch.device("cpu"))
-    alignment = Alignment("aligned", front_end, speech, HMM.untrained(VOCABULARY, TREE), states)
-    system = System(single_gaussians(Aligned(speech.features, states), 12), alignment)
-    return run, system, fine_tune(run, system, static, Dev(dev, speakers), settings, **options)
+def tuned(folder, settings=SETTINGS, adapted=False):
+    def aligned(name, seed):
+        static, states = speech_of(name, seed)
+        return Alignment(front_end, static.through(front_end), hmm, states)
+
+    front_end = FRONT_END.with_speakers(SPEAKERS if adapted else None)
+    run, hmm = Run(folder, folder, torch.device("cpu")), HMM.untrained(VOCABULARY, TREE)
+    train = aligned("train", 1)
+    system = System(single_gaussians(train.data, 12), train)
+    return run, system, fine_tune(run, system, aligned("dev", 2), settings)
 
 
 def values(system):
@@ -68,12 +66,6 @@ def accuracy(system):
     return float((system.model(frames).argmax(1) == states).float().mean())
 
 
-def teacher_of(system, tree=TREE):
-    decoder = SimpleNamespace(hmm=HMM.untrained(VOCABULARY, tree))
-    front_end = system.alignment.front_end
-    return SimpleNamespace(model=system.model, front_end=front_end, decoder=decoder)
-
-
 @pytest.fixture(scope="module")
 def unbroken(tmp_path_factory):
     return tuned(tmp_path_factory.mktemp("unbroken"))
@@ -83,9 +75,8 @@ def test_the_stage_returns_a_better_system_on_its_own_frames_and_is_cached(unbro
     run, before, after = unbroken
     assert accuracy(after) > accuracy(before) + 0.02
     assert after.alignment.front_end.transform.shape == (6, 7)
-    assert after.alignment.key != before.alignment.key
     assert after.alignment.speech.key != before.alignment.speech.key
-    assert len(run.stages[after.alignment.key].record.curves["gradient/dev_mmi"]) == 4
+    assert len(run.last.record.curves["gradient/dev_mmi"]) == 4
     again, _, reused = tuned(run.folder)
     assert again.computed == [] and reused.alignment.speech.key == after.alignment.speech.key
 
@@ -126,18 +117,10 @@ def test_every_tensor_names_its_device(unbroken, tmp_path):
     torch.testing.assert_close(values(system), values(unbroken[2]), atol=0, rtol=0)
 
 
-def test_a_teacher_reads_through_its_own_front_end(unbroken, tmp_path):
-    settings = replace(SETTINGS, distillation=1.0, mmi=0.0, cross_entropy=0.0)
-    _, before, after = tuned(tmp_path, settings, teacher=teacher_of(unbroken[2]))
-    assert accuracy(after) > accuracy(before) + 0.02
-    with pytest.raises(InputError, match="another tree"):
-        tuned(tmp_path, settings, teacher=teacher_of(unbroken[2], Tree.monophones(5)))
-
-
 def test_warping_changes_the_training_but_not_dev(unbroken, tmp_path):
-    run, _, warped = tuned(tmp_path, replace(SETTINGS, warp=0.1))
-    ours = run.stages[warped.alignment.key].record.curves
-    plain = unbroken[0].stages[unbroken[2].alignment.key].record.curves
+    run = tuned(tmp_path, replace(SETTINGS, warp=0.1))[0]
+    ours = run.last.record.curves
+    plain = unbroken[0].last.record.curves
     assert ours["gradient/dev_loss"][0] == plain["gradient/dev_loss"][0]
     assert ours["gradient/train_loss"] != plain["gradient/train_loss"]
 
@@ -147,49 +130,14 @@ def test_a_transform_is_learned_in_front_of_the_speakers_own(tmp_path):
     assert accuracy(after) > accuracy(before) + 0.02
     assert not after.alignment.front_end.transform.equal(torch.eye(6, 7))
     # Before the first step, the learner's maps must make the frames that the front end does.
-    other, _, fixed = tuned(tmp_path, replace(SETTINGS, learn_transform=False), adapted=True)
-    learned, plain = (
-        each.stages[system.alignment.key].record.curves["gradient/dev_loss"][0]
-        for each, system in ((run, after), (other, fixed))
-    )
+    other = tuned(tmp_path, replace(SETTINGS, learn_transform=False), adapted=True)[0]
+    learned, plain = (each.last.record.curves["gradient/dev_loss"][0] for each in (run, other))
     assert learned == pytest.approx(plain, rel=1e-4)
-
-
-def test_a_hybrid_teaches_what_it_makes_of_whole_utterances(unbroken):
-    alignment, model = unbroken[2].alignment, unbroken[2].model
-    shapes = (4, 5 * 6 + 1), (0, 4, 5), (3, 5), (12, 4)
-    hybrid = Hybrid(model, Network(*(noise(*each) for each in shapes)), 2, 3, 0.5, 1.0)
-    features = alignment.speech.features
-    with torch.no_grad():  # The examples' own frames are here the scores to expect.
-        scores = Aligned(features.mapped(lambda frames, _: hybrid(frames)), alignment.states)
-        examples = Examples(scores, features, taught_reach=hybrid.reach)
-        chunks = next(shuffled_chunks(examples, 30, 10, 0))
-        taught = hybrid.score_centres(chunks.taught.flatten(0, 1))
-    torch.testing.assert_close(taught, chunks.frames.flatten(0, 1), atol=1e-3, rtol=1e-4)
-
-
-@pytest.mark.parametrize("rate", [0.5, 2.0])
-def test_a_teacher_at_another_frame_rate_is_read_at_the_same_times(rate):
-    def clocks(lengths, shift):
-        """Each frame holds its utterance's number and the time of its middle."""
-        frames = [
-            np.stack([np.full(n, k), shift * (np.arange(n) + 0.5)], 1).astype("f4")
-            for k, n in enumerate(lengths)
-        ]
-        return FeatureSet([*"abc"], [*"abc"], frames)
-
-    lengths = np.array([40, 12, 66])
-    data = Aligned(clocks(lengths, 1.0), [np.zeros(n, np.int32) for n in lengths])
-    taught = clocks((rate * lengths).astype(int), 1 / rate)
-    chunks = next(shuffled_chunks(Examples(data, taught), 20, 5, 0))
-    apart = (chunks.taught[:, :, 0] - chunks.frames).abs().amax((0, 1))
-    assert apart[0] == 0 and apart[1] <= 0.5 / rate
 
 
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
-        ({"distillation": 1.0}, "needs a teacher"),
         ({"mmi": 0.0, "cross_entropy": 0.0}, "needs a weight"),
         ({"warp": 0.6}, "warp must be at most 0.5"),
         ({"checks": 0}, "checks must be above 0"),

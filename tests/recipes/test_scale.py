@@ -18,8 +18,9 @@ from running import QUICK, ROOT, TINY, finish, model_file, refusal, results_in, 
 from sgmm import Recognizer
 from sgmm.cli import main
 from sgmm.compute import parallel
-from sgmm.recipes import cache, checkpoints
+from sgmm.recipes import cache
 from sgmm.recipes.cache import run_stage
+from sgmm.recipes.stages import viterbi
 
 
 @pytest.fixture
@@ -39,23 +40,6 @@ def test_two_unlike_ranks_compute_from_each_input_what_one_computes(fresh, train
     one, two = results_in(trained), results_in(tmp_path / "run")
     assert two["words"] == one["words"] and two["wer"] < 90
     assert Recognizer.load(tmp_path / "run", "cpu").num_parameters == two["parameters"]
-
-
-def test_a_later_rank_does_not_wait_for_the_scratch_of_a_stage_that_the_first_makes_alone(
-    tmp_path, monkeypatch
-):
-    def build(stage):
-        built.append(stage)
-
-    built = []
-    made = run_stage(tmp_path, "quick", "key", build, alone=True)
-    answers = [False, True, True]  # The stage is missing, and done before this rank looks again.
-    for module in (parallel, cache):
-        monkeypatch.setattr(module, "rank", lambda: 1)
-    monkeypatch.setattr(parallel, "from_first_rank", lambda _: answers.pop(0))
-    monkeypatch.setattr(parallel, "SHARED_FILE_SECONDS", 0)
-    assert run_stage(tmp_path, "quick", "key", build, alone=True).folder == made.folder
-    assert len(built) == 1
 
 
 def test_a_later_rank_does_not_look_for_a_stage_until_it_is_there(tmp_path, monkeypatch):
@@ -87,7 +71,7 @@ def free_port():
 
 def test_a_killed_run_finishes_with_the_same_result(fresh, trained, tmp_path):
     process = start(*fresh.arguments("train", tmp_path / "run", *TINY, *QUICK))
-    while not list(fresh.cache.glob("stages/monophones-*.partial/scratch/*/model.safetensors")):
+    while not list(fresh.cache.glob("stages/monophones-*.partial/scratch/model.safetensors")):
         assert process.poll() is None, process.stdout.read()
         time.sleep(0.005)
     process.kill()
@@ -101,7 +85,7 @@ class Death(BaseException):
 
 
 def test_death_in_every_stage_and_iteration_changes_nothing(fresh, trained, tmp_path, monkeypatch):
-    deaths, write_json, observe = [], cache.write_json, checkpoints.Checkpoints.__call__
+    deaths, write_json, save = [], cache.write_json, viterbi.write_value
 
     def die_once(place):
         if place not in deaths:
@@ -113,14 +97,16 @@ def test_death_in_every_stage_and_iteration_changes_nothing(fresh, trained, tmp_
         die_once(path)
         write_json(path, content)
 
-    def finish_iteration(self, step):
-        assert (self.name, step.done) not in deaths, "an iteration was done twice"
-        observe(self, step)
-        if step.done == 2:
-            die_once((self.name, step.done))
+    def finish_iteration(path, value):
+        save(path, value)
+        if path.name == "model.safetensors":
+            place = path, max(map(len, value[2].values()))
+            assert place not in deaths, "an iteration was done twice"
+            if place[1] == 2:
+                die_once(place)
 
     monkeypatch.setattr(cache, "write_json", finish_stage)
-    monkeypatch.setattr(checkpoints.Checkpoints, "__call__", finish_iteration)
+    monkeypatch.setattr(viterbi, "write_value", finish_iteration)
     while not (tmp_path / "run/results.json").exists():
         with contextlib.suppress(Death):
             fresh.train(tmp_path / "run")

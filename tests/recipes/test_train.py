@@ -119,6 +119,7 @@ def test_more_rank_and_gaussians_than_the_data_supports(workspace, trained, tmp_
     baseline = [
         f"baseline.{key}={value}"
         for key, value in results_in(trained)["config"]["baseline"].items()
+        if value is not None
     ]
     keys = [
         *TINY,

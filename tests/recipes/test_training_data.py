@@ -10,7 +10,7 @@ from sgmm import Recognizer
 from sgmm.corpus.noise import add_noise
 from sgmm.decoding.error_rates import ErrorCounts
 
-TRAINING = {"features", "frames", "monophones", "alignment", "tree", "triphones", "selector"}
+TRAINING = {"features", "monophones", "alignment", "tree", "triphones", "selector"}
 
 
 def write_lexicon(root, *extra):

@@ -2,7 +2,6 @@
 
 import csv
 import os
-import re
 import shutil
 from dataclasses import replace
 from pathlib import Path
@@ -62,7 +61,7 @@ def test_joined_speech_keeps_its_copies_last():
     def speech(*names):
         frames = [np.full((1, 1), ord(name), "f4") for name in names]
         features = FeatureSet([*names], [*names], frames)
-        return Speech("train", names[0], features, [(x,) for x in names], has_copies=True)
+        return Speech("train", features, [(x,) for x in names], has_copies=True)
 
     both = speech(*"abAB").joined(speech(*"cC"))
     assert both.transcripts == [(x,) for x in "abcABC"] and both.originals().features.ids == [
@@ -116,19 +115,3 @@ def test_a_file_of_the_users_is_not_replaced_by_labels(workspace, tmp_path, caps
     assert main(workspace.arguments("train", tmp_path, *TINY, *QUICK, "data.untranscribed=.")) == 1
     assert "would replace this file" in capsys.readouterr().err
     assert (tmp_path / LABELS_FILE).read_text() == "mine"
-
-
-@pytest.mark.parametrize("more", [[], ["robust=true", "speeds=[1.1]"]])
-def test_an_encoder_model_with_its_own_tree_and_frame_rate_is_distilled(workspace, tmp_path, more):
-    saved_encoder(tmp_path / "encoder")
-    keys = ["features.kind=encoder", f"features.encoder={tmp_path / 'encoder'}"]
-    keys += ["features.upsample=1", "model=gmm", "decode_test=false"]
-    workspace.train(teacher := tmp_path / "teacher", *keys)
-    keys = [f"teacher={teacher}", "gradient.epochs=1", "gradient.distillation=1", *more]
-    results = workspace.train(tmp_path / "student", *keys, "decode_test=false")
-    assert "takes the teacher's tree" in " ".join(results["notes"])
-    left_out = re.findall(r"last another time \((\d+)", " ".join(results["notes"]))
-    assert sum(map(int, left_out)) < 15  # those with a blank stretch, and their copies
-    trees = [Recognizer.load(x, "cpu").decoder.hmm.tree for x in (teacher, tmp_path / "student")]
-    assert trees[0] == trees[1]
-    assert Recognizer.load(tmp_path / "student", "cpu").front_end.settings.kind == "mfcc"

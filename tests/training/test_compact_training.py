@@ -3,19 +3,16 @@ import pytest
 import torch
 from builders import normal, random_compact, random_gmm, sampled
 
-from sgmm.models.factors import Subspace, state_factors
-from sgmm.nn import UBM, FactorAnalysis
-from sgmm.training.compact import (
+from sgmm.models.compact_update import (
     CompactSettings,
     StateStatistics,
     best_weights,
-    initial_model,
+    refine,
     state_statistics,
-    train_compact,
-    ubm_statistics,
     update_shared,
 )
-from sgmm.training.gmm import train_ubm
+from sgmm.models.factors import Subspace, state_factors
+from sgmm.nn import UBM, CompactSGMM, FactorAnalysis
 
 STATES, GAUSSIANS, DIM, RANK = 60, 5, 4, 3
 
@@ -77,9 +74,7 @@ def test_em_never_lowers_the_marginal_likelihood():
 def test_the_papers_weights_are_the_mean_ubm_posteriors():
     gmm, data = random_gmm([6], dim=3), sampled(random_compact(), 900)
     ubm = UBM.of(*gmm.parameters())
-    settings = CompactSettings(rank=2, best=3, procedure="paper")
-    start = initial_model(ubm, ubm_statistics(ubm, data, 5), settings, 0)
-    model = train_compact(start, data, settings).model
+    model = CompactSGMM.from_ubm(ubm, 5, 2).fit(*data.whole(), best=3, procedure="paper")
     (frames, states), shared = data.batch(range(4)), gmm.mixtures()
     densities = torch.distributions.Normal(shared.means, shared.variances.sqrt())
     posteriors = (densities.log_prob(frames[:, None]).sum(2) + shared.log_weights).softmax(1)
@@ -100,14 +95,14 @@ def test_weights_are_kept_by_count_by_mass_or_from_a_pool():
     assert best_weights(counts, 2, None, True).int().tolist() == [[0, 1, 0, 0], [1, 1, 1, 0]]
 
 
-@pytest.mark.parametrize("changes", [{}, {"rank": 0}, {"rank": 40}, {"mass": 0.95}])
-def test_refining_beats_the_papers_procedure_even_with_an_empty_state(changes):
+@pytest.mark.filterwarnings("ignore:1 of 13 states")
+@pytest.mark.parametrize(("rank", "mass"), [(2, None), (0, None), (40, None), (2, 0.95)])
+def test_refining_beats_the_papers_procedure_even_with_an_empty_state(rank, mass):
     data = sampled(random_compact(states=12, gaussians=4, best=3), 6000)
-    ubm = train_ubm(data, 4, 10, 0)
-    stats, fits = ubm_statistics(ubm, data, 13), {}
+    ubm, fits = UBM(4, data.features.dim).fit(data.whole().frames, iterations=10), {}
     for procedure in ("paper", "refined"):
-        settings = CompactSettings(**{"rank": 2, "best": 3, "procedure": procedure, **changes})
-        model = train_compact(initial_model(ubm, stats, settings, 0), data, settings).model
+        model = CompactSGMM.from_ubm(ubm, 13, rank)
+        model.fit(*data.whole(), best=3, mass=mass, procedure=procedure)
         assert model(data.features[0]).isfinite().all()
         fits[procedure] = state_statistics(model, data).log_likelihood
     assert fits["refined"] > fits["paper"] + 100
@@ -115,21 +110,10 @@ def test_refining_beats_the_papers_procedure_even_with_an_empty_state(changes):
 
 def test_refined_em_raises_the_likelihood_of_the_frames():
     data, curve = sampled(random_compact(states=12, gaussians=4, best=3), 6000), []
-
-    class Recorder:
-        def resume(self, start):
-            return start
-
-        def __call__(self, step):
-            curve.append(step.log_likelihood)
-
-    ubm, settings = train_ubm(data, 4, 10, 0), CompactSettings(rank=2, best=4)
-    train_compact(
-        initial_model(ubm, ubm_statistics(ubm, data, 12), settings, 0),
-        data,
-        settings,
-        None,
-        Recorder(),
-    )
-    assert len(curve) == settings.iterations
-    assert np.diff(curve).min() > -1e-5
+    ubm = UBM(4, data.features.dim).fit(data.whole().frames, iterations=10)
+    model = CompactSGMM.from_ubm(ubm, 12, 2).fit(*data.whole(), best=4, iterations=0)
+    for done in range(20):
+        stats = state_statistics(model, data)
+        model = refine(model, stats, CompactSettings(rank=2, best=4), done + 1)
+        curve.append(stats.mean_log_likelihood)
+    assert np.diff(curve).min() > -1e-5 and curve[-1] > curve[0]

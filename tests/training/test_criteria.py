@@ -4,13 +4,12 @@ import numpy as np
 import pytest
 import torch
 from builders import noise
-from torch.nn.functional import cross_entropy, kl_div
+from torch.nn.functional import cross_entropy
 
 from sgmm.hmm.tree import Tree
 from sgmm.ops.criteria import cross_entropy_loss, mmi_loss
 from sgmm.ops.occupancies import LEAK, forward_backward
-from sgmm.training.gradient.criteria import Criteria, CriterionSettings
-from sgmm.training.gradient.mmi import count_denominator
+from sgmm.training.gradient.criteria import Criteria, CriterionSettings, count_denominator
 
 CPU, TREE = torch.device("cpu"), Tree.monophones(3)
 ALIGNMENTS = [
@@ -99,17 +98,16 @@ def test_mmi_is_the_log_ratio_of_two_sums_over_paths(tolerance, boost):
 
 def test_the_weighted_criteria_match_autograd():
     graph = count_denominator(ALIGNMENTS, TREE, False, CPU)
-    settings = CriterionSettings(0.7, 0.2, 0.5, frame_scale=0.4)
+    settings = CriterionSettings(0.7, 0.5, frame_scale=0.4)
     log_priors, states = normal(9).log_softmax(0), torch.tensor([[6, 7, 7, 8], [1, 2, 2, 0]])
-    scores, taught = (5 * normal(2, 4, 9, seed=1)).requires_grad_(), 5 * normal(2, 4, 9, seed=2)
-    logits, targets = ((0.4 * each + log_priors).flatten(0, 1) for each in (scores, taught))
+    scores = (5 * normal(2, 4, 9, seed=1)).requires_grad_()
+    logits = (0.4 * scores + log_priors).flatten(0, 1)
     hard = cross_entropy(logits, states.flatten(), reduction="sum")
-    soft = kl_div(logits.log_softmax(1), targets.softmax(1), reduction="sum")
     options = settings.acoustic_scale, settings.boost, settings.tolerance
     mmi, mmi_slopes = mmi_loss(graph, scores.detach(), states, *options)
-    losses, gradient = Criteria(settings, log_priors, graph)(scores.detach(), states, taught)
-    torch.testing.assert_close(losses, torch.stack([hard, soft, mmi]).detach())
-    slopes = torch.autograd.grad(0.7 * hard + 0.2 * soft, scores)[0]
+    losses, gradient = Criteria(settings, log_priors, graph)(scores.detach(), states)
+    torch.testing.assert_close(losses, torch.stack([hard, mmi]).detach())
+    slopes = torch.autograd.grad(0.7 * hard, scores)[0]
     torch.testing.assert_close(gradient, slopes + 0.5 * mmi_slopes)
 
 

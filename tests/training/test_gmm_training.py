@@ -6,9 +6,9 @@ from torch.distributions import Normal
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from sgmm.models.derived import steady
-from sgmm.models.gmm import GMM
+from sgmm.models.gmm import GMM, Schedule, grow, update
 from sgmm.training.data import Batch
-from sgmm.training.gmm import Schedule, grow, single_gaussians, train_gmm, train_ubm, update
+from sgmm.training.ubm import train_gmm
 
 
 def batch_for(model, count):
@@ -18,7 +18,7 @@ def batch_for(model, count):
     return Batch(2 * normal(2)(count, model.dim), states)
 
 
-@pytest.mark.parametrize("count", [1, 70, 9000])
+@pytest.mark.parametrize("count", [1, 70, 20_000])
 @torch.no_grad()
 def test_statistics_match_a_naive_float64_sum(kernels, count):
     model = random_gmm((3, 1, 9, 2), dim=9)
@@ -48,13 +48,15 @@ def test_em_never_lowers_the_likelihood(seed):
 def test_splitting_finds_planted_clusters():
     truth = random_gmm([4], dim=6, seed=3)
     truth = truth.replace(means=3 * truth.means, log_weights=torch.zeros(4))
-    ubm = train_ubm(sampled(truth, 6000), 4, 30, seed=0)
+    ubm = train_gmm(sampled(truth, 6000).pooled(), 1, Schedule(4, 30))
     assert torch.cdist(truth.means, ubm.means).amin(1).max() < 0.3
 
 
 def test_one_seed_gives_one_result():
     data = sampled(random_gmm(), 3000)
-    first, again, other = (train_ubm(data, 6, 5, seed).means for seed in (1, 1, 2))
+    first, again, other = (
+        train_gmm(data.pooled(), 1, Schedule(6, 5, seed=seed)).means for seed in (1, 1, 2)
+    )
     assert torch.equal(first, again)
     assert not torch.equal(first, other)
 
@@ -62,7 +64,7 @@ def test_one_seed_gives_one_result():
 def test_constant_features_empty_states_and_too_many_gaussians_are_survived():
     frames = torch.cat([normal(0)(200, 2), torch.zeros(200, 1), torch.full((200, 1), 700.0)], 1)
     data = as_aligned([Batch(frames, torch.arange(200) % 2)])
-    model = train_gmm(single_gaussians(data, 3), data, Schedule(10_000, 8)).model
+    model = train_gmm(data, 3, Schedule(10_000, 8))
     assert 3 < model.num_gaussians <= 11
     assert model(frames).isfinite().all()
 

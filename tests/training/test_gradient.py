@@ -6,7 +6,7 @@ import torch
 from builders import as_aligned, noise
 from full_models import random_sgmm
 
-from sgmm.features.maps import affine
+from sgmm.features.maps import affine, splice
 from sgmm.hmm.tree import Tree
 from sgmm.models.compact import CompactSGMM, SemiContinuous
 from sgmm.models.gmm import GMM
@@ -18,7 +18,7 @@ from sgmm.training.data import Batch
 from sgmm.training.gradient import shuffling
 from sgmm.training.gradient.augmentation import Jitter
 from sgmm.training.gradient.criteria import Criteria
-from sgmm.training.gradient.shuffling import Examples, shuffled_chunks
+from sgmm.training.gradient.shuffling import Examples, Layout, shuffled_chunks
 from sgmm.training.gradient.trainer import GradientSettings, Learner, Progress, Trainer
 
 STATES, DIM = 12, 5
@@ -49,11 +49,11 @@ def examples(seed=0, frames=1200):
     return Examples(as_aligned([Batch(values, states)]))
 
 
-def trainer_of(model, train, dev=None, transform=None, teacher=None, rounding=None, **changes):
+def trainer_of(model, train, dev=None, transform=None, rounding=None, **changes):
     small = {"epochs": 3, "learning_rate": 0.1, "batch_frames": 200, "chunk_frames": 10}
     settings = GradientSettings(**{**small, "checks": 3, "stride": 1, **changes})
     criteria = Criteria.of(settings, train, Tree.monophones(STATES // 3))
-    return Trainer(Learner(model, criteria, transform, teacher, rounding), train, dev, settings, 0)
+    return Trainer(Learner(model, criteria, transform, rounding), train, dev, settings, 0)
 
 
 KINDS = ["gmm", "compact", "semicontinuous", "full", "transformed"]
@@ -94,7 +94,7 @@ def test_a_model_with_no_sparse_pass_gets_the_exact_gradient(monkeypatch):
     monkeypatch.setattr("sgmm.training.gradient.trainer.SHARD_FRAMES", 1)
     train, start = examples(), torch.eye(DIM, DIM + 1)
     learner = trainer_of(model_of("transformed"), train, transform=start, mmi=0).learner
-    chunks, leaves = next(shuffled_chunks(train, 100, 1, 0)), list(learner.parameters())
+    chunks, leaves = next(shuffled_chunks(train, Layout(100, 1), 0)), list(learner.parameters())
     scores = learner.model(affine(chunks.frames[:, 0], learner.transform))
     logits = 0.4 * scores + learner.criteria.log_priors
     loss = torch.nn.functional.cross_entropy(logits, chunks.states[:, 0], reduction="sum")
@@ -103,37 +103,43 @@ def test_a_model_with_no_sparse_pass_gets_the_exact_gradient(monkeypatch):
     torch.testing.assert_close([leaf.grad for leaf in leaves], expected, atol=1e-4, rtol=1e-3)
 
 
-def test_sampled_gradients_are_sparse_and_unbiased():
+def test_sampled_gradients_are_sparse_and_unbiased_in_either_form():
     row = 0.01 * normal(40)
     row[[5, 20, 30]] = torch.tensor([0.9, -0.4, 0.0])
-    gradient, phases = row.repeat(2000, 1), (torch.arange(2000).double() + 0.5) / 2000
-    pairs = sample_pairs(gradient, 0.1, phases)
-    assert len(pairs.rows) < 7 * 2000
-    mean = torch.zeros(40).index_add(0, pairs.states, pairs.weights) / 2000
-    torch.testing.assert_close(mean, row, atol=1e-4, rtol=0)
-    for ours, by_torch in zip(pairs, sample_pairs(gradient.double(), 0.1, phases), strict=True):
-        torch.testing.assert_close(ours, by_torch, check_dtype=False)
+    gradient, phases = row.repeat(2000, 1), (torch.arange(2000) + 0.5) / 2000
+    for dtype, most in ((torch.float32, 7 * 2000 - 1), (torch.float64, 9 * 2000)):
+        pairs = sample_pairs(gradient.to(dtype), 0.1, phases.to(dtype), 9)
+        assert pairs.weights.count_nonzero() < 7 * 2000 and len(pairs.rows) <= most
+        mean = torch.zeros(40).index_add(0, pairs.states, pairs.weights.float()) / 2000
+        torch.testing.assert_close(mean, row, atol=1e-4, rtol=0)
 
 
 def test_an_epoch_shows_every_frame_once_and_can_be_entered_anywhere(monkeypatch):
     monkeypatch.setattr(shuffling, "BUFFER_FRAMES", 200)
-    numbers = torch.arange(400)
-    data = as_aligned([Batch(numbers[:, None].float(), numbers)], pieces=8)
-    both = Examples(data, data.features.mapped(lambda frames, _: -frames))
-    stream = shuffled_chunks(both, 4, 10, seed=1)
-    batches = [next(stream) for _ in range(20)]
+    monkeypatch.setattr("sgmm.features.feature_set.SHARD_FRAMES", 100)
+    numbers, layout = torch.arange(400), Layout(4, 10)
+    train = Examples(as_aligned([Batch(numbers[:, None].float(), numbers)], pieces=8))
+    batches = list(islice(shuffled_chunks(train, layout, seed=1), 20))
     first, second = (torch.cat([each.states for each in batches[at : at + 10]]) for at in (0, 10))
     assert first.flatten().sort().values.equal(numbers) and not first.equal(second)
     assert (first.diff() == 1).all()
     assert all(each.frames[..., 0].equal(each.states.float()) for each in batches)
-    assert all(each.taught[:, :, 0].equal(-each.frames) for each in batches)
-    for ours, expected in zip(next(shuffled_chunks(both, 4, 10, 1, 17)), batches[17], strict=True):
+    for ours, expected in zip(
+        next(shuffled_chunks(train, layout, 1, 17)), batches[17], strict=True
+    ):
         assert ours is expected or ours.equal(expected)
+
+
+def test_a_window_is_the_splice_of_each_utterance():
+    data = as_aligned([Batch(normal(90, 2), torch.arange(90))], pieces=7)
+    chunks = next(shuffled_chunks(Examples(data, window=[-4, -2, 0, 2, 4]), Layout(9, 10), 0))
+    spliced = splice(data.whole().frames, 2, 2, data.lengths)
+    assert chunks.frames.equal(spliced[chunks.states])
 
 
 def test_ignored_states_are_in_no_batch_and_not_in_the_denominator():
     train = examples()._replace(ignored=[3, 4, 5])
-    stream = shuffled_chunks(train, 9, 10, seed=1)
+    stream = shuffled_chunks(train, Layout(9, 10), seed=1)
     seen = torch.cat([next(stream).states for _ in range(10)]).flatten().bincount()
     assert seen[3:6].sum() == 0 and seen.sum() == 900 and seen[6:].min() >= 99
     states = trainer_of(model_of("gmm"), train).learner.criteria.denominator.states
@@ -147,20 +153,20 @@ def test_a_dev_set_of_ignored_states_alone_counts_as_none():
 
 def test_jitter_is_fresh_for_each_batch_and_the_same_on_resuming():
     plain, noisy = (
-        list(islice(shuffled_chunks(examples()._replace(vary=vary), 20, 10, 1), 3))
+        list(islice(shuffled_chunks(examples()._replace(vary=vary), Layout(20, 10), 1), 3))
         for vary in (None, Jitter(0.5))
     )
     changes = [after.frames - before.frames for before, after in zip(plain, noisy, strict=True)]
     assert float(torch.cat(changes).std()) == pytest.approx(0.5, rel=0.05)
     assert not torch.allclose(changes[0], changes[1], atol=0.1)
-    resumed = shuffled_chunks(examples()._replace(vary=Jitter(0.5)), 20, 10, 1, skip=2)
+    resumed = shuffled_chunks(examples()._replace(vary=Jitter(0.5)), Layout(20, 10), 1, skip=2)
     assert next(resumed).frames.equal(noisy[2].frames)
 
 
 def test_a_stride_covers_the_speech_in_fewer_batches():
     numbers = torch.arange(240)
     data = as_aligned([Batch(numbers[:, None].float(), numbers)], pieces=1)
-    stream = shuffled_chunks(Examples(data), 4, 10, seed=1, stride=3)
+    stream = shuffled_chunks(Examples(data), Layout(4, 10, stride=3), seed=1)
     for _ in range(3):
         states = torch.cat([next(stream).states for _ in range(2)])
         assert (states.diff() == 3).all()
@@ -194,16 +200,6 @@ def test_the_scale_of_the_features_does_not_change_the_training():
         for pair in ((model, examples()), (stretched, wide))
     )
     assert scaled == pytest.approx(plain, rel=0.01)
-
-
-def test_distillation_draws_the_model_toward_its_teacher():
-    train, teacher = examples(), model_of("compact")
-    train = train._replace(taught=train.data.features)
-    weights = {"cross_entropy": 0, "mmi": 0, "distillation": 1}
-    trainer = trainer_of(model_of("gmm"), train, train, teacher=teacher, **weights)
-    curve = list(trainer.run())[-1].curves["dev_distillation"]
-    assert 0 < curve[-1] < 0.6 * curve[0]
-    assert all(each.grad is None for each in teacher.parameters())
 
 
 def test_training_sees_the_rounded_parameters_and_moves_the_float_ones():
@@ -251,14 +247,17 @@ def test_weight_decay_holds_the_model_near_its_start():
 def test_a_chunk_with_a_reach_has_every_frame_around_its_scored_ones():
     numbers = torch.arange(400)
     train = Examples(as_aligned([Batch(numbers[:, None].float(), numbers)], pieces=1))
-    chunks = next(shuffled_chunks(train, 9, 4, seed=1, stride=3, reach=2))
+    chunks = next(shuffled_chunks(train, Layout(9, 4, stride=3, reach=2), seed=1))
     assert chunks.frames.shape == (9, 14, 1) and (chunks.frames.diff(dim=1) % 400 == 1).all()
     assert chunks.frames[:, 2:-2:3, 0].equal(chunks.states.float())
 
 
 def test_a_nested_model_learns_at_the_rank_that_is_drawn():
     train, model = examples(), model_of("compact").replace(nested=True)
-    learner, chunks = trainer_of(model, train).learner, next(shuffled_chunks(train, 20, 10, 0))
+    learner, chunks = (
+        trainer_of(model, train).learner,
+        next(shuffled_chunks(train, Layout(20, 10), 0)),
+    )
     alone = trainer_of(model.truncated(1).replace(nested=False), train).learner
     assert rank_of_step(0, 3) == 1
     torch.testing.assert_close(learner.losses(chunks, 0), alone.losses(chunks))

@@ -6,9 +6,9 @@ from torch.testing import assert_close
 
 from sgmm.base.errors import InputError
 from sgmm.features.maps import affine
+from sgmm.models.gmm import single_gaussians
 from sgmm.models.transformed import Transformed
 from sgmm.training.data import Batch
-from sgmm.training.gmm import single_gaussians
 from sgmm.training.lda import estimate_lda, estimate_mllt, rotate_means, train_lda_mllt
 
 

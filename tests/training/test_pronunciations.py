@@ -7,7 +7,7 @@ import pytest
 import torch
 from builders import vocabulary
 
-from sgmm.alignment.forced import align
+from sgmm.alignment.forced import FIRST_WORD, align
 from sgmm.decoding.decoder import Decoder
 from sgmm.decoding.graphs import NgramGraph, read_graph, write_graph
 from sgmm.features.feature_set import FeatureSet
@@ -18,17 +18,11 @@ from sgmm.hmm.topology import FIRST, LAST, Vocabulary
 from sgmm.hmm.tree import LEAF, PLACE, Tree
 from sgmm.language.language_model import estimate_ngrams
 from sgmm.language.lexicon import Lexicon, Pronunciation
-from sgmm.models.gmm import GMM
+from sgmm.models.gmm import GMM, single_gaussians
 from sgmm.training import alignment
 from sgmm.training.data import Aligned
-from sgmm.training.gmm import single_gaussians
-from sgmm.training.pronunciations import (
-    count_pauses,
-    find_spoken,
-    phone_places,
-    weigh_pronunciations,
-)
-from sgmm.training.tying import context_statistics, grow_tree
+from sgmm.training.pronunciations import count_pauses, spoken_words, weigh_pronunciations
+from sgmm.training.tying import Contexts, grow_tree
 
 SOUNDS = {"ab": "a b", "a": "a", "ba": "b a", "b": "b", "aba": "a b a"}
 WORDS = vocabulary(**{word: word for word in SOUNDS})
@@ -40,11 +34,33 @@ def states_of(phones, words=WORDS):
     return (3 * numbers[:, None] + np.arange(3)).ravel().repeat(3).astype(np.int32)
 
 
-def test_an_alignment_gives_its_words_places_and_pauses():
-    words = find_spoken(PLAIN, states_of("SIL a b a SIL b a b a SPN"), ["ab", "a", "b", "aba", "?"])
+def labels_of(hmm, states, text):
+    """What Viterbi says of the phones, where the frames leave no doubt of the states."""
+    count = hmm.tree.num_states
+    corners = torch.zeros(count), 9 * torch.eye(count), torch.zeros(count, count)
+    features = FeatureSet(["0"], ["0"], [9 * np.eye(count, dtype="f4")[states]])
+    found = alignment.Aligner(hmm, features, [text]).attempt(GMM(*corners, torch.arange(count + 1)))
+    assert found.states[0].tolist() == states.tolist()
+    return found.labels[0]
+
+
+def find_spoken(hmm, states, text):
+    return spoken_words(hmm, states, labels_of(hmm, states, text), text)
+
+
+@pytest.mark.parametrize("most_cells", [0, alignment.MOST_CELLS], ids=["beam", "exact"])
+def test_an_alignment_gives_its_words_places_and_pauses(most_cells, monkeypatch):
+    monkeypatch.setattr(alignment, "MOST_CELLS", most_cells)
+    states, text = states_of("SIL a b a SIL b a b a SPN"), ["ab", "b b | a", "b", "aba", "?"]
+    words = find_spoken(PLAIN, states, text)
+    assert [each.word for each in words] == ["ab", "a", "b", "aba", "?"]
     assert [each[2:] for each in words] == [(1, 3), (3, 4), (5, 6), (6, 9), (9, 10)]
-    both = FIRST | LAST
-    assert phone_places(words, 10).tolist() == [0, FIRST, LAST, both, 0, both, FIRST, 0, LAST, both]
+    features = FeatureSet(["0"], ["0"], [np.zeros((len(states), 1), "f4")])
+    found = Contexts.of(
+        Aligned(features, [states], [labels_of(PLAIN, states, text)]), PLAIN.tree, True
+    )
+    places, both = found.seen[found.data.states[0][::9], 3], FIRST | LAST
+    assert places.tolist() == [0, FIRST, LAST, both, 0, both, FIRST, 0, LAST, both]
     assert count_pauses([words]).usual == (1 + 1) / (4 + 2)
     assert find_spoken(PLAIN, np.zeros(0, np.int32), ["a"]) == []
 
@@ -66,26 +82,27 @@ def test_a_tree_finds_the_place_that_matters_and_the_graphs_follow_it():
     means = 3 * random.normal(size=(PLAIN.tree.num_states, 4))
     texts = [random.choice([*SOUNDS], 6).tolist() for _ in range(60)]
     states = [states_of(" ".join(SOUNDS[word] for word in text)) for text in texts]
-    places = [
-        phone_places(find_spoken(PLAIN, s, t), len(s) // 9)
-        for s, t in zip(states, texts, strict=True)
-    ]
-    ends = [PLAIN.tree.contexts(*pair)[:, 3:] & LAST for pair in zip(states, places, strict=True)]
+    sizes = [np.array([len(word) for word in text]) for text in texts]
+    labels = [FIRST_WORD + np.arange(6).repeat(each) for each in sizes]
+    ends = [LAST * (np.diff(each, append=0) != 0).repeat(9)[:, None] for each in labels]
     frames = [
         (means[own] + 4 * end + random.normal(size=(len(own), 4))).astype("f4")
         for own, end in zip(states, ends, strict=True)
     ]
     features = FeatureSet([*map(str, range(60))], 60 * ["one"], frames)
-    tree = grow_tree(context_statistics(Aligned(features, states), PLAIN.tree, places), 100)
+    contexts = Contexts.of(Aligned(features, states, labels), PLAIN.tree, has_places=True)
+    tree = grow_tree(contexts, 100)
     assert {*tree.nodes[:, 0]} == {LEAF, PLACE} and tree.num_states == PLAIN.tree.num_states + 6
 
-    tied = [tree.convert(own, PLAIN.tree, each) for own, each in zip(states, places, strict=True)]
+    tied = contexts.in_states_of(tree).states
     model, hmm = (
         single_gaussians(Aligned(features, tied), tree.num_states),
         HMM.untrained(WORDS, tree),
     )
     graph = NgramGraph.of(WORDS.lexicon, WORDS.phones, estimate_ngrams([[*SOUNDS]], 1))
     decoder = Decoder(hmm, graph, SearchSettings(lm_weight=1.0, beam=50.0))
+    found = alignment.Aligner(hmm, features, texts)(model).states
+    assert np.mean(np.concatenate(found) == np.concatenate(tied)) > 0.95
     for index in range(10):
         assert decoder.decode(model, features[index]).words == texts[index]
         path = align(hmm, model.score_states, features[index], texts[index])
@@ -141,9 +158,7 @@ def test_training_drops_a_faint_pause_where_pauses_are_rare(monkeypatch, most_ce
     )
 
     def paused_frames(pause):
-        aligner = alignment.Aligner(
-            hmm, FeatureSet(["0"], ["0"], [frames]), [["a", "b"]], (), pause
-        )
+        aligner = alignment.Aligner(hmm, FeatureSet(["0"], ["0"], [frames]), [["a", "b"]], pause)
         with torch.no_grad():
             return np.isin(aligner(model).states[0], hmm.tree.silence_states).sum()
 

@@ -3,8 +3,9 @@ from builders import aligned_score, as_aligned, normal
 from selection_models import DIM, OWNERS, random_tied
 
 from sgmm.models.gmm import GMM
+from sgmm.models.mixtures import statistics_of
+from sgmm.models.tied import tie, update_tied
 from sgmm.training.data import Batch
-from sgmm.training.tied import TiedSettings, tie, train_tied
 
 
 @torch.no_grad()
@@ -32,10 +33,10 @@ def test_em_rises_to_the_model_that_made_the_data():
     data, held_out = as_aligned([sample(truth, 40_000, 1)]), sample(truth, 4000, 2)
     model, likelihoods = tie(monophones_near(truth), OWNERS), []
     assert aligned_score(model, held_out) < aligned_score(truth, held_out) - 0.3
-    for _ in range(6):
-        step = train_tied(model, data, TiedSettings(iterations=2))
-        model = step.model
-        likelihoods.append(step.log_likelihood)
+    for _ in range(12):
+        stats = statistics_of(model.mixtures().table(), data)
+        model = update_tied(model, stats)
+        likelihoods.append(stats.mean_log_likelihood)
     assert likelihoods == sorted(likelihoods)
     assert aligned_score(model, held_out) > aligned_score(truth, held_out) - 0.04
     assert all(each.isfinite().all() for each in model.parameters())

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sgmm.ops.choices import Choice
+from sgmm.ops.choices import Choice, Pairs
 from sgmm.ops.cpu.compiling import kernel
 from sgmm.ops.cpu.simd import LANES, lane_sum, load, load_one, maximum, splat, store
 from sgmm.ops.cpu.tiles import as_array
@@ -17,8 +17,11 @@ def backed_off(choice: Choice, num_states: int) -> Tensor:
     return flat[:-LANES].view(len(choice.back_off), num_states)
 
 
-def sample_places(gradient: Tensor, least: float, phases: Tensor) -> Tensor:
-    return torch.from_numpy(_sample_places(as_array(gradient), least, as_array(phases)))
+def sample_pairs(gradient: Tensor, least: float, phases: Tensor, most: int) -> Pairs:
+    """With no pair that has no weight."""
+    places = torch.from_numpy(_sample_places(as_array(gradient), least, as_array(phases)))
+    values, size = gradient.flatten()[places], gradient.shape[1]
+    return Pairs(places // size, places % size, values.abs().clamp(min=least).copysign(values))
 
 
 @kernel

@@ -5,12 +5,22 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from sgmm.compute.parallel import thread_count, thread_map
+from sgmm.compute.parallel import Statistics, thread_count, thread_map
 from sgmm.ops.choices import Choice, Pairs
 from sgmm.ops.cpu.choices import backed_off
 from sgmm.ops.cpu.compiling import inlined, kernel
 from sgmm.ops.cpu.gradients import add_pair_gradients
-from sgmm.ops.cpu.simd import LANES, aligned_zeros, fma, load, load_one, round_up, splat, store
+from sgmm.ops.cpu.simd import (
+    LANES,
+    aligned_zeros,
+    fma,
+    lane_sum,
+    load,
+    load_one,
+    round_up,
+    splat,
+    store,
+)
 from sgmm.ops.cpu.tiles import (
     BLOCK,
     RUN,
@@ -28,6 +38,9 @@ from sgmm.ops.cpu.tiles import (
     tile_posteriors,
 )
 from sgmm.ops.mixtures import MixtureTable, expand_frames
+
+RUN_FRAMES = 8192  # that one thread takes at a time
+FLOAT_FRAMES = 1024  # that are summed in float32, before they join the sum in float64
 
 
 def score_mixtures(frames: Tensor, table: MixtureTable, states: Tensor | None = None) -> Tensor:
@@ -58,10 +71,37 @@ def score_chosen_mixtures(frames: Tensor, table: MixtureTable, choice: Choice, k
 def mixture_statistics(
     frames: Tensor, states: Tensor, table: MixtureTable
 ) -> tuple[Tensor, Tensor]:
-    arrays = map(as_array, (frames, states, table.coefficients, table.offsets))
-    sums, log_likelihood = accumulate_aligned(*arrays)
-    total = torch.from_numpy(sums)
-    return total, total.new_tensor(log_likelihood)
+    sums = torch.zeros_like(table.coefficients, dtype=torch.float64)
+    return sums, sums.new_tensor(_add_statistics(frames, states, table, sums.numpy()))
+
+
+def add_mixture_statistics(
+    frames: Tensor, states: Tensor, table: MixtureTable, total: Statistics
+) -> None:
+    sums, log_likelihood = total.tensors()
+    log_likelihood += _add_statistics(frames, states, table, sums.numpy())
+
+
+def _add_statistics(frames: Tensor, states: Tensor, table: MixtureTable, sums: np.ndarray) -> float:
+    """Threads take runs of the frames sorted by state, and so write to Gaussians of their own.
+
+    Only a run's first state may be another's too, and it is added afterwards. The runs do not
+    follow the number of threads, so neither do the sums.
+    """
+    values, labels, coefficients, offsets = map(as_array, (frames, states, *table.values()))
+    order = group_by(labels, table.num_states)[0]
+
+    def add(start: int) -> tuple[slice, np.ndarray, float]:
+        rows = order[start : start + RUN_FRAMES]
+        low, high = offsets[labels[rows[0]] :][:2]
+        first = np.zeros((high - low, sums.shape[1]))
+        total = accumulate_aligned(values, labels, rows, coefficients, offsets, first, sums)
+        return slice(low, high), first, total
+
+    runs = list(thread_map(add, range(0, len(order), RUN_FRAMES)))
+    for gaussians, first, _ in runs:
+        sums[gaussians] += first
+    return sum(total for *_, total in runs)
 
 
 def mixture_gradients(
@@ -172,59 +212,82 @@ def score_groups(
 
 @kernel
 def accumulate_aligned(
-    frames: np.ndarray, states: np.ndarray, coefficients: np.ndarray, offsets: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """Sums [G, 2 D + 1] of posterior × (x, x², 1) in each frame's state; the log-likelihood."""
-    dim, width = frames.shape[1], coefficients.shape[1]
-    stride = round_up(width, LANES)
-    largest = longest_row(offsets)
-    order, starts = group_by(states, len(offsets) - 1)
-    tile, expanded = aligned_zeros(2 * dim * TILE), aligned_zeros(stride * TILE)
+    frames: np.ndarray,
+    states: np.ndarray,
+    order: np.ndarray,
+    coefficients: np.ndarray,
+    offsets: np.ndarray,
+    first_sums: np.ndarray,
+    sums: np.ndarray,
+) -> float:
+    """Add posterior × (x, x², 1) to `sums` [G, 2 D + 1], for the frames `order`, sorted by state.
+
+    The first state's go to `first_sums`. Returns the log-likelihood.
+    """
+    dim, largest = frames.shape[1], longest_row(offsets)
+    stride = round_up(dim, LANES)
+    tile, rows = aligned_zeros(2 * dim * TILE), aligned_zeros(stride * TILE)
     scores, totals = aligned_zeros((largest + STEP) * TILE), aligned_zeros(np.int64(TILE))
-    partial = aligned_zeros(largest * stride)
-    sums, gaussians = np.zeros(coefficients.shape), np.arange(len(coefficients))
-    log_likelihood = 0.0
-    for state in range(len(offsets) - 1):
-        members = gaussians[offsets[state] : offsets[state + 1]]
-        for start in range(starts[state], starts[state + 1], TILE):
-            rows = order[start : min(start + TILE, starts[state + 1])]
-            fill_tile(frames, rows, tile)
-            tile_posteriors(tile, coefficients, members, scores, totals)
-            for lane in range(len(rows)):
-                log_likelihood += totals[lane]
-                frame, terms = frames[rows[lane]], expanded[lane * stride :]
+    partial, members = aligned_zeros((largest + 4) * 2 * stride), np.empty(largest, np.int64)
+    log_likelihood, start, waiting = 0.0, 0, 0
+    while start < len(order):
+        state, lanes = states[order[start]], 1
+        while lanes < min(TILE, len(order) - start) and states[order[start + lanes]] == state:
+            lanes += 1
+        count = offsets[state + 1] - offsets[state]
+        out = first_sums if state == states[order[0]] else sums[offsets[state] :]
+        for member in range(count):
+            members[member] = offsets[state] + member
+        for lane in range(lanes):
+            frame, row = frames[order[start + lane]], rows[lane * stride :]
+            for axis in range(dim):
+                row[axis] = frame[axis]
+        fill_tile(frames, order[start : start + lanes], tile)
+        tile_posteriors(tile, coefficients, members[:count], scores, totals)
+        for lane in range(lanes):
+            log_likelihood += totals[lane]
+        for member in range(count):
+            out[member, 2 * dim] += _lanes_sum(scores, member * TILE, lanes)
+        _add_outer(scores, count, rows, lanes, stride, partial)
+        start, waiting = start + lanes, waiting + lanes
+        if waiting >= FLOAT_FRAMES or start == len(order) or states[order[start]] != state:
+            for half in range(2 * count):
+                source, target = partial[half * stride :], out[half // 2, half % 2 * dim :]
                 for axis in range(dim):
-                    terms[axis] = frame[axis]
-                    terms[np.uint64(dim + axis)] = frame[axis] * frame[axis]
-                terms[2 * dim] = 1.0
-            _add_outer(scores, len(members), expanded, len(rows), stride, partial)
-            # Float32 holds only a short run of frames before it joins the float64 sum.
-            if start + TILE >= starts[state + 1] or (start - starts[state]) % 1024 == 1024 - TILE:
-                for member in range(len(members)):
-                    source, target = partial[member * stride :], sums[members[member]]
-                    for term in range(width):
-                        target[term] += source[term]
-                        source[term] = 0.0
-    return sums, log_likelihood
+                    target[axis] += source[axis]
+            partial[: round_up(count, 4) * 2 * stride], waiting = 0.0, 0
+    return log_likelihood
+
+
+@inlined
+def _lanes_sum(values: np.ndarray, start: int, lanes: int) -> float:
+    """Of the first `lanes` of a tile's row. The others are cleared."""
+    values[start + lanes : start + TILE] = 0.0
+    return lane_sum(load(values, start) + load(values, start + LANES))
 
 
 @inlined
 def _add_outer(
-    posteriors: np.ndarray, count: int, terms: np.ndarray, lanes: int, width: int, out: np.ndarray
+    posteriors: np.ndarray, count: int, rows: np.ndarray, lanes: int, width: int, out: np.ndarray
 ) -> None:
-    """out [count, width] += posteriors [count, TILE] @ terms [lanes, width]."""
+    """out [count, 2, width] += posteriors [count, TILE] @ (x, x²), for x `rows` [lanes, width].
+
+    Both need spare rows, up to a multiple of four.
+    """
     for member in range(0, count, 4):
         weights = member * TILE
         for column in range(0, width, LANES):
-            a = b = c = d = splat(0.0)
+            a0 = a1 = b0 = b1 = c0 = c1 = d0 = d1 = splat(0.0)
             for lane in range(lanes):
-                value = load(terms, lane * width + column)
-                a = fma(load_one(posteriors, weights + lane), value, a)
-                b = fma(load_one(posteriors, weights + TILE + lane), value, b)
-                c = fma(load_one(posteriors, weights + 2 * TILE + lane), value, c)
-                d = fma(load_one(posteriors, weights + 3 * TILE + lane), value, d)
-            offset = member * width + column
-            for total in (a, b, c, d):
-                if offset < count * width:
-                    store(out, offset, load(out, offset) + total)
+                value = load(rows, lane * width + column)
+                square, at = value * value, weights + lane
+                a, b = load_one(posteriors, at), load_one(posteriors, at + TILE)
+                c, d = load_one(posteriors, at + 2 * TILE), load_one(posteriors, at + 3 * TILE)
+                a0, a1 = fma(a, value, a0), fma(a, square, a1)
+                b0, b1 = fma(b, value, b0), fma(b, square, b1)
+                c0, c1 = fma(c, value, c0), fma(c, square, c1)
+                d0, d1 = fma(d, value, d0), fma(d, square, d1)
+            offset = member * 2 * width + column
+            for total in (a0, a1, b0, b1, c0, c1, d0, d1):
+                store(out, offset, load(out, offset) + total)
                 offset += width

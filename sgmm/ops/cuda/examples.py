@@ -11,7 +11,7 @@ from sgmm.ops.choices import Choice, Pairs
 from sgmm.ops.factored import FactoredTable
 from sgmm.ops.mixtures import MixtureTable, gaussian_coefficients
 from sgmm.ops.occupancies import Denominator
-from sgmm.ops.paths import IMPOSSIBLE, Chains
+from sgmm.ops.paths import Chains
 from sgmm.ops.substates import Projections, Substates
 from sgmm.ops.tables import Table
 
@@ -145,21 +145,35 @@ def score_substates(sizes: Sizes) -> tuple:
     return *pair_terms(sizes), Substates(*parts)
 
 
+def score_own_states(sizes: Sizes) -> tuple:
+    (frames, table), random = score_mixtures(sizes), np.random.default_rng(10)
+    states = random.integers(0, sizes.states, (sizes.sequences, min(sizes.nodes, sizes.states)))
+    counts = random.integers(states.shape[1] // 2, states.shape[1], (len(states), 1)) + 1
+    states[np.arange(states.shape[1]) >= counts] = -1
+    return frames, _lengths(sizes), table, *_tensors(states)
+
+
 def best_paths(sizes: Sizes) -> tuple:
     """Weights are eighths, so that every precision has the same sums and the same ties."""
-    random, shape = np.random.default_rng(6), (sizes.sequences, sizes.nodes, sizes.arcs)
-    sources, weights = random.integers(0, sizes.nodes, shape), random.integers(-24, 0, shape) / 8
-    nodes, arcs = np.ogrid[: sizes.nodes, : sizes.arcs]
-    sources = np.where(arcs < 2, (nodes - arcs) % sizes.nodes, sources)
-    is_plain = random.random((*shape[:2], 1)) < 0.8  # with only those two arcs
+    random = np.random.default_rng(6)
+    counts = sizes.nodes - np.arange(sizes.sequences) * sizes.nodes // (3 * sizes.sequences)
+    places = np.concatenate([*map(np.arange, counts)])
+    arcs = np.where(random.random(len(places)) < 0.8, 1, sizes.arcs) * (places > 0)
+    targets = np.repeat(np.arange(len(places)), arcs)
+    jumps = (random.random(len(targets)) * places[targets]).astype(int) * (arcs[targets] > 1)
     scores, *parts = _tensors(
         random.integers(-80, 0, (sizes.frames, sizes.states)) / 8,
-        random.integers(0, sizes.states, shape[:2]),
-        sources,
-        np.where(is_plain & (arcs >= 2), IMPOSSIBLE, weights),
-        *random.integers(-80, 0, (2, *shape[:2])) / 8,
+        random.integers(0, sizes.states, len(places), np.int32),
+        *random.integers(-80, 0, (3, len(places))) / 8,
+        np.append(0, arcs.cumsum()).astype(np.int32),
+        (targets - 1 - jumps).astype(np.int32),
+        random.integers(-24, 0, len(targets)) / 8,
     )
-    return scores, _lengths(sizes), Chains(*parts)
+    return (
+        scores,
+        _lengths(sizes),
+        Chains(counts.tolist(), *parts),
+    )
 
 
 def forward_backward(sizes: Sizes) -> tuple:
@@ -192,6 +206,7 @@ EXAMPLES: dict[str, Callable[[Sizes], tuple]] = {
         factored_gradients,
         pair_terms,
         score_substates,
+        score_own_states,
         best_paths,
         forward_backward,
         loop_posteriors,

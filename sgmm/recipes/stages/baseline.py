@@ -1,38 +1,43 @@
-"""The GMM-HMM baseline: flat start, monophones, then tied triphones."""
+"""The GMM-HMM baseline: flat start, monophones, then tied triphones; and the selector's GMM."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
+import torch
 
-from sgmm.base.errors import InputError
 from sgmm.base.settings import Settings, number
+from sgmm.compute.devices import in_halves
+from sgmm.compute.parallel import map_over
+from sgmm.features.aligned import Aligned
 from sgmm.features.pipeline import FrontEnd
 from sgmm.hmm.model import HMM
-from sgmm.hmm.topology import NOISE, POSITIONS, SPECIAL_PHONES, Vocabulary
+from sgmm.hmm.topology import POSITIONS, SPECIAL_PHONES, Vocabulary
 from sgmm.hmm.tree import Tree
-from sgmm.language.choices import all_words
 from sgmm.models.base import AcousticModel
-from sgmm.recipes.cache import Stage, content_key
-from sgmm.recipes.checkpoints import Checkpoints
+from sgmm.models.gmm import GMM, Schedule, grow, single_gaussians
+from sgmm.ops.tables import pieces
+from sgmm.recipes.cache import Stage
 from sgmm.recipes.run import Run, listing_note
-from sgmm.recipes.stages.features import Speech, store_frames
+from sgmm.recipes.stages.features import Speech
 from sgmm.recipes.stages.systems import (
     Alignment,
     System,
-    aligned_stage,
-    alignment_stage,
-    training_stage,
+    Trained,
+    aligned_by,
+    trained_system,
     with_new_tree,
 )
+from sgmm.recipes.stages.viterbi import viterbi_training
 from sgmm.training.alignment import flat_start
-from sgmm.training.data import Aligned, Step
-from sgmm.training.gmm import Schedule, single_gaussians, train_gmm
+from sgmm.training.data import Step
 
 MONOPHONE_REALIGNMENTS = (*range(1, 11), 12, 14, 16, 18, 20, 23, 26, 29, 32, 35, 38)
 USUAL_SECONDS = 4.0  # of an utterance that monophones are trained on
 # The default sizes: seconds of speech for each, and the most.
 STATE_SECONDS, MOST_STATES = 12.0, 6000
 GAUSSIAN_SECONDS, MOST_GAUSSIANS = 1.26, 100_000
+SELECTOR_FRAMES = 400  # for each Gaussian, at most, so that a sweep's ranks pay little
+MISFIT_STRIDE = 4  # One frame in so many says as well as all how a transcript fits.
 
 
 @dataclass
@@ -51,30 +56,21 @@ class BaselineSettings(Settings):
     sat_rounds: int = 0  # of speakers' transforms on a small model; 0: two, on a grown one
 
 
-def pronunciations_key(vocabulary: Vocabulary, speech: Speech) -> str:
-    """All that aligning `speech` takes from a lexicon. Another word in it changes nothing."""
-    words = sorted({word for transcript in speech.transcripts for word in all_words(transcript)})
-    is_noise_spoken = SPECIAL_PHONES[NOISE] in vocabulary.lexicon.phones
-    return content_key(vocabulary.phones, is_noise_spoken, list(map(vocabulary.spellings, words)))
+def grown(stage: Stage, source: Alignment, start: Step, schedule: Schedule) -> Trained:
+    def advance(model: GMM, data: Aligned, done: int) -> tuple[GMM, float]:
+        return grow(model, data, schedule, done)
+
+    return viterbi_training(stage, source, start, schedule.iterations, advance, schedule.realign_at)
 
 
-def gmm_stage(run: Run, name: str, source: Alignment, schedule: Schedule) -> System:
-    """A GMM, grown from one Gaussian a state."""
-
-    aligner, versions = source.originals().realign, 1 + source.speech.has_copies
-
-    def realign(model: AcousticModel) -> Aligned:
-        """A degraded copy takes the alignment of its original."""
-        return Aligned(source.speech.features, versions * [*aligner(model).states])
-
-    def train(stage: Stage) -> Step:
-        data, observer = source.data, Checkpoints(run, stage, schedule.iterations)
-        start = single_gaussians(data, source.hmm.tree.num_states)
-        step = train_gmm(start, data, schedule, realign, observer)
-        stage.note_shortfall("Gaussians", step.model.num_gaussians, schedule.gaussians, 0.9)
-        return step
-
-    return training_stage(run, name, source, schedule, train)
+def grow_gmm(
+    stage: Stage, source: Alignment, schedule: Schedule, start: GMM | None = None
+) -> Trained:
+    """From one Gaussian a state, or from `start`."""
+    start = start or single_gaussians(source.data, source.hmm.tree.num_states)
+    found = grown(stage, source, Step(start, source.data), schedule)
+    stage.note_shortfall("Gaussians", found.model.num_gaussians, schedule.gaussians, 0.9)
+    return found
 
 
 def monophone_alignment(
@@ -83,26 +79,23 @@ def monophone_alignment(
     front_end: FrontEnd,
     vocabulary: Vocabulary,
     settings: BaselineSettings,
+    sample: Speech | None = None,
 ) -> Alignment:
     """Monophones from a flat start on the shortest utterances, and all the speech by those."""
-    whole = store_frames(run, static.through(front_end))
-    speech = whole.originals()
-    lengths = np.array(speech.features.lengths)
+    lengths = np.array(static.originals().features.lengths)
     # A long enough stretch of speech, even where the utterances are single words.
     order = lengths.argsort(kind="stable")
     wanted = round(USUAL_SECONDS / front_end.frame_shift) * settings.monophone_utterances
-    enough = np.searchsorted(lengths[order].cumsum(), wanted)
-    short = speech.subset(sorted(order[: max(settings.monophone_utterances, enough)].tolist()))
+    count = max(settings.monophone_utterances, np.searchsorted(lengths[order].cumsum(), wanted))
+    short = static.subset(sorted(order[:count].tolist())).through(front_end)
     hmm = HMM.untrained(vocabulary, Tree.monophones(len(vocabulary.phones)))
     states = flat_start(vocabulary, short.features, short.transcripts).states
-    start = Alignment(pronunciations_key(vocabulary, speech), front_end, short, hmm, states)
-    schedule = Schedule(
-        settings.monophone_gaussians,
-        settings.monophone_iterations,
-        MONOPHONE_REALIGNMENTS,
-        run.seed,
+    sizes = settings.monophone_gaussians, settings.monophone_iterations
+    schedule = Schedule(*sizes, MONOPHONE_REALIGNMENTS, run.seed)
+    start = Alignment(front_end, short, hmm, states, sample=sample)
+    alignment = aligned_by(
+        run, trained_system(run, "monophones", grow_gmm, start, schedule), static
     )
-    alignment = alignment_stage(run, gmm_stage(run, "monophones", start, schedule), speech)
     counts = alignment.data.state_counts(hmm.tree.num_states)[::POSITIONS]
     phones = zip(vocabulary.phones, counts, strict=True)
     unseen = [phone for phone, count in phones if not count and phone not in SPECIAL_PHONES]
@@ -110,9 +103,7 @@ def monophone_alignment(
         "phones that never occur, so that their states have no frames", unseen
     ):
         run.note(note)
-    if whole.has_copies:
-        return replace(alignment, speech=whole, states=[*alignment.states, *alignment.states])
-    return alignment
+    return alignment.with_counted_pauses() if settings.count_pronunciations else alignment
 
 
 def default_sizes(seconds: float, phones: int) -> tuple[int, int]:
@@ -126,30 +117,55 @@ def default_sizes(seconds: float, phones: int) -> tuple[int, int]:
 
 def triphones(run: Run, source: Alignment, settings: BaselineSettings) -> System:
     """A new tree on the source's alignments, and a GMM of its states."""
-    states = settings.states or _sizes_for(source)[0]
-    return _gmm_of(run, with_new_tree(run, source, states, settings.word_position), settings)
+    states, gaussians = default_sizes(source.originals().seconds, source.hmm.tree.num_phones)
+    source = with_new_tree(run, source, settings.states or states, settings.word_position)
+    sizes = settings.gaussians or gaussians, settings.iterations
+    schedule = Schedule(*sizes, tuple(settings.realign_at), run.seed)
+    return trained_system(run, "triphones", grow_gmm, source, schedule)
 
 
-def with_tree_of(run: Run, system: System, teacher: HMM, settings: BaselineSettings) -> System:
-    """A GMM of a teacher's states, since distillation compares the scores of the same states."""
-    source, tree = system.alignment, teacher.tree
-    if teacher.vocabulary.phones != source.hmm.vocabulary.phones:
-        raise InputError("the teacher has other phones than the lexicon, so it cannot be distilled")
-    if tree == source.hmm.tree:
-        return system
-    run.note(f"the model takes the teacher's tree, of {tree.num_states} states")
-
-    def build(_: Stage) -> tuple[HMM, Aligned]:
-        return HMM.untrained(source.hmm.vocabulary, tree), source.in_states_of(tree)
-
-    return _gmm_of(run, aligned_stage(run, "tree", source, [tree], build)[1], settings)
+def selector(run: Run, source: Alignment, settings: BaselineSettings) -> System:
+    """Monophones on a system's own frames, to select Gaussians and to place boundaries."""
+    most = SELECTOR_FRAMES * max(settings.selector_gaussians, BaselineSettings.selector_gaussians)
+    schedule = Schedule(
+        settings.selector_gaussians, min(12, settings.iterations), (), run.seed, most
+    )
+    monophones = source.in_monophones()
+    return System(run.cached("selector", grow_selector, monophones, schedule), monophones)
 
 
-def _sizes_for(source: Alignment) -> tuple[int, int]:
-    return default_sizes(source.originals().seconds, source.hmm.tree.num_phones)
+def grow_selector(stage: Stage, source: Alignment, schedule: Schedule) -> GMM:
+    """Its size is no concern of the user's, so a shortfall is not noted."""
+    start = Step(single_gaussians(source.data, source.hmm.tree.num_states), source.data)
+    return grown(stage, source, start, schedule).model
 
 
-def _gmm_of(run: Run, source: Alignment, settings: BaselineSettings) -> System:
-    gaussians = settings.gaussians or _sizes_for(source)[1]
-    schedule = Schedule(gaussians, settings.iterations, tuple(settings.realign_at), run.seed)
-    return gmm_stage(run, "triphones", source, schedule)
+def misfits(run: Run, source: Alignment, settings: BaselineSettings) -> list[str]:
+    """The utterances whose transcripts fit their audio badly. A note names them."""
+    monophones = selector(run, source, settings)
+    return run.cached("misfits", find_misfits, monophones.alignment.originals(), monophones.model)
+
+
+def find_misfits(stage: Stage, source: Alignment, monophones: AcousticModel) -> list[str]:
+    """Utterances whose aligned states score much further below the best states than is usual."""
+    data = source.data
+
+    def gaps_of(number: int) -> np.ndarray:
+        frames, states = (part[::MISFIT_STRIDE] for part in data.shard(number))
+        parts = pieces(monophones.num_states, frames, states)
+        scored = ((monophones.score(part), own[:, None]) for part, own in parts)
+        gaps = torch.cat([x.amax(1) - x.gather(1, own)[:, 0] for x, own in scored]).cpu().numpy()
+        lengths = np.array(
+            [data.lengths[i] for i in data.features.shards[number] if data.lengths[i]]
+        )
+        return np.add.reduceat(gaps.repeat(MISFIT_STRIDE), lengths.cumsum() - lengths) / lengths
+
+    numbers = data.shard_numbers()
+    found = map_over(lambda n: in_halves(lambda _: gaps_of(n), [n])[0], numbers, None, stage.device)
+    indices = [i for number in numbers for i in data.features.shards[number] if data.lengths[i]]
+    gaps = np.concatenate(found)[np.argsort(indices)]
+    middle = np.median(gaps)
+    limit = middle + max(8 * np.median(np.abs(gaps - middle)), middle)
+    names = [data.features.ids[index] for index in np.sort(indices)[gaps > limit]]
+    stage.record.notes += listing_note("transcripts that fit their audio badly", names)
+    return names

@@ -11,15 +11,15 @@ from omegaconf import MISSING
 from sgmm.base.errors import InputError
 from sgmm.base.trust import trusted_class
 from sgmm.models.custom import Custom
-from sgmm.recipes.cache import content_key
 from sgmm.recipes.run import Run
+from sgmm.recipes.stages.gradient import centre_and_spread, from_scratch
 from sgmm.recipes.stages.models import RetiedConfig
-from sgmm.recipes.stages.network import centre_and_spread, from_scratch
-from sgmm.recipes.stages.systems import System, alignment_stage
+from sgmm.recipes.stages.systems import System, aligned_by
 from sgmm.training.gradient.augmentation import Jitter
 from sgmm.training.gradient.network import ScratchSettings
 from sgmm.training.gradient.shuffling import Examples
 from sgmm.training.gradient.units import CUSTOM_UNIT
+from sgmm.training.tying import Contexts
 
 
 @dataclass
@@ -60,17 +60,17 @@ class CustomConfig(RetiedConfig):
             run.note(f"{cause}, so its scores depend on where speech is cut")
         if not any(each.requires_grad for each in start.parameters()):
             raise InputError(f"{self._target_} has no parameters to train")
-        train = Examples(source.data, None, ignored, Jitter(self.training.jitter * deviations))
-        inputs, dev = [source.key, source.speech.key, self.training.jitter, self.train], None
+        train, dev = (
+            Examples(source.data, ignored, vary=Jitter(self.training.jitter * deviations)),
+            None,
+        )
         if run.dev is not None:
-            held_out = alignment_stage(run, baseline, run.dev.through(source.front_end))
-            inputs, dev = (
-                [*inputs, held_out.key],
-                Examples(held_out.in_states_of(hmm.tree), None, ignored),
-            )
+            held_out = aligned_by(run, baseline, run.dev)
+            contexts = Contexts.of(held_out.data, held_out.hmm.tree, hmm.tree.asks_places)
+            dev = Examples(contexts.in_states_of(hmm.tree), ignored)
         settings = replace(self.training, learning_rate=self.training.learning_rate / CUSTOM_UNIT)
-        model = from_scratch(run, self.name, start, settings, train, dev, hmm.tree, inputs)
-        return System(model, replace(source, key=content_key(source.key, model)))
+        model = from_scratch(run, self.name, start, settings, train, dev, hmm.tree)
+        return System(model, source)
 
 
 def _declared_context(model: Custom) -> int:

@@ -1,15 +1,18 @@
 """Stages that make features."""
 
+import copy
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import chain, groupby
+from functools import cached_property
+from itertools import chain
+from pathlib import Path
 from statistics import mode
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from sgmm.base.storage import read_json, read_tensors, write_json, write_tensors
-from sgmm.compute.parallel import progress, thread_map
+from sgmm.compute.parallel import progress
 from sgmm.corpus.fingerprint import fingerprint
 from sgmm.corpus.types import Utterance
 from sgmm.features.cepstral.bandwidth import band_hertz
@@ -19,20 +22,18 @@ from sgmm.features.feature_set import FeatureSet, read_feature_set, write_featur
 from sgmm.features.normalization import Moments
 from sgmm.features.pipeline import FrontEnd
 from sgmm.features.settings import FrontEndSettings
-from sgmm.recipes.cache import Stage, content_key
+from sgmm.recipes.cache import Stage, content_key, first_rank_only
 from sgmm.recipes.run import Run, listing_note
 
-BATCH_FRAMES = 1 << 15
 COPY_SUFFIX = "~degraded"
 USUAL_RATES = (4000, 6000, 8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100)
 
 
 @dataclass(frozen=True)
 class Speech:
-    """A set's features and transcripts, and a key for both."""
+    """A set's features and transcripts."""
 
     name: str
-    key: str
     features: FeatureSet
     transcripts: list[tuple[str, ...]]
     genders: dict[str, str] = field(default_factory=dict)  # by speaker, where known
@@ -42,10 +43,24 @@ class Speech:
     utterances: Sequence[Utterance] = ()  # that the features are of, for another extractor to read
     speeds: int = 1  # at which each utterance is there
 
+    def identity(self) -> str:
+        return self.key
+
+    @cached_property
+    def key(self) -> str:
+        own = self.name, self.genders, self.bands, self.has_copies, self.speeds
+        return content_key(self.features, self.transcripts, own)
+
+    def items(self) -> Iterator[str]:
+        """Every word or choice of every transcript."""
+        return chain.from_iterable(self.transcripts)
+
     def subset(self, indices: Sequence[int]) -> "Speech":
-        transcripts = [self.transcripts[index] for index in indices]
-        key, features = content_key(self.key, list(indices)), self.features.subset(indices)
-        part = replace(self, key=key, features=features, transcripts=transcripts, has_copies=False)
+        transcripts, features = (
+            [self.transcripts[i] for i in indices],
+            self.features.subset(indices),
+        )
+        part = replace(self, features=features, transcripts=transcripts, has_copies=False)
         return replace(part, utterances=self.utterances and [self.utterances[i] for i in indices])
 
     def originals(self) -> "Speech":
@@ -65,9 +80,9 @@ class Speech:
             ids=own.ids + added.ids,
             speakers=own.speakers + added.speakers,
             stored=[*own.stored, *added.stored],
+            origins=own.origins + added.origins,
         )
-        key, transcripts = content_key(self.key, other.key), self.transcripts + other.transcripts
-        both = replace(self, key=key, features=features, transcripts=transcripts)
+        both = replace(self, features=features, transcripts=self.transcripts + other.transcripts)
         both = replace(both, utterances=[*self.utterances, *other.utterances])
         places = np.split(np.arange(len(features)), [len(own)])
         order = np.hstack([each.reshape(1 + self.has_copies, -1) for each in places]).ravel()
@@ -75,9 +90,20 @@ class Speech:
         return replace(both.subset(order.tolist()), bands=bands, has_copies=self.has_copies)
 
     def through(self, front_end: FrontEnd) -> "Speech":
-        """From static features to a model's frames, computed as they are read."""
-        features = self.features.batch_mapped(front_end.finish_all)
-        return replace(self, key=content_key(self.key, front_end), features=features)
+        """With that front end's maps in place of any others. They run as frames are read."""
+        if self.features.maps is front_end.maps:
+            return self
+        return replace(self, features=replace(self.features, maps=front_end.maps))
+
+
+@dataclass(frozen=True)
+class Recordings:
+    """Utterances, for a stage that reads their audio and not their words."""
+
+    utterances: Sequence[Utterance]
+
+    def identity(self) -> Any:
+        return fingerprint(replace(utterance, words=()) for utterance in self.utterances)
 
 
 def static_speech(
@@ -90,45 +116,44 @@ def static_speech(
 ) -> Speech:
     """A set's normalised static features. `with_copies` adds a degraded copy of each."""
     noise = noise if noise and noise.snr else NoiseSettings()
-    # Deltas come later, so they must not split the cache.
-    settings = replace(front_end.settings, deltas=0)
     copy_seed, versions = (run.seed, 2) if with_copies else (None, 1)
-
-    def build(stage: Stage) -> None:
-        oddities = _Oddities()
-
-        def rows() -> Iterator[tuple[str, str, Tensor]]:
-            statics = extract_all(utterances, front_end, noise, run.device, copy_seed)
-            for row, static in progress(statics, f"{name} features", versions * len(utterances)):
-                if not row.is_copy:
-                    oddities.add(row.utterance.id, row.found)
-                yield row.utterance.id + COPY_SUFFIX * row.is_copy, row.utterance.speaker, static
-
-        write_features(stage.folder, rows())
-        write_json(stage.folder / "bands.json", {"bands": oddities.narrow})
-        if oddities.moments:
-            write_tensors(stage.folder / "moments.safetensors", vars(oddities.moments))
-        stage.record.notes += oddities.notes(name, len(utterances), settings)
-
-    # Without the words, so that respelling or correcting them costs no new features.
-    audio = fingerprint(replace(utterance, words=()) for utterance in utterances)
-    stage = run.stage(
-        "features",
-        [name, audio, settings, front_end.extractor, noise, copy_seed],
-        build,
-        alone=True,
-    )
-    transcripts = versions * [utterance.transcript for utterance in utterances]
-    features = read_feature_set(stage.folder, run.device)
+    # Deltas come later, and words play no part, so neither may split the cache.
+    extractor = copy.copy(front_end.extractor)
+    extractor.settings = replace(extractor.settings, deltas=0)
+    given = name, Recordings(utterances), FrontEnd(extractor, ()), noise, copy_seed
+    folder, bands, moments = run.cached("features", extract, *given)
+    features = read_feature_set(folder, run.device)
     features = features.subset(sorted(range(len(features)), key=lambda index: index % versions))
-    key = content_key(stage.key, transcripts)
-    rows = read_json(stage.folder / "bands.json")["bands"]
-    bands = {utterance: Band(*band) for utterance, band in rows.items()}
-    path = stage.folder / "moments.safetensors"
-    moments = Moments(**read_tensors(path)[0]) if path.exists() else None
+    transcripts = versions * [utterance.transcript for utterance in utterances]
+    moments = moments and Moments(*(each.cpu() for each in vars(moments).values()))
     return Speech(
-        name, key, features, transcripts, {}, bands, with_copies, moments, versions * [*utterances]
+        name, features, transcripts, {}, bands, with_copies, moments, versions * [*utterances]
     )
+
+
+@first_rank_only
+def extract(
+    stage: Stage,
+    name: str,
+    recordings: Recordings,
+    front_end: FrontEnd,
+    noise: NoiseSettings,
+    copy_seed: int | None,
+) -> tuple[Path, dict[str, Band], Moments | None]:
+    """The features' folder, the bands of narrow recordings, and the moments of all speech."""
+    oddities, utterances = _Oddities(), recordings.utterances
+
+    def rows() -> Iterator[tuple[str, str, Tensor]]:
+        statics = extract_all(utterances, front_end, noise, stage.device, copy_seed)
+        total = len(utterances) * (1 if copy_seed is None else 2)
+        for row, static in progress(statics, f"{name} features", total):
+            if not row.is_copy:
+                oddities.add(row.utterance.id, row.found)
+            yield row.utterance.id + COPY_SUFFIX * row.is_copy, row.utterance.speaker, static
+
+    write_features(stage.folder, rows())
+    stage.record.notes += oddities.notes(name, len(utterances), front_end.settings)
+    return stage.folder, oddities.narrow, oddities.moments
 
 
 @dataclass
@@ -170,20 +195,3 @@ class _Oddities:
                 f"a model trained with features.sample_rate={rate} would suit it"
             )
         return notes
-
-
-def store_frames(run: Run, speech: Speech) -> Speech:
-    """The same frames, computed once, for the many passes of training."""
-    features, lengths = speech.features, speech.features.lengths
-
-    def frames_of(group: list[int]) -> Sequence[Tensor]:
-        return features.joined(group).cpu().split([lengths[index] for index in group])
-
-    def build(stage: Stage) -> None:
-        batches = np.cumsum(lengths) // BATCH_FRAMES
-        groups = [list(group) for _, group in groupby(range(len(lengths)), batches.__getitem__)]
-        frames = chain.from_iterable(thread_map(frames_of, groups, run.device))
-        write_features(stage.folder, zip(features.ids, features.speakers, frames, strict=True))
-
-    stage = run.stage("frames", [speech.key], build, alone=True)
-    return replace(speech, features=read_feature_set(stage.folder, run.device))

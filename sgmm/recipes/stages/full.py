@@ -2,86 +2,89 @@
 
 from dataclasses import dataclass, replace
 
-from sgmm.base.errors import InputError
 from sgmm.base.settings import Settings
+from sgmm.compute.resident import Shelf
+from sgmm.features.aligned import Aligned
 from sgmm.models.base import AcousticModel
-from sgmm.models.full import FullSGMM
+from sgmm.models.full import FullSGMM, flat_model
 from sgmm.models.full_ubm import FullUBM
+from sgmm.models.full_update import FullSettings, collect, improve
 from sgmm.models.mixtures import DiagonalModel
-from sgmm.models.serialization import read_model, write_model
 from sgmm.recipes.cache import Stage
-from sgmm.recipes.checkpoints import Checkpoints
 from sgmm.recipes.run import Run
 from sgmm.recipes.stages.models import LARGE_CORPUS, RetiedConfig
-from sgmm.recipes.stages.systems import System, training_stage
+from sgmm.recipes.stages.systems import Alignment, System, Trained, trained_system
+from sgmm.recipes.stages.viterbi import viterbi_training
 from sgmm.training.data import Step
-from sgmm.training.full.em import FullSettings, train_full
-from sgmm.training.full.ubm import train_full_ubm
+from sgmm.training.ubm import train_full_ubm
 
 
 @dataclass
 class FullConfig(FullSettings, RetiedConfig):
     name: str = "full"
-    gaussians: int = 0  # 0: 256, or 64 with under three hours of speech
-    rank: int = 0  # 0: 40, or 20
-    substates: int = 0  # 0: three for each state, or two
+    substates: int = 0  # 0: three for each state, or two with under three hours of speech
 
     def __post_init__(self) -> None:
         Settings.__post_init__(self)
-        self._sized(is_large=False, states=1)  # which checks the values
+        self._sized(1)  # which checks the values
 
-    def _sized(self, is_large: bool, states: int) -> FullSettings:
-        gaussians, rank, each = (256, 40, 3) if is_large else (64, 20, 2)
-        sizes = {"gaussians": gaussians, "rank": rank, "substates": each * states}
+    def _sized(self, substates: int) -> FullSettings:
+        """A size that is still to be planned counts as 1."""
         own = {name: getattr(self, name) for name in vars(FullSettings())}
-        own |= {name: size for name, size in sizes.items() if not own[name]}
+        own |= {name: own[name] or 1 for name in ("gaussians", "rank")}
+        own["substates"] = self.substates or substates
         return FullSettings(**own)
 
-    def train(self, run: Run, baseline: System) -> System:
+    def _system(self, run: Run, baseline: System, ubm: FullUBM, donor: FullSGMM | None) -> System:
         source = self.alignment(run, baseline)
-        states = source.hmm.tree.num_states
-        settings = self._sized(source.seconds > LARGE_CORPUS, states)
-        gaussians, substates = settings.gaussians, settings.substates
+        settings = self._sized((2 + (source.seconds > LARGE_CORPUS)) * source.hmm.tree.num_states)
+        settings = replace(settings, rank=donor.rank) if donor else settings
+        return trained_system(run, self.name, train_full, source, ubm, settings, run.seed, donor)
 
-        def build(stage: Stage) -> None:
-            assert isinstance(baseline.model, DiagonalModel)
-            data = baseline.alignment.data
-            ubm = train_full_ubm(data, gaussians, self.ubm_iterations, run.seed, baseline.model)
-            stage.note_shortfall("Gaussians", ubm.num_gaussians, gaussians)
-            stage.write("model.safetensors", write_model, ubm)
-
-        inputs = [baseline.alignment.key, gaussians, self.ubm_iterations, run.seed]
-        shared = run.stage("full_ubm", inputs, build)
-
-        def train(stage: Stage) -> Step:
-            ubm = read_model(shared.folder / "model.safetensors")[0].to(run.device)
-            assert isinstance(ubm, FullUBM)
-            observer = Checkpoints(run, stage, self.iterations)
-            given = source.data, states, settings, source.realign, observer, run.seed
-            step = train_full(ubm, *given, silence=source.hmm.tree.silence_states.tolist())
-            assert isinstance(step.model, FullSGMM)
-            stage.note_shortfall("substates", len(step.model.vectors), substates, 0.9)
-            return step
-
-        return training_stage(run, self.name, source, [settings, shared.key], train)
+    def train(self, run: Run, baseline: System) -> System:
+        assert isinstance(baseline.model, DiagonalModel)
+        given = baseline.alignment, baseline.model, self.gaussians, self.ubm_iterations, run.seed
+        return self._system(run, baseline, run.cached("full_ubm", find_ubm, *given), None)
 
     def transfer(self, run: Run, baseline: System, donor: AcousticModel) -> System:
         assert isinstance(donor, FullSGMM)
-        source = self.alignment(run, baseline)
-        states = source.hmm.tree.num_states
-        settings = self._sized(source.seconds > LARGE_CORPUS, states)
-        settings = replace(settings, gaussians=donor.num_shared, rank=donor.rank)
-        if settings.speaker_dim:
-            raise InputError("init learns no speaker subspace: leave out model.speaker_dim")
+        return self._system(run, baseline, donor.ubm, donor)
 
-        def train(stage: Stage) -> Step:
-            given = (
-                source.data,
-                states,
-                settings,
-                source.realign,
-                Checkpoints(run, stage, self.iterations),
-            )
-            return train_full(donor.ubm, *given, run.seed, donor)
 
-        return training_stage(run, self.name, source, [settings, donor], train)
+def find_ubm(
+    stage: Stage, source: Alignment, gmm: DiagonalModel, gaussians: int, iterations: int, seed: int
+) -> FullUBM:
+    ubm = train_full_ubm(source.data, gaussians, iterations, seed, gmm)
+    stage.note_shortfall("Gaussians", ubm.num_gaussians, gaussians)
+    return ubm
+
+
+def train_full(
+    stage: Stage,
+    source: Alignment,
+    ubm: FullUBM,
+    settings: FullSettings,
+    seed: int,
+    donor: FullSGMM | None = None,
+) -> Trained:
+    """With a `donor`, its shared parameters are kept, and only the states are learned."""
+    states, selections = source.hmm.tree.num_states, Shelf(stage.device, is_costly=True)
+    start = flat_model(ubm, states, settings.rank, settings.top, seed)
+    if donor is not None:
+        names = "subspace", "precision_factors", "weight_subspace"
+        shared = {name: getattr(donor, name).detach().clone() for name in names}
+        start = start.replace(**shared, vectors=donor.vectors.detach().mean(0).repeat(states, 1))
+
+    def advance(model: FullSGMM, data: Aligned, done: int) -> tuple[FullSGMM, float]:
+        stats = collect(model, data, selections)
+        improved = improve(model, stats, settings, done, seed, is_held=donor is not None)
+        return improved, stats.mean_log_likelihood
+
+    def narrowed(model: FullSGMM) -> FullSGMM:
+        return model.replace(top=min(settings.top, settings.realign_top))
+
+    step, due = Step(start, source.data), {*settings.realign_at} - {0}
+    found = viterbi_training(stage, source, step, settings.iterations, advance, due, narrowed)
+    if donor is None:
+        stage.note_shortfall("substates", len(found.model.vectors), settings.substates, 0.9)
+    return found

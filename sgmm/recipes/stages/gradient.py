@@ -1,175 +1,142 @@
-"""The stage that trains a system further by gradient descent."""
+"""The stages that train by gradient descent: a system further, or a network from scratch."""
 
 from dataclasses import replace
-from pathlib import Path
-from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from sgmm.base.errors import InputError
-from sgmm.base.storage import read_tensors, write_tensors
-from sgmm.compute.parallel import first_rank_finds, rank
-from sgmm.features.maps import SpeakerTransforms
-from sgmm.features.pipeline import FrontEnd
-from sgmm.models.serialization import read_model, write_model
-from sgmm.recipes.cache import Stage, content_key
-from sgmm.recipes.run import Run, listing_note
-from sgmm.recipes.stages.features import Speech, static_speech
-from sgmm.recipes.stages.systems import System
-from sgmm.recognition.recognizer import Recognizer
-from sgmm.training.alignment import Aligner
-from sgmm.training.data import Aligned
-from sgmm.training.gradient.augmentation import Warping
+from sgmm.compute.parallel import first_rank_finds
+from sgmm.features.aligned import Aligned
+from sgmm.features.maps import Project, SpeakerTransforms
+from sgmm.hmm.tree import Tree
+from sgmm.models.base import AcousticModel
+from sgmm.models.gmm import single_gaussians
+from sgmm.models.hybrid import Hybrid, Network
+from sgmm.recipes.cache import Stage
+from sgmm.recipes.run import Run
+from sgmm.recipes.stages.systems import Alignment, System
+from sgmm.recipes.values import read_value, write_value
+from sgmm.training.gradient.augmentation import Jitter, Warping
 from sgmm.training.gradient.criteria import CRITERIA, Criteria
+from sgmm.training.gradient.network import (
+    NetworkSettings,
+    ScratchSettings,
+    for_raw_frames,
+    random_network,
+)
 from sgmm.training.gradient.shuffling import Examples
-from sgmm.training.gradient.trainer import GradientSettings, Learner, Progress, Rounding, Trainer
-
-MOST_APART = 0.08  # seconds, by which two front ends' windows may make an utterance's length differ
+from sgmm.training.gradient.trainer import GradientSettings, Learner, Rounding, Trainer
 
 
-class Dev(NamedTuple):
-    """Held-out speech, to stop early by."""
-
-    static: Speech
-    speakers: SpeakerTransforms | None = None  # its own speakers', after adaptive training
-
-    def frames(self, front_end: FrontEnd) -> Speech:
-        """Made as that front end made the training frames."""
-        return self.static.through(front_end.with_speakers(self.speakers))
-
-
-def fine_tune(
-    run: Run,
-    system: System,
-    static: Speech,
-    dev: Dev | None,
+def descend(
+    stage: Stage,
+    model: AcousticModel,
+    train: Examples,
+    dev: Examples | None,
+    tree: Tree,
     settings: GradientSettings,
-    teacher: Recognizer | None = None,
+    seed: int,
+    transform: Tensor | None = None,
     rounding: Rounding | None = None,
-) -> System:
-    """`static` holds the static features of the system's own utterances.
-
-    A teacher whose front end has speakers' transforms is given those of each set.
-    """
-    teacher = teacher if settings.distillation else None
-    _check(system, settings, teacher)
-    source, model = system.alignment, system.model
-    front_end, transform = source.front_end, None
-    if settings.learn_transform:
-        identity = torch.eye(model.dim, model.dim + 1, device=run.device)
-        transform = identity if front_end.transform is None else front_end.transform.to(identity)
-
-    def examples(
-        stage: Stage, data: Aligned, speech: Speech, speakers: SpeakerTransforms | None, warp: float
-    ) -> Examples:
-        found = Examples(data, ignored=source.hmm.unknown_word_states)
-        if warp or settings.learn_transform:  # Then the later maps are applied to each batch.
-            wide = replace(data, features=speech.features.batch_mapped(front_end.maps[0]))
-            found = found._replace(data=wide, speakers=speakers)
-        if warp:
-            fixed = None if settings.learn_transform else front_end.transform
-            found = found._replace(
-                vary=Warping.within(warp, front_end.extractor, fixed, run.device)
-            )
-        if teacher:
-            own = teacher.front_end
-            taught = _static_for(run, own, speech, front_end)
-            taught = taught.through(own.with_speakers(own.find(SpeakerTransforms) and speakers))
-            shifts = front_end.frame_shift, own.frame_shift
-            found = found._replace(
-                data=_in_step(stage, found.data, taught, *shifts),
-                taught=taught.features,
-                taught_reach=teacher.model.reach,
-            )
-        return found
-
-    def build(stage: Stage) -> None:
-        train = examples(
-            stage, source.data, static, front_end.find(SpeakerTransforms), settings.warp
-        )
-        held_out = None
-        if dev is not None:
-            aligner = Aligner(source.hmm, dev.frames(front_end).features, dev.static.transcripts)
-            held_out = examples(stage, aligner(model), *dev, warp=0.0)
-        criteria = Criteria.of(settings, train, source.hmm.tree)
-        learner = Learner(model, criteria, transform, teacher.model if teacher else None, rounding)
-        optimise(run, stage, Trainer(learner, train, held_out, settings, run.seed))
-        extras = {} if learner.transform is None else {"transform": learner.transform}
-        stage.write("model.safetensors", write_model, learner.model, extras)
-
-    inputs = [source.key, source.speech.key, front_end, model, settings, run.seed, static.key]
-    inputs += [dev and dev.frames(front_end).key, teacher and [teacher.model, teacher.front_end]]
-    # What a function closes over has no key, so what it makes of the starting model stands for it.
-    stage = run.stage("gradient", [*inputs, rounding, rounding and rounding(model)], build)
-    tuned, extras = read_model(stage.folder / "model.safetensors")
-    alignment = replace(source, key=stage.key)
-    if settings.learn_transform:
-        learned = front_end.with_transform(extras["transform"].clone())
-        alignment = replace(alignment, front_end=learned, speech=static.through(learned))
-    return replace(system, model=tuned.to(run.device), alignment=alignment)
-
-
-def _check(system: System, settings: GradientSettings, teacher: Recognizer | None) -> None:
-    if not any(getattr(settings, name) for name in CRITERIA):
-        raise InputError(f"gradient training needs a weight for one of {', '.join(CRITERIA)}")
-    if teacher is None:
-        if settings.distillation:
-            raise InputError("gradient.distillation needs a teacher")
-        return
-    if teacher.decoder.hmm.tree != system.alignment.hmm.tree:
-        raise InputError("the teacher has another tree of states than the model")
-    if teacher.front_end.extractor.reads_audio != system.alignment.front_end.extractor.reads_audio:
-        raise InputError(
-            "of the teacher and the model, one reads audio and one ready-made features"
-        )
-
-
-def _static_for(run: Run, teacher: FrontEnd, static: Speech, student: FrontEnd) -> Speech:
-    """The same utterances' static features. A teacher with its own hears no degraded copy."""
-    keys = {content_key(replace(x.settings, deltas=0), x.extractor) for x in (teacher, student)}
-    if len(keys) == 1:
-        return static
-    own = static_speech(run, static.name, static.originals().utterances, teacher)
-    return own.subset([*range(len(own.features))] * (1 + static.has_copies))
-
-
-def _in_step(
-    stage: Stage, data: Aligned, taught: Speech, shift: float, taught_shift: float
-) -> Aligned:
-    """Without the utterances from which only one of the two front ends has cut a blank stretch."""
-    lengths = np.array([data.features.lengths, taught.features.lengths])
-    is_apart = abs(lengths[0] * shift - lengths[1] * taught_shift) > MOST_APART
-    is_apart |= (lengths[1] == 0) & (lengths[0] > 0)
-    names = [data.features.ids[place] for place in np.flatnonzero(is_apart)]
-    stage.record.notes += listing_note("left out: the teacher's frames last another time", names)
-    pairs = zip(data.states, is_apart, strict=True)
-    return replace(data, states=[states[:0] if apart else states for states, apart in pairs])
-
-
-def optimise(run: Run, stage: Stage, trainer: Trainer) -> None:
-    """Run a trainer within a stage: from its last check, saving and logging each one."""
-    path = stage.scratch / "progress.safetensors"
-    now = _read_progress(path, run.device) if first_rank_finds(path) else None
+) -> tuple[AcousticModel, Tensor | None]:
+    """The trained model and transform. It saves and logs each check, and goes on from the last."""
+    learner = Learner(model, Criteria.of(settings, train, tree), transform, rounding)
+    trainer, path = (
+        Trainer(learner, train, dev, settings, seed),
+        stage.scratch / "progress.safetensors",
+    )
+    now = read_value(path, stage.device) if first_rank_finds(path) else None
     for now in trainer.run(now):  # noqa: B020
-        if rank() == 0:
-            tensors = {
-                name: each for name, each in now._asdict().items() if isinstance(each, Tensor)
-            }
-            write_tensors(path, tensors, {"curves": now.curves})
+        stage.write(f"scratch/{path.name}", write_value, now)
         for name, values in now.curves.items():
             for step, value in enumerate(values, 1):
-                run.log_iteration(f"{stage.name}/{name}", step, value)
+                stage.log(f"{stage.name}/{name}", step, value)
     assert now is not None
     stage.record.curves |= {f"{stage.name}/{name}": values for name, values in now.curves.items()}
     if now.stale_checks:
         kept = now.checks - now.stale_checks
         when = f"after check {kept} of {trainer.checks}" if kept else "before training"
         stage.record.notes.append(f"{stage.name}: dev got worse, so the model {when} is kept")
+    return learner.model, learner.transform
 
 
-def _read_progress(path: Path, device: torch.device) -> Progress:
-    tensors, header = read_tensors(path)
-    moved, moments, best = (tensors[name].to(device) for name in Progress._fields[:3])
-    return Progress(moved, moments, best, header["curves"])
+def fine_tune(
+    run: Run,
+    system: System,
+    dev: Alignment | None,
+    settings: GradientSettings,
+    rounding: Rounding | None = None,
+) -> System:
+    """`dev` is to stop early by."""
+    if not any(getattr(settings, name) for name in CRITERIA):
+        raise InputError(f"gradient training needs a weight for one of {', '.join(CRITERIA)}")
+    source, model, start = system.alignment, system.model, None
+    if settings.learn_transform:
+        start = source.front_end.transform
+        start = torch.eye(model.dim, model.dim + 1, device=run.device) if start is None else start
+        start = start.to(run.device, torch.float32)
+    train = _examples(run, source, settings.learn_transform, settings.warp)
+    held_out = _examples(run, dev, settings.learn_transform, 0.0) if dev else None
+    given = model, train, held_out, source.hmm.tree, settings, run.seed, start, rounding
+    tuned, transform = run.cached("gradient", descend, *given)
+    if transform is not None:
+        source = source.through(source.front_end.with_transform(transform))
+    return replace(system, model=tuned, alignment=source)
+
+
+def _examples(run: Run, source: Alignment, learns_transform: bool, warp: float) -> Examples:
+    """Frames that are warped, or whose transform is learned, take the later maps in each batch."""
+    front_end, ignored = source.front_end, source.hmm.unknown_word_states
+    if not (warp or learns_transform):
+        return Examples(source.data, ignored)
+    context, fixed = front_end.context, None if learns_transform else front_end.transform
+    narrow = source.through(replace(front_end, maps=() if context else front_end.maps[:1]))
+    vary = Warping.within(warp, front_end.extractor, fixed, run.device) if warp else None
+    window = [*range(-context, context + 1)]
+    return Examples(narrow.data, ignored, window, vary, front_end.find(SpeakerTransforms))
+
+
+def with_network(
+    run: Run, system: System, dev: Alignment | None, settings: NetworkSettings
+) -> System:
+    """A network that scores beside the system's model."""
+    source, states = system.alignment, system.model.num_states
+    means, deviations = centre_and_spread(source.data, states)
+    scaling = Project(torch.cat([(1 / deviations).diag(), (-means / deviations)[:, None]], 1))
+    window = [settings.spacing * n for n in range(-settings.context, settings.context + 1)]
+
+    def examples(data: Aligned) -> Examples:
+        scaled = Aligned(data.features.batch_mapped(scaling), data.states)
+        return Examples(scaled, source.hmm.unknown_word_states, window)
+
+    start = random_network(len(window) * len(means), states, settings, run.seed)
+    train = examples(source.data)._replace(vary=Jitter(settings.jitter))
+    held_out = examples(dev.data) if dev else None
+    network = from_scratch(run, "network", start, settings, train, held_out, source.hmm.tree)
+    assert isinstance(network, Network)
+    network = for_raw_frames(network, means.repeat(len(window)), deviations.repeat(len(window)))
+    mixing = settings.context, settings.spacing, settings.model_weight, settings.weight
+    return replace(system, model=Hybrid(system.model, network, *mixing))
+
+
+def from_scratch(
+    run: Run,
+    name: str,
+    model: AcousticModel,
+    settings: ScratchSettings,
+    train: Examples,
+    dev: Examples | None,
+    tree: Tree,
+) -> AcousticModel:
+    """A stage for each of the trainings."""
+    for suffix, training in settings.trainings().items():
+        given = model.to(run.device), train, dev, tree, training, run.seed
+        model = run.cached(name + suffix, descend, *given)[0]
+    return model
+
+
+def centre_and_spread(data: Aligned, num_states: int) -> tuple[Tensor, Tensor]:
+    """The mean [D] of the states' means, and the typical deviation [D] within a state."""
+    gaussians = single_gaussians(data, num_states).requires_grad_(False)
+    return gaussians.means.mean(0), (0.5 * gaussians.log_variances.mean(0)).exp()

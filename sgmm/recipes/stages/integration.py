@@ -11,7 +11,6 @@ import torch
 
 from sgmm.base.errors import InputError
 from sgmm.base.settings import choice, number, part_of
-from sgmm.base.storage import read_json, write_json
 from sgmm.compression.integration import (
     IntegrationSettings,
     closest_models,
@@ -23,19 +22,17 @@ from sgmm.compression.integration import (
 )
 from sgmm.features.extractor import Audio
 from sgmm.hmm.model import HMM
-from sgmm.hmm.tree import Tree
+from sgmm.models import gmm
 from sgmm.models.base import AcousticModel
 from sgmm.models.gmm import GMM
-from sgmm.models.mixtures import DiagonalModel
-from sgmm.models.serialization import read_model, write_model
+from sgmm.models.mixtures import DiagonalModel, statistics_of
 from sgmm.recipes.cache import Stage, content_key
-from sgmm.recipes.checkpoints import Checkpoints
 from sgmm.recipes.run import Run
 from sgmm.recipes.stages.models import ModelConfig
-from sgmm.recipes.stages.systems import Alignment, System, aligned_stage, training_stage
+from sgmm.recipes.stages.systems import Alignment, System, Trained, trained_system
+from sgmm.recipes.stages.viterbi import viterbi_training
 from sgmm.recognition.recognizer import Recognizer
-from sgmm.training import gmm
-from sgmm.training.data import Aligned, Batch, Step, iterate
+from sgmm.training.data import Aligned, Batch, Step
 
 Result = TypeVar("Result")
 
@@ -125,7 +122,7 @@ class IntegratedConfig(IntegrationSettings, ModelConfig):
     def train(self, run: Run, baseline: System) -> System:
         source = baseline.alignment
         if self.tree == "monophone":
-            source = _in_monophones(run, source)
+            source = source.in_monophones()
         if self.speakers:
             source = _spoken_by(source, self.speakers)
         if self.sources == "audio":
@@ -155,72 +152,54 @@ class IntegratedConfig(IntegrationSettings, ModelConfig):
         return groups
 
     def _from_audio(self, run: Run, source: Alignment, mixtures: int) -> System:
-        """Viterbi training, which grows every state to `mixtures` where its frames allow."""
-        iterations, num_states = self.audio_iterations, source.hmm.tree.num_states
-        growing = max(1, iterations * 3 // 4)
-
-        def advance(step: Step) -> tuple[AcousticModel, Aligned, float]:
-            assert isinstance(step.model, GMM)
-            data = source.realign(step.model) if step.done in self.realign_at else step.data
-            current = step.model.mixtures()
-            stats = data.sum(lambda batch: current.statistics(*batch))
-            model = gmm.update(step.model, stats)
-            if step.done < growing:
-                due = 1 + (mixtures - 1) * (step.done + 1) // growing
-                sizes = np.minimum(data.state_counts(num_states) // gmm.FRAMES_TO_SPLIT, due)
-                generator = torch.Generator().manual_seed(1000 * run.seed + step.done)
-                model = gmm.split(model, torch.from_numpy(sizes).to(model.offsets), generator)
-            return model, data, stats.mean_log_likelihood
-
-        def train(stage: Stage) -> Step:
-            start = gmm.single_gaussians(source.data, num_states)
-            return iterate(
-                start, source.data, iterations, advance, Checkpoints(run, stage, iterations)
-            )
-
-        system = training_stage(
-            run, "from_audio", source, [mixtures, iterations, self.realign_at], train
-        )
-        seconds = run.stages[system.alignment.key].record.seconds
-        return replace(system, measures={"training_seconds": seconds})
+        given = source, mixtures, self.audio_iterations, self.realign_at, run.seed
+        system = trained_system(run, "from_audio", train_from_audio, *given)
+        return replace(system, measures={"training_seconds": run.last.record.seconds})
 
     def _integrated(self, run: Run, source: Alignment, systems: Sequence[System]) -> System:
         settings, models = part_of(self, IntegrationSettings), [each.model for each in systems]
-
-        def build(stage: Stage) -> None:
-            integrate(models, replace(settings, iterations=1, samples=1))  # loads the kernels
-            pools, start_seconds = _timed(run, lambda: prepare(models, settings, run.seed))
-            found, update_seconds = _timed(run, lambda: update(*pools, settings, run.seed))
-            stage.write("model.safetensors", write_model, model_of(found))
-            measures = {"start_seconds": start_seconds, "update_seconds": update_seconds}
-            stage.write("measures.json", write_json, measures)
-
-        keys = [system.alignment.key for system in systems]
-        stage = run.stage("integration", [keys, settings, run.seed], build)
+        model, measures = run.cached("integration", timed_integration, models, settings, run.seed)
         hmm = _integrated_hmm([system.alignment.hmm for system in systems], settings)
-        return System(
-            read_model(stage.folder / "model.safetensors")[0].to(run.device),
-            replace(source, key=stage.key, hmm=hmm),
-            read_json(stage.folder / "measures.json"),
-        )
+        return System(model, replace(source, hmm=hmm), measures)
 
 
-def _timed(run: Run, work: Callable[[], Result]) -> tuple[Result, float]:
+def train_from_audio(
+    stage: Stage, source: Alignment, mixtures: int, iterations: int, due: list[int], seed: int
+) -> Trained:
+    """Viterbi training, which grows every state to `mixtures` where its frames allow."""
+    num_states, growing = source.hmm.tree.num_states, max(1, iterations * 3 // 4)
+
+    def advance(model: GMM, data: Aligned, done: int) -> tuple[GMM, float]:
+        stats = statistics_of(model.mixtures().table(), data)
+        model = gmm.update(model, stats)
+        if done < growing:
+            most = 1 + (mixtures - 1) * (done + 1) // growing
+            sizes = np.minimum(data.state_counts(num_states) // gmm.FRAMES_TO_SPLIT, most)
+            generator = torch.Generator().manual_seed(1000 * seed + done)
+            model = gmm.split(model, torch.from_numpy(sizes).to(model.offsets), generator)
+        return model, stats.mean_log_likelihood
+
+    start = Step(gmm.single_gaussians(source.data, num_states), source.data)
+    return viterbi_training(stage, source, start, iterations, advance, due)
+
+
+def timed_integration(
+    stage: Stage, models: list[AcousticModel], settings: IntegrationSettings, seed: int
+) -> tuple[AcousticModel, dict[str, float]]:
+    integrate(models, replace(settings, iterations=1, samples=1))  # loads the kernels
+    pools, start_seconds = _timed(stage.device, lambda: prepare(models, settings, seed))
+    found, update_seconds = _timed(stage.device, lambda: update(*pools, settings, seed))
+    return model_of(found), {"start_seconds": start_seconds, "update_seconds": update_seconds}
+
+
+def _timed(device: torch.device, work: Callable[[], Result]) -> tuple[Result, float]:
     times: list[float] = []
     while sum(times) < TIMING_SECONDS:
         started, result = time.perf_counter(), work()
-        if run.device.type == "cuda":
-            torch.cuda.synchronize(run.device)
+        if device.type == "cuda":
+            torch.cuda.synchronize(device)
         times.append(time.perf_counter() - started)
     return result, statistics.median(times)
-
-
-def _in_monophones(run: Run, source: Alignment) -> Alignment:
-    def build(_: Stage) -> tuple[HMM, Aligned]:
-        tree = Tree.monophones(source.hmm.tree.num_phones)
-        return HMM.untrained(source.hmm.vocabulary, tree), source.in_states_of(tree)
-
-    return aligned_stage(run, "monophone_tree", source, [], build)[1]
 
 
 def _spoken_by(source: Alignment, speakers: Sequence[str]) -> Alignment:
@@ -230,8 +209,6 @@ def _spoken_by(source: Alignment, speakers: Sequence[str]) -> Alignment:
     indices = sorted(index for speaker in {*speakers} for index in known[speaker])
     if len(indices) == len(source.states):
         return source
-    states = [source.states[index] for index in indices]
-    if not any(map(len, states)):
+    if not (own := source.subset(indices)).data.num_frames:
         raise InputError("no utterance of these speakers could be aligned to its transcript")
-    speech = source.speech.subset(indices)
-    return replace(source, key=content_key(source.key, speech.key), speech=speech, states=states)
+    return own

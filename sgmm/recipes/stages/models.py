@@ -1,30 +1,39 @@
 """The `model` group: what is trained from the baseline's alignments."""
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass, field
 from typing import Any
+
+import torch
 
 from sgmm.base.errors import InputError
 from sgmm.base.settings import Settings, choice, number, part_of
-from sgmm.base.storage import read_tensors, write_tensors
+from sgmm.features.aligned import Aligned
 from sgmm.models.base import AcousticModel
 from sgmm.models.compact import CompactSGMM
-from sgmm.models.ubm import UBM
-from sgmm.recipes.cache import Stage
-from sgmm.recipes.checkpoints import Checkpoints
-from sgmm.recipes.run import Run
-from sgmm.recipes.stages.systems import Alignment, System, held_out, training_stage, with_new_tree
-from sgmm.training.compact import (
+from sgmm.models.compact_update import (
     Anchor,
     CompactSettings,
     StateStatistics,
     initial_model,
-    states_in_subspace,
-    train_compact,
-    ubm_statistics,
+    refine,
+    state_statistics,
+    subspace_of,
+    with_states,
 )
+from sgmm.models.gmm import FEWEST_FRAMES, GMM, Schedule, single_gaussians
+from sgmm.models.mixtures import statistics_of
+from sgmm.models.tied import TiedGMM, tie, update_tied
+from sgmm.models.ubm import UBM
+from sgmm.recipes.cache import Stage
+from sgmm.recipes.run import Run
+from sgmm.recipes.stages.baseline import grow_gmm, grown
+from sgmm.recipes.stages.systems import Alignment, System, Trained, trained_system, with_new_tree
+from sgmm.recipes.stages.viterbi import viterbi_training
 from sgmm.training.data import Step
-from sgmm.training.gmm import train_ubm
+from sgmm.training.ubm import ubm_schedule
 
+FRAMES_A_WEIGHT = 200  # that the compact model's EM reads, until its last quarter reads all
 LARGE_CORPUS = 10_000  # seconds, from which the default sizes are the larger ones
 
 
@@ -74,10 +83,7 @@ class RetiedConfig(ModelConfig):
 @dataclass
 class CompactConfig(CompactSettings, RetiedConfig):
     name: str = "compact"
-    # None and 0 are for `sgmm.recipes.plan` to fill in.
-    gaussians: int = 0
-    rank: int | None = None  # type: ignore[assignment]
-    best: int | None = number(None, above=0)  # type: ignore[assignment]
+    best: int = number(CompactSettings.best, above=0)
     mass: float | None = number(None, above=0)
     procedure: str = choice("refined", ("refined", "paper"))
     dim: int | None = None  # of an LDA+MLLT of its own; 0: the baseline's frames
@@ -98,29 +104,15 @@ class CompactConfig(CompactSettings, RetiedConfig):
 
     def train(self, run: Run, baseline: System) -> System:
         source = self.alignment(run, baseline)
-        gaussians = self.gaussians or (64 if source.seconds > LARGE_CORPUS else 32)
-        num_states = source.hmm.tree.num_states
-        settings = replace(part_of(self, CompactSettings), gaussians=gaussians)
+        num_states, settings = source.hmm.tree.num_states, part_of(self, CompactSettings)
         if settings.rank > num_states:
             run.note(f"rank {self.rank} is cut to {num_states}, all that this many states can use")
             settings.rank = num_states
         self._check_size(settings, source, baseline.model.dim)
-        ubm_stage, ubm = diagonal_ubm(run, baseline.alignment, gaussians, self.ubm_iterations)
-
-        def accumulate(stage: Stage) -> None:
-            stats = ubm_statistics(ubm, source.data, num_states)
-            stage.write("statistics.safetensors", write_tensors, vars(stats))
-
-        shared = run.stage("statistics", [source.key, ubm_stage.key], accumulate)
-
-        def train(stage: Stage) -> Step:
-            tensors = read_tensors(shared.folder / "statistics.safetensors")[0]
-            stats = StateStatistics(**{name: part.to(run.device) for name, part in tensors.items()})
-            start = initial_model(ubm, stats, settings, run.seed)
-            observer = Checkpoints(run, stage, self.iterations)
-            return train_compact(start, source.data, settings, source.realign, observer)
-
-        return training_stage(run, self.name, source, [settings, shared.key], train)
+        schedule = ubm_schedule(self.gaussians, self.ubm_iterations, run.seed)
+        ubm = run.cached("ubm", train_ubm, baseline.alignment, schedule)
+        stats = run.cached("statistics", ubm_statistics, source, ubm)
+        return trained_system(run, self.name, train_compact, source, ubm, stats, settings, run.seed)
 
     def transfer(self, run: Run, baseline: System, donor: AcousticModel) -> System:
         assert isinstance(donor, CompactSGMM)
@@ -130,16 +122,8 @@ class CompactConfig(CompactSettings, RetiedConfig):
         settings = part_of(self, CompactSettings)
         settings.gaussians, settings.rank = donor.num_shared, donor.rank
         self._check_size(settings, source, donor.dim)
-
-        def train(stage: Stage) -> Step:
-            start = states_in_subspace(donor, source.data, source.hmm.tree.num_states, settings)
-            observer, anchor = (
-                Checkpoints(run, stage, self.iterations),
-                Anchor.of(donor, self.init_frames),
-            )
-            return train_compact(start, source.data, settings, source.realign, observer, anchor)
-
-        return training_stage(run, self.name, source, [settings, donor, self.init_frames], train)
+        given = source, donor, settings, self.init_frames
+        return trained_system(run, self.name, train_in_subspace, *given)
 
     def _check_size(self, settings: CompactSettings, source: Alignment, dim: int) -> None:
         """Eq. 12, and the feature transform."""
@@ -159,14 +143,88 @@ class SemiContinuousConfig(CompactConfig):
     dim: int = 0
 
 
-def diagonal_ubm(run: Run, source: Alignment, gaussians: int, iterations: int) -> tuple[Stage, UBM]:
-    def build(stage: Stage) -> None:
-        observer = Checkpoints(run, stage, iterations, held_out(run, source))
-        ubm = train_ubm(source.data, gaussians, iterations, run.seed, observer)
-        stage.note_shortfall("Gaussians", ubm.num_gaussians, gaussians)
-        stage.write("ubm.safetensors", write_tensors, ubm.state_dict())
+def train_ubm(stage: Stage, source: Alignment, schedule: Schedule) -> GMM:
+    """As a GMM of one state."""
+    data = source.data.pooled()
+    ubm = grown(stage, source, Step(single_gaussians(data, 1), data), schedule).model
+    stage.note_shortfall("Gaussians", ubm.num_gaussians, schedule.gaussians)
+    return ubm
 
-    stage = run.stage("ubm", [source.key, gaussians, iterations, run.seed, run.sample_key], build)
-    tensors = read_tensors(stage.folder / "ubm.safetensors")[0]
-    ubm = UBM.of(tensors["log_weights"], tensors["means"], tensors["log_variances"])
-    return stage, ubm.to(run.device)
+
+def ubm_statistics(_: Stage, source: Alignment, ubm: GMM) -> StateStatistics:
+    """Eq. 4 and 5. The UBM's posteriors are those of a model whose states are all alike."""
+    return state_statistics(_flat(ubm, source, 0), source.data)
+
+
+def _flat(ubm: GMM, source: Alignment, rank: int) -> CompactSGMM:
+    shared = UBM.of(ubm.log_weights, ubm.means, ubm.log_variances)
+    return CompactSGMM.from_ubm(shared, source.hmm.tree.num_states, rank)
+
+
+def train_compact(
+    stage: Stage,
+    source: Alignment,
+    ubm: GMM,
+    stats: StateStatistics,
+    settings: CompactSettings,
+    seed: int,
+) -> Trained:
+    start = initial_model(_flat(ubm, source, settings.rank), stats, settings, seed)
+    return _refined(stage, source, start, settings)
+
+
+def train_in_subspace(
+    stage: Stage, source: Alignment, donor: CompactSGMM, settings: CompactSettings, frames: float
+) -> Trained:
+    """New states in another model's subspace (Burget et al., 2010), which holds its axes."""
+    stats = ubm_statistics(stage, source, GMM.of_one_state(*donor.covering()))
+    start = with_states(donor, subspace_of(donor), stats, settings)
+    start = start.replace(nested=settings.nested and start.rank > 0)
+    return _refined(stage, source, start, settings, Anchor.of(donor, frames))
+
+
+def _refined(
+    stage: Stage,
+    source: Alignment,
+    start: CompactSGMM,
+    settings: CompactSettings,
+    anchor: Anchor | None = None,
+) -> Trained:
+    def advance(model: CompactSGMM, data: Aligned, done: int) -> tuple[CompactSGMM, float]:
+        most = max(FEWEST_FRAMES, FRAMES_A_WEIGHT * settings.best * model.num_states)
+        stats = state_statistics(model, data, most if 4 * done < 3 * iterations else math.inf)
+        return refine(model, stats, settings, done + 1, anchor), stats.mean_log_likelihood
+
+    step, iterations = Step(start, source.data), settings.refinements
+    return viterbi_training(stage, source, step, iterations, advance, settings.realign_at)
+
+
+@dataclass
+class TiedConfig(RetiedConfig):
+    """The phonetic tied-mixture model."""
+
+    name: str = "tied"
+    gaussians: int = number(64, above=0)  # in a codebook, on average
+    codebook_iterations: int = 16  # that grow the codebooks, as monophone mixtures
+    iterations: int = 12  # with weights for each state
+    realign_at: list[int] = field(default_factory=list)
+
+    def train(self, run: Run, baseline: System) -> System:
+        monophones, source = baseline.alignment.in_monophones(), self.alignment(run, baseline)
+        total = self.gaussians * monophones.hmm.tree.num_states
+        schedule = Schedule(total, self.codebook_iterations, seed=run.seed)
+        codebooks = run.cached("codebooks", grow_gmm, monophones, schedule).model
+        given = source, codebooks, self.iterations, self.realign_at
+        return trained_system(run, self.name, train_tied, *given)
+
+
+def train_tied(
+    stage: Stage, source: Alignment, codebooks: GMM, iterations: int, realign_at: list[int]
+) -> Trained:
+    def advance(model: TiedGMM, data: Aligned, _: int) -> tuple[TiedGMM, float]:
+        stats = statistics_of(model.mixtures().table(), data)
+        return update_tied(model, stats), stats.mean_log_likelihood
+
+    owners = torch.from_numpy(source.hmm.tree.monophone_states).to(stage.device)
+    start = Step(tie(codebooks, owners), source.data)
+    return viterbi_training(stage, source, start, iterations, advance, realign_at)

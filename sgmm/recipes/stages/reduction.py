@@ -7,15 +7,14 @@ from itertools import chain
 import torch
 from torch import Tensor
 
-from sgmm.base.storage import read_tensors, write_tensors
 from sgmm.compute.parallel import progress, thread_map
-from sgmm.corpus.fingerprint import fingerprint
 from sgmm.corpus.formats.audio import read_utterance
 from sgmm.corpus.types import Utterance
 from sgmm.features.encoder import Encoder
 from sgmm.features.pipeline import FrontEnd
-from sgmm.recipes.cache import Stage
+from sgmm.recipes.cache import Stage, first_rank_only
 from sgmm.recipes.run import Run
+from sgmm.recipes.stages.features import Recordings
 
 UTTERANCES = 100  # evenly spaced, that it is estimated from
 MOST_SECONDS = 30.0  # of each
@@ -35,21 +34,22 @@ def with_reduction(
     if donor and isinstance(stored := donor.extractor, Encoder):
         encoder.compare(stored.identity())
         return replace(front_end, extractor=encoder.with_tensors(stored.tensors()))
-    sample = [replace(x, words=()) for x in utterances[:: -(-len(utterances) // UTTERANCES)]]
+    sample = Recordings(utterances[:: -(-len(utterances) // UTTERANCES)])
+    axes = run.cached("reduction", find_axes, sample, front_end)
+    return replace(front_end, extractor=encoder.with_tensors({k: x.cpu() for k, x in axes.items()}))
+
+
+@first_rank_only
+def find_axes(stage: Stage, sample: Recordings, front_end: FrontEnd) -> dict[str, Tensor]:
+    encoder = front_end.extractor
+    assert isinstance(encoder, Encoder)
 
     def measures_of(utterance: Utterance) -> list[Tensor]:
         samples, rate = read_utterance(utterance)
-        return encoder.measure_all([(samples[: int(MOST_SECONDS * rate)], rate)], run.device)
+        return encoder.measure_all([(samples[: int(MOST_SECONDS * rate)], rate)], stage.device)
 
-    def build(stage: Stage) -> None:
-        measures = chain.from_iterable(thread_map(measures_of, sample))
-        learned = encoder.learn(progress(measures, "reduction", len(sample)))
-        write_tensors(stage.folder / "reduction.safetensors", learned)
-
-    inputs = [fingerprint(sample), front_end.settings, encoder]
-    stage = run.stage("reduction", inputs, build, alone=True)
-    tensors = read_tensors(stage.folder / "reduction.safetensors")[0]
-    return replace(front_end, extractor=encoder.with_tensors(tensors))
+    measures = chain.from_iterable(thread_map(measures_of, sample.utterances))
+    return encoder.learn(progress(measures, "reduction", len(sample.utterances)))
 
 
 def for_flat_start(front_end: FrontEnd) -> FrontEnd:

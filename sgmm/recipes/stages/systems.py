@@ -3,80 +3,103 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import repeat
-from typing import Any
+from typing import Any, Concatenate, NamedTuple, ParamSpec
 
 import numpy as np
 
+from sgmm.features.aligned import Aligned
 from sgmm.features.pipeline import FrontEnd
 from sgmm.hmm.model import HMM
-from sgmm.hmm.serialization import read_hmm, read_states, write_hmm, write_states
-from sgmm.hmm.topology import EVEN_PAUSE, POSITIONS
+from sgmm.hmm.topology import EVEN_PAUSE
 from sgmm.hmm.tree import Tree
+from sgmm.language.choices import all_words
 from sgmm.models.base import AcousticModel
-from sgmm.models.serialization import read_model, write_model
 from sgmm.recipes.cache import Stage, content_key
 from sgmm.recipes.run import Run, listing_note
 from sgmm.recipes.stages.features import Speech
 from sgmm.training.alignment import Aligner
-from sgmm.training.data import Aligned, Realign, Step
-from sgmm.training.held_out import HeldOut
-from sgmm.training.pronunciations import Spoken, count_pauses, find_spoken, phone_places
-from sgmm.training.tying import context_statistics, grow_tree
+from sgmm.training.pronunciations import Spoken, count_pauses, spoken_words
+from sgmm.training.tying import Contexts, grow_tree
+
+Arguments = ParamSpec("Arguments")
+Rows = Sequence[np.ndarray]  # one for each utterance
 
 
 @dataclass(frozen=True)
 class Alignment:
-    """Training speech aligned to the states of an HMM: all that a model needs to be trained."""
+    """Speech aligned to the states of an HMM: all that a model needs to be trained."""
 
-    key: str
     front_end: FrontEnd
-    speech: Speech
+    speech: Speech  # through that front end
     hmm: HMM
-    states: Sequence[np.ndarray]
+    states: Rows = ()
+    labels: Rows = ()  # of its phones
     pause: float = EVEN_PAUSE  # the probability of one, when the speech is aligned again
+    sample: Speech | None = None  # of dev, to follow a training on
 
-    @property
+    def identity(self) -> str:
+        return self._key
+
+    @cached_property
+    def _key(self) -> str:
+        """Of the lexicon, only this speech's words count: another word changes nothing."""
+        hmm, words = self.hmm, sorted({*all_words({*self.speech.items()})})
+        spelled = hmm.vocabulary.phones, str(list(map(hmm.vocabulary.spellings, words)))
+        parts = hmm.tree, hmm.stay_probabilities, hmm.unknown_word_states, self.states, self.labels
+        return content_key(self.speech, spelled, parts, self.pause, self.sample)
+
+    @cached_property
     def data(self) -> Aligned:
-        return Aligned(self.speech.features, self.states)
+        return Aligned(self.speech.features, self.states, self.labels)
 
     @property
     def seconds(self) -> float:
         """Copies at other speeds do not count, so that they leave a model's sizes as they were."""
-        return sum(map(len, self.states)) * self.front_end.frame_shift / self.speech.speeds
-
-    @cached_property
-    def realign(self) -> Realign:
-        """For models of single frames. Monophones are cheap, and may start far from the truth."""
-        tree, speech = self.hmm.tree, self.speech
-        guides = self.states if tree.num_states > POSITIONS * tree.num_phones else ()
-        return Aligner(self.hmm, speech.features, speech.transcripts, guides, self.pause)
+        return self.data.num_frames * self.front_end.frame_shift / self.speech.speeds
 
     @cached_property
     def words(self) -> list[list[Spoken]]:
-        pairs = zip(self.states, self.speech.transcripts, strict=True)
-        return [find_spoken(self.hmm, states, transcript) for states, transcript in pairs]
+        rows = zip(self.states, self.labels, self.speech.transcripts, strict=True)
+        return [spoken_words(self.hmm, *row) for row in rows]
 
-    @cached_property
-    def places(self) -> list[np.ndarray]:
-        """Of each utterance's phones, in their words."""
-        counts = (int(self.hmm.tree.phone_starts(states).sum()) for states in self.states)
-        return [*map(phone_places, self.words, counts)]
+    def aligner(self) -> Callable[[AcousticModel], Aligned]:
+        """A degraded copy takes the alignment of its original."""
+        speech, versions = self.speech.originals(), 1 + self.speech.has_copies
+        align = Aligner(self.hmm, speech.features, speech.transcripts, self.pause)
+
+        def with_copies(model: AcousticModel) -> Aligned:
+            found = align(model)
+            states, labels = versions * [*found.states], versions * [*found.labels]
+            return Aligned(self.speech.features, states, labels)
+
+        return with_copies
+
+    def through(self, front_end: FrontEnd) -> "Alignment":
+        """The same alignments, of the frames that another front end makes."""
+        return replace(self, front_end=front_end, speech=self.speech.through(front_end))
+
+    def with_states(self, states: Rows, labels: Rows, tree: Tree | None = None) -> "Alignment":
+        """The self-loops are counted from them."""
+        hmm = HMM.untrained(self.hmm.vocabulary, tree or self.hmm.tree).reestimated(states)
+        return replace(self, hmm=hmm, states=states, labels=labels)
 
     def with_counted_pauses(self) -> "Alignment":
         """To be aligned again with the share of word boundaries that have a pause now."""
-        pause = count_pauses(self.words).usual
-        return replace(self, key=content_key(self.key, pause), pause=pause)
+        return replace(self, pause=count_pauses(self.words).usual)
+
+    def subset(self, indices: Sequence[int]) -> "Alignment":
+        data = self.data.subset(indices)
+        speech = self.speech.subset(indices)
+        return replace(self, speech=speech, states=data.states, labels=data.labels)
 
     def originals(self) -> "Alignment":
         """Without any degraded copies."""
-        speech = self.speech.originals()
-        return replace(self, speech=speech, states=self.states[: len(speech.features)])
+        return self.subset(range(len(self.states) // 2)) if self.speech.has_copies else self
 
-    def in_states_of(self, tree: Tree) -> Aligned:
-        places = self.places if tree.asks_places else repeat(None)
-        converted = map(tree.convert, self.states, repeat(self.hmm.tree), places)
-        return Aligned(self.speech.features, [*converted])
+    def in_monophones(self) -> "Alignment":
+        tree = self.hmm.tree
+        states = self.data.relabelled(tree.monophone_states).states
+        return self.with_states(states, self.labels, Tree.monophones(tree.num_phones))
 
 
 @dataclass(frozen=True)
@@ -88,69 +111,40 @@ class System:
     measures: dict[str, float] = field(default_factory=dict)  # for the run's results
 
 
-def aligned_stage(
+class Trained(NamedTuple):
+    """What a stage of Viterbi training returns. It has states only if it aligned again."""
+
+    model: Any
+    states: Rows = ()
+    labels: Rows = ()
+
+
+def trained_system(
     run: Run,
     name: str,
+    train: Callable[Concatenate[Stage, Alignment, Arguments], Trained],
     source: Alignment,
-    inputs: Sequence[Any],
-    build: Callable[[Stage], tuple[HMM, Aligned]],
-) -> tuple[Stage, Alignment]:
-    """A stage that ends with new alignments of the same speech."""
-
-    def build_and_write(stage: Stage) -> None:
-        hmm, data = build(stage)
-        stage.write("hmm.safetensors", write_hmm, hmm.reestimated(data.states))
-        stage.write("states.safetensors", write_states, data.states)
-
-    stage = run.stage(name, [source.key, source.speech.key, *inputs, build], build_and_write)
-    hmm = read_hmm(stage.folder / "hmm.safetensors", source.hmm.vocabulary)
-    states = read_states(stage.folder / "states.safetensors")
-    return stage, replace(source, key=stage.key, hmm=hmm, states=states)
-
-
-def held_out(run: Run, source: Alignment, hmm: HMM | None = None) -> HeldOut | None:
-    """The run's sample of dev, for models of the source's frames, and of its states or `hmm`'s."""
-    if run.sample is None:
-        return None
-    speech = run.sample.through(source.front_end.with_speakers(None))
-    return HeldOut(hmm or source.hmm, speech.features, speech.transcripts)
-
-
-def training_stage(
-    run: Run, name: str, source: Alignment, settings: Any, train: Callable[[Stage], Step]
+    *arguments: Arguments.args,
+    **named: Arguments.kwargs,
 ) -> System:
-    """A stage that trains a model on `source`."""
-
-    def build(stage: Stage) -> tuple[HMM, Aligned]:
-        with run.following(held_out(run, source)):
-            step = train(stage)
-        stage.write("model.safetensors", write_model, step.model)
-        return source.hmm, step.data
-
-    stage, alignment = aligned_stage(
-        run, name, source, [settings, run.seed, run.sample_key, train], build
-    )
-    return System(read_model(stage.folder / "model.safetensors")[0].to(run.device), alignment)
+    model, states, labels = run.cached(name, train, source, *arguments, **named)
+    return System(model, source.with_states(states, labels) if states else source)
 
 
-def alignment_stage(run: Run, system: System, speech: Speech) -> Alignment:
-    """All of `speech`, aligned by a system that may have seen only part of it."""
-    source = replace(system.alignment, speech=speech)
+def aligned_by(
+    run: Run, system: System, speech: Speech, front_end: FrontEnd | None = None
+) -> Alignment:
+    """All of `speech`, by a system that may have seen only part of it, or none."""
+    source = replace(system.alignment, speech=speech, states=(), labels=())
+    source = source.through(front_end or source.front_end)
+    return source.with_states(*run.cached("alignment", align, source, system.model))
 
-    def build(stage: Stage) -> tuple[HMM, Aligned]:
-        aligner = Aligner(source.hmm, speech.features, speech.transcripts, pause=source.pause)
-        data = aligner(system.model)
-        failed = [
-            name
-            for name, part in zip(speech.features.ids, data.states, strict=True)
-            if not len(part)
-        ]
-        stage.record.notes += listing_note(
-            "left out of training: too short for the transcript", failed
-        )
-        return source.hmm, data
 
-    return aligned_stage(run, "alignment", source, [system.model], build)[1]
+def align(stage: Stage, source: Alignment, model: AcousticModel) -> tuple[Rows, Rows]:
+    data, ids = source.aligner()(model), source.speech.originals().features.ids
+    failed = [name for name, length in zip(ids, data.lengths, strict=False) if not length]
+    stage.record.notes += listing_note("left out of training: too short for the transcript", failed)
+    return data.states, data.labels
 
 
 def with_new_tree(
@@ -161,13 +155,16 @@ def with_new_tree(
     It may ask about a phone's place in its word if told to, or if the source's tree does.
     """
     asks_places = word_position or source.hmm.tree.asks_places
+    tree, states = run.cached("tree", tie_states, source, num_states, asks_places)
+    return source.with_states(states, source.labels, tree)
 
-    def build(stage: Stage) -> tuple[HMM, Aligned]:
-        places = source.places if asks_places else []
-        tree = grow_tree(context_statistics(source.data, source.hmm.tree, places), num_states)
-        if tree.num_states != num_states:
-            note = f"{tree.num_states} states, the nearest to {num_states} that fits the data"
-            stage.record.notes.append(f"the tree has {note}")
-        return HMM.untrained(source.hmm.vocabulary, tree), source.in_states_of(tree)
 
-    return aligned_stage(run, "tree", source, [num_states, asks_places], build)[1]
+def tie_states(
+    stage: Stage, source: Alignment, num_states: int, asks_places: bool
+) -> tuple[Tree, Rows]:
+    contexts = Contexts.of(source.data, source.hmm.tree, asks_places)
+    tree = grow_tree(contexts, num_states)
+    if tree.num_states != num_states:
+        note = f"{tree.num_states} states, the nearest to {num_states} that fits the data"
+        stage.record.notes.append(f"the tree has {note}")
+    return tree, contexts.in_states_of(tree).states

@@ -6,9 +6,7 @@ from typing import Any
 from sgmm.base.errors import InputError
 from sgmm.features.pipeline import FrontEnd
 from sgmm.models.gaussian import SubspaceModel
-from sgmm.recipes.cache import content_key
 from sgmm.recipes.run import Run
-from sgmm.recipes.stages.features import Speech, store_frames
 from sgmm.recipes.stages.systems import Alignment
 from sgmm.recognition.recognizer import Recognizer
 
@@ -30,6 +28,7 @@ class Donor:
         if model.kind != wanted.name:
             raise InputError(f"its model is {model.kind}, so give model={model.kind}", config.init)
         own, other = asdict(config.features), asdict(recognizer.front_end.settings)
+        own.pop("encoder")  # Its folder may be named otherwise, and its weights are compared later.
         if keys := [f"features.{key}={other[key]}" for key in own if own[key] != other[key]]:
             raise InputError(f"it reads other features: give {' '.join(keys)}", config.init)
         for key, size in (
@@ -42,11 +41,9 @@ class Donor:
         run.note(f"init: {model.num_shared} Gaussians and rank {model.rank}, as in {config.init}")
         return cls(model, recognizer.front_end)
 
-    def in_own_frames(self, run: Run, source: Alignment, static: Speech) -> Alignment:
+    def in_own_frames(self, source: Alignment) -> Alignment:
         """The same alignments, of frames as the donor's maps make them."""
         front_end = replace(source.front_end, maps=self.front_end.maps)
         if front_end.extractor.dim != self.front_end.extractor.dim:
             raise InputError("the model of init reads frames of another width")
-        speech = store_frames(run, static.through(front_end))
-        key = content_key(source.key, speech.key)
-        return replace(source, key=key, front_end=front_end, speech=speech)
+        return source.through(front_end)

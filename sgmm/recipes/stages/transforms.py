@@ -3,22 +3,19 @@
 from dataclasses import dataclass, replace
 
 import torch
+from torch import Tensor
 from torch.nn.functional import pad
 
 from sgmm.adaptation.sat import grow_transforms, speaker_transforms
 from sgmm.base.errors import InputError
 from sgmm.base.settings import Settings
-from sgmm.base.storage import read_tensors, write_tensors
 from sgmm.features.maps import SpeakerTransforms
-from sgmm.models.gmm import GMM
-from sgmm.recipes.cache import Stage, content_key
-from sgmm.recipes.checkpoints import Checkpoints
+from sgmm.models.base import AcousticModel
+from sgmm.models.gmm import GMM, Schedule
+from sgmm.recipes.cache import Stage
 from sgmm.recipes.run import Run
-from sgmm.recipes.stages.baseline import BaselineSettings, triphones
-from sgmm.recipes.stages.features import Speech, store_frames
-from sgmm.recipes.stages.systems import Alignment, System, training_stage
-from sgmm.training.data import Aligned, Step
-from sgmm.training.gmm import Schedule, train_gmm
+from sgmm.recipes.stages.baseline import BaselineSettings, grow_gmm, triphones
+from sgmm.recipes.stages.systems import Alignment, System, trained_system
 from sgmm.training.lda import train_lda_mllt
 
 SETTLING_ITERATIONS = 4
@@ -31,25 +28,15 @@ class LdaSettings(Settings):
     context: int = 3  # frames on each side
 
 
-def with_lda(run: Run, source: Alignment, static: Speech, settings: LdaSettings) -> Alignment:
+def with_lda(run: Run, source: Alignment, settings: LdaSettings) -> Alignment:
     """The same alignments, of spliced frames projected by LDA and MLLT."""
     splicing = source.front_end.with_context(settings.context)
-    if splicing.dim > WIDEST:
-        fewer = "lower lda.context, or reduce the features' dimension first"
-        raise InputError(
-            f"LDA takes at most {WIDEST} dimensions, and would get {splicing.dim}: {fewer}"
-        )
+    transform = run.cached("lda", find_lda, source.through(splicing), settings.dim, run.seed)
+    return source.through(splicing.with_transform(transform))
 
-    def build(stage: Stage) -> None:
-        spliced = Aligned(static.through(splicing).features, source.states)
-        transform = train_lda_mllt(spliced, source.hmm.tree.num_states, settings.dim, seed=run.seed)
-        stage.write("transform.safetensors", write_tensors, {"transform": transform})
 
-    stage = run.stage("lda", [source.key, static.key, splicing, settings, run.seed], build)
-    transform = read_tensors(stage.folder / "transform.safetensors")[0]["transform"]
-    front_end = splicing.with_transform(transform.clone())
-    speech = store_frames(run, static.through(front_end))
-    return replace(source, key=stage.key, front_end=front_end, speech=speech)
+def find_lda(_: Stage, spliced: Alignment, dim: int, seed: int) -> Tensor:
+    return train_lda_mllt(spliced.data, spliced.hmm.tree.num_states, dim, seed=seed)
 
 
 def with_wider_context(system: System, context: int) -> System:
@@ -65,34 +52,22 @@ def with_wider_context(system: System, context: int) -> System:
     return replace(system, alignment=replace(system.alignment, front_end=wider))
 
 
-def fit_speakers(run: Run, system: System, speech: Speech, rounds: int = 0) -> SpeakerTransforms:
-    """A CMLLR transform for each speaker of `speech`, which the system's alignments are of.
-
-    It is estimated against the system's model, and then for `rounds` against a small one.
-    """
-    source, speakers = system.alignment, list(speech.features.by_speaker())
-
-    def build(stage: Stage) -> None:
-        silence = torch.from_numpy(source.hmm.tree.silence_states)
-        data, size = Aligned(speech.features, source.states), system.model.num_gaussians
-        found = speaker_transforms(system.model, data, silence)
-        schedule = Schedule(size, BaselineSettings.iterations, seed=run.seed)
-        found = grow_transforms(data, source.hmm.tree, found, rounds, schedule)
-        stacked = torch.stack([found[speaker] for speaker in speakers])
-        stage.write("transforms.safetensors", write_tensors, {"transforms": stacked})
-
-    stage = run.stage("speaker_transforms", [source.key, speech.key, rounds, run.seed], build)
-    stacked = read_tensors(stage.folder / "transforms.safetensors")[0]["transforms"]
-    return SpeakerTransforms(speakers, stacked.to(run.device))
+def speaker_normalised(run: Run, model: AcousticModel, source: Alignment, rounds: int) -> Alignment:
+    """The same alignments, with a CMLLR transform for each speaker in place of any that were."""
+    plain = source.through(source.front_end.with_speakers(None))
+    speakers = run.cached("speaker_transforms", fit_speakers, plain, model, rounds, run.seed)
+    return plain.through(plain.front_end.with_speakers(speakers))
 
 
-def speaker_normalised(run: Run, system: System, speech: Speech, rounds: int = 0) -> Alignment:
-    """The system's alignments, of unadapted `speech` with each speaker's transform applied."""
-    source, speakers = system.alignment, fit_speakers(run, system, speech, rounds)
-    key, features = content_key(speech.key, speakers), speech.features.batch_mapped(speakers)
-    mapped = store_frames(run, replace(speech, key=key, features=features))
-    front_end = source.front_end.with_speakers(speakers)
-    return replace(source, key=content_key(source.key, key), front_end=front_end, speech=mapped)
+def fit_speakers(
+    _: Stage, source: Alignment, model: AcousticModel, rounds: int, seed: int
+) -> SpeakerTransforms:
+    """They are estimated against the model, and then for `rounds` against a small one."""
+    data, tree = source.data, source.hmm.tree
+    found = speaker_transforms(model, data, torch.from_numpy(tree.silence_states))
+    schedule = Schedule(model.num_gaussians, BaselineSettings.iterations, seed=seed)
+    found = grow_transforms(data, tree, found, rounds, schedule)
+    return SpeakerTransforms([*found], torch.stack([*found.values()]))
 
 
 def speaker_adaptive(run: Run, plain: System, settings: BaselineSettings) -> System:
@@ -100,16 +75,11 @@ def speaker_adaptive(run: Run, plain: System, settings: BaselineSettings) -> Sys
 
     Transforms that were grown with a small model are left as they are.
     """
-    speech = plain.alignment.speech
-    first = triphones(run, speaker_normalised(run, plain, speech, settings.sat_rounds), settings)
+    source = speaker_normalised(run, plain.model, plain.alignment, settings.sat_rounds)
+    first = triphones(run, source, settings)
     if settings.sat_rounds:
         return first
-    source = speaker_normalised(run, first, speech)
+    assert isinstance(first.model, GMM)
+    source = speaker_normalised(run, first.model, first.alignment, 0)
     schedule = Schedule(0, min(SETTLING_ITERATIONS, settings.iterations))
-
-    def train(stage: Stage) -> Step:
-        assert isinstance(first.model, GMM)
-        observer = Checkpoints(run, stage, schedule.iterations)
-        return train_gmm(first.model, source.data, schedule, None, observer)
-
-    return training_stage(run, "sat", source, schedule, train)
+    return trained_system(run, "sat", grow_gmm, source, schedule, first.model)

@@ -1,5 +1,1 @@
-"""EM for the full SGMM and for its UBM."""
-
-from sgmm.training.full.em import FullSettings, train_full
-
-__all__ = ["FullSettings", "train_full"]
+"""Until its importers have the new path."""

@@ -39,7 +39,9 @@ class Warping:
         """[B, T, K C] to the same, or with a transform to [B, T, D]."""
         drawn = torch.randint(WARPS, (len(frames),), generator=generator, device="cpu")
         runs = frames.unflatten(2, (-1, self.maps.shape[1]))
-        warped = einsum(runs, self.maps[drawn], "b t k c, b c e -> b t k e").flatten(2)
+        warped = einsum(
+            runs, self.maps[drawn.to(frames.device, non_blocking=True)], "b t k c, b c e -> b t k e"
+        ).flatten(2)
         if self.transform is None:
             return warped
         return affine(warped.flatten(0, 1), self.transform).unflatten(0, frames.shape[:2])

@@ -1,4 +1,4 @@
-"""Batches of equal chunks in a random order, from a buffer of some utterances at a time."""
+"""Batches of equal chunks in a random order, from a buffer of some shards at a time."""
 
 from collections.abc import Callable, Iterator, Sequence
 from itertools import count
@@ -8,9 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sgmm.features.feature_set import FeatureSet
-from sgmm.features.maps import SpeakerTransforms
-from sgmm.training.data import Aligned
+from sgmm.features.aligned import Aligned
+from sgmm.features.maps import SpeakerTransforms, on_device
 
 BUFFER_FRAMES = 1 << 18
 
@@ -19,19 +18,15 @@ class Examples(NamedTuple):
     """Aligned speech, and how to read it for gradient training."""
 
     data: Aligned
-    taught: FeatureSet | None = None  # the same utterances, as a teacher reads them, at any rate
     ignored: Sequence[int] = ()  # states whose frames are left out
+    window: Sequence[int] = (0,)  # Each frame is spliced from those at these distances.
     vary: Callable[[Tensor, torch.Generator], Tensor] | None = None  # changes frames [B, T, D]
     speakers: SpeakerTransforms | None = None  # that the learner must apply after its own transform
-    taught_reach: int = 0  # frames on each side that the teacher reads
 
-    @property
-    def num_frames(self) -> int:
-        return sum(map(len, self.data.states))
-
-    @property
-    def alignments(self) -> list[np.ndarray]:
-        return [states[~np.isin(states, self.ignored)] for states in self.data.states]
+    def alignments(self, num_states: int) -> list[np.ndarray]:
+        """Without the frames that are left out."""
+        is_kept = ~np.isin(np.arange(num_states), self.ignored)
+        return [states[is_kept[states]] for states in self.data.states]
 
 
 class Chunks(NamedTuple):
@@ -39,7 +34,6 @@ class Chunks(NamedTuple):
 
     frames: Tensor  # [B, T, D]; for a model that reads context, all that lie around and between
     states: Tensor  # [B, T]
-    taught: Tensor  # [B, T, 2 reach + 1, D'], with D' = 0 where there is no teacher
     phases: Tensor  # [B, T], uniform in [0, 1), for sampling each frame's gradient
     adaptations: Tensor | None = None  # [B, T, D, D + 1]: the transform of each frame's speaker
 
@@ -47,74 +41,85 @@ class Chunks(NamedTuple):
         return Chunks(*(each[span] for each in self if each is not None))
 
 
+class Layout(NamedTuple):
+    """A batch has `size` chunks of `length` frames that are `stride` apart.
+
+    With a `reach`, a chunk has every frame from that many before its first to that many after
+    its last.
+    """
+
+    size: int
+    length: int
+    stride: int = 1
+    reach: int = 0
+
+    @property
+    def covered(self) -> int:
+        """The frames of speech that a batch stands for."""
+        return self.size * self.length * self.stride
+
+
 def shuffled_chunks(
-    examples: Examples,
-    size: int,
-    length: int,
-    seed: int,
-    skip: int = 0,
-    stride: int = 1,
-    reach: int = 0,
+    examples: Examples, layout: Layout, seed: int, skip: int = 0
 ) -> Iterator[Chunks]:
-    """Batches of `size` chunks of `length` frames that are `stride` apart, without end.
+    """Batches without end, of which the first `skip` are not read.
 
-    The first `skip` are not read. A buffer's utterances are joined into a ring, so short ones count
-    too, and its last batch is filled by going round again. With a `reach`, a chunk has every frame
-    from that many before its first to that many after its last.
+    A buffer's utterances are joined into a ring, so short ones count too, and its last batch is
+    filled by going round again.
     """
+    data, numbers = examples.data, examples.data.shard_numbers()
+    buffers = min(len(numbers), -(-data.num_frames // BUFFER_FRAMES))
     for epoch in count():
-        order = np.random.default_rng([seed, epoch]).permutation(len(examples.data.states))
-        data = examples.data.subset(order.tolist())
-        buffers = -(-examples.num_frames // BUFFER_FRAMES)
-        for number, group in enumerate(data.groups(-(-examples.num_frames // buffers))):
-            aligned = np.concatenate([data.states[index] for index in group])
-            kept = np.flatnonzero(~np.isin(aligned, examples.ignored))
-            total = len(kept)
-            batches = -(-total // (size * length * stride))
+        order = np.random.default_rng([seed, epoch]).permutation(numbers)
+        for number, shards in enumerate(np.array_split(order, buffers), 1):
+            utterances = [index for shard in shards for index in data.features.shards[shard]]
+            states = np.concatenate([data.states[index] for index in utterances])
+            kept = np.flatnonzero(~np.isin(states, examples.ignored))
+            batches = -(-len(kept) // layout.covered)
             first, skip = min(skip, batches), max(skip - batches, 0)
-            if first == batches:
-                continue
-            frames, states = data.batch(group)
-            sizes = taught_sizes = np.array([len(data.states[index]) for index in group])
-            taught = frames[:, :0]
-            if examples.taught is not None:
-                taught = examples.taught.joined(order[group].tolist())
-                taught_sizes = np.array(examples.taught.lengths)[order[group]]
-            random = np.random.default_rng([seed, epoch, number + 1])
-            starts = random.permutation(batches * size).reshape(batches, size, 1) * length
-            steps = (starts + np.arange(length)) * stride + random.integers(
-                stride, size=starts.shape
-            )
-            taken = kept[steps % total]
-            owners = np.repeat(np.arange(len(group)), sizes)[taken]
-            places = read = torch.from_numpy(taken).to(frames.device)
-            if reach:
-                spans = steps[..., :1] + np.arange(-reach, (length - 1) * stride + reach + 1)
-                read = torch.from_numpy(kept[spans % total]).to(frames.device)
-            windows = _windows(taken, owners, sizes, taught_sizes, examples.taught_reach)
-            windows = windows.to(frames.device)
-            if speakers := examples.speakers:
-                numbers = speakers.numbers([data.features.speakers[index] for index in group])
-                voices = torch.from_numpy(np.array(numbers)[owners]).to(frames.device)
-            phases = torch.from_numpy(random.random(places.shape)).to(frames.device)
-            seeds = random.integers(1 << 32, size=batches).tolist()
-            for batch in range(first, batches):
-                rows = places[batch]
-                chosen = frames[read[batch]]
-                if examples.vary:
-                    chosen = examples.vary(chosen, torch.Generator().manual_seed(seeds[batch]))
-                maps = speakers.transforms[voices[batch]] if speakers else None
-                yield Chunks(chosen, states[rows], taught[windows[batch]], phases[batch], maps)
+            if first < batches:
+                random = np.random.default_rng([seed, epoch, number])
+                scored, read = _draw(kept, batches, layout, random)
+                yield from _batches(examples, shards, utterances, scored, read, random, first)
 
 
-def _windows(
-    places: np.ndarray, owners: np.ndarray, sizes: np.ndarray, taught_sizes: np.ndarray, reach: int
-) -> Tensor:
-    """A teacher's frames [..., 2 reach + 1] around each of `places` [...], within its utterance.
+def _draw(
+    kept: np.ndarray, batches: int, layout: Layout, random: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of the ring of frames `kept`, those [batches, B, T] to score, and those to read for that."""
+    size, length, stride, reach = layout
+    starts = random.permutation(batches * size).reshape(batches, size, 1) * length * stride
+    starts += random.integers(stride, size=starts.shape)
+    scored = np.arange(length) * stride
+    read = np.arange(-reach, scored[-1] + reach + 1) if reach else scored
+    return kept[(starts + scored) % len(kept)], kept[(starts + read) % len(kept)]
 
-    Its utterances may have other sizes, and a frame is then as far through the teacher's.
-    """
-    share = (places - (sizes.cumsum() - sizes)[owners] + 0.5) / sizes[owners]
-    first, count = (taught_sizes.cumsum() - taught_sizes)[owners], taught_sizes[owners]
-    around = (share * count).astype(np.int64)[..., None] + np.arange(-reach, reach + 1)
-    return torch.from_numpy(first[..., None] + around.clip(0, count[..., None] - 1))
+
+def _batches(
+    examples: Examples,
+    shards: np.ndarray,
+    utterances: list[int],
+    scored: np.ndarray,
+    read: np.ndarray,
+    random: np.random.Generator,
+    first: int,
+) -> Iterator[Chunks]:
+    """A buffer's batches from the `first` on. All is sent ahead, so a step waits for nothing."""
+    data, speakers, device = examples.data, examples.speakers, examples.data.features.device
+    frames, states = map(torch.cat, zip(*map(data.shard, shards.tolist()), strict=True))
+    sizes = np.array([data.lengths[index] for index in utterances])
+    names = [data.features.speakers[index] for index in utterances]
+    voices = speakers.numbers(names) if speakers else 0 * sizes
+    # Of each utterance: its first frame, its last, and its speaker.
+    table = on_device(np.stack([sizes.cumsum() - sizes, sizes.cumsum() - 1, voices]), device)
+    drawn = scored, read, random.random(scored.shape, np.float32), np.array(examples.window)
+    places, rows, phases, window = (on_device(each, device) for each in drawn)
+    seeds = random.integers(1 << 32, size=len(scored)).tolist()
+    for batch in range(first, len(scored)):
+        lowest, highest, voice = table[:, torch.searchsorted(table[1], rows[batch]), None]
+        around = (rows[batch, ..., None] + window).clamp(lowest, highest)
+        chosen = frames.index_select(0, around.flatten()).view(*around.shape[:2], -1)
+        if examples.vary:
+            chosen = examples.vary(chosen, torch.Generator().manual_seed(seeds[batch]))
+        maps = speakers.transforms[voice[..., 0]] if speakers else None
+        yield Chunks(chosen, states[places[batch]], phases[batch], maps)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 import torch.distributed as distributed
 from torch import Tensor, nn
+from torch.optim.adamw import adamw
 
 from sgmm.base.errors import InputError
 from sgmm.base.settings import number
@@ -26,13 +27,14 @@ from sgmm.models.nesting import rank_of_step
 from sgmm.ops.choices import Pairs, sample_pairs
 from sgmm.training.gradient.augmentation import MOST_WARP
 from sgmm.training.gradient.criteria import Criteria, CriterionSettings
-from sgmm.training.gradient.shuffling import Chunks, Examples, shuffled_chunks
+from sgmm.training.gradient.shuffling import Chunks, Examples, Layout, shuffled_chunks
 from sgmm.training.gradient.units import model_units, transform_unit
 
 SHARD_FRAMES = 400  # scored at once by one thread
 SHARD_CHUNKS = 16  # A multiple of this fills any CPU's vectors in MMI's forward-backward.
 CONTEXT_CHUNK = 8  # frames that share their context, where no criterion needs more
 RESOLUTION = 0.05  # Gradients below this share of the steepest are sampled.
+MOST_PAIRS = math.ceil(2 / RESOLUTION) + 1  # that are then taken of one frame
 DECAYS = (0.9, 0.99)  # of Adam's two moments
 EPSILON = 1e-6  # large enough that a Gaussian with hardly any frames hardly moves
 WARM_UP = 0.05  # the share of the steps over which the learning rate rises
@@ -86,14 +88,11 @@ class Learner(nn.Module):
         model: AcousticModel,
         criteria: Criteria,
         transform: Tensor | None = None,
-        teacher: AcousticModel | None = None,
         rounding: Rounding | None = None,
     ) -> None:
         super().__init__()
         self.model, self.criteria, self.rounding = copy.deepcopy(model), criteria, rounding
         self.transform = None if transform is None else nn.Parameter(transform.clone())
-        # The method alone, or the teacher's parameters would count as this module's.
-        self.teach = None if teacher is None else teacher.score_centres
 
     def losses(self, chunks: Chunks, draw: int = 0) -> Tensor:
         """Each criterion's sum. Where gradients are enabled, theirs are added to the parameters.
@@ -130,16 +129,13 @@ class Learner(nn.Module):
             else:
                 scores = (model if passes is None else passes).score(own).reshape(shape)
             with torch.no_grad():
-                taught = (
-                    self.teach(part.taught.flatten(0, 1)).reshape(shape) if self.teach else None
-                )
-                losses, gradient = self.criteria(scores.detach(), part.states, taught)
+                losses, gradient = self.criteria(scores.detach(), part.states)
             if scores.requires_grad:
                 scores.backward(gradient, retain_graph=True)
             if not (learns and passes):
                 return losses, None
             least = RESOLUTION * self.criteria.steepest
-            pairs = sample_pairs(gradient.flatten(0, 1), least, part.phases.flatten())
+            pairs = sample_pairs(gradient.flatten(0, 1), least, part.phases.flatten(), MOST_PAIRS)
             return losses, pairs._replace(rows=pairs.rows + first)
 
         # The threads keep no graph, so a model that needs autograd takes its shards in turn.
@@ -164,17 +160,17 @@ class Trainer:
         seed: int,
     ) -> None:
         self.learner, self.train = learner, train
-        self.dev = dev if dev and any(map(len, dev.alignments)) else None
+        self.dev = dev if dev and any(map(len, dev.alignments(learner.model.num_states))) else None
         self.settings, self.seed = settings, seed
-        self.reach = learner.model.reach if isinstance(learner.model, Custom) else 0
-        self.length = settings.chunk_frames if settings.mmi else CONTEXT_CHUNK if self.reach else 1
-        self.size = max(settings.batch_frames // self.length, world_size())
-        self.covered = self.size * self.length * settings.stride  # frames of speech, by a batch
-        self.steps = math.ceil(settings.epochs * train.num_frames / self.covered)
+        reach = learner.model.reach if isinstance(learner.model, Custom) else 0
+        length = settings.chunk_frames if settings.mmi else CONTEXT_CHUNK if reach else 1
+        size = max(settings.batch_frames // length, world_size())
+        self.layout = Layout(size, length, settings.stride, reach)
+        self.steps = math.ceil(settings.epochs * train.data.num_frames / self.layout.covered)
         self.checks = min(settings.checks, self.steps)
         units = {f"model.{name}": unit for name, unit in model_units(learner.model).items()}
         if learner.transform is not None:
-            sample = next(shuffled_chunks(train, 1 << 14, 1, seed)).frames[:, 0]
+            sample = next(shuffled_chunks(train, Layout(1 << 14, 1), seed)).frames[:, 0]
             units["transform"] = transform_unit(learner.transform.detach(), sample)
         self.units = list(units.values())
         self.parameters = [learner.get_parameter(name) for name in units]
@@ -189,7 +185,7 @@ class Trainer:
         """
         now = resumed or self._start()
         done = self.steps * now.checks // self.checks
-        batches = self._batches(self.train, self.seed, done)
+        batches = shuffled_chunks(self.train, self.layout, self.seed, done)
         while now.checks < self.checks and not 0 < self.settings.patience <= now.stale_checks:
             steps = range(done, done := self.steps * (now.checks + 1) // self.checks)
             moved, moments = now.moved.clone(), now.moments.clone()
@@ -204,10 +200,6 @@ class Trainer:
             now = now if now.stale_checks else now._replace(best=average)
             yield now
         self._place(now.best)
-
-    def _batches(self, examples: Examples, seed: int, skip: int = 0) -> Iterator[Chunks]:
-        spacing = self.settings.stride, self.reach
-        return shuffled_chunks(examples, self.size, self.length, seed, skip, *spacing)
 
     def _start(self) -> Progress:
         moved = self.starts[0].new_zeros(sum(start.numel() for start in self.starts))
@@ -242,13 +234,23 @@ class Trainer:
             found = self._over_share(descend, chunks)
         losses, gradient = (reduce(add, each) for each in zip(*found, strict=True))
         gradient = _over_ranks(gradient) / chunks.states.numel()
-        moments[0].lerp_(gradient, 1 - DECAYS[0])
-        moments[1].lerp_(gradient.square(), 1 - DECAYS[1])
-        mean, square = (moments[k] / (1 - DECAYS[k] ** (done + 1)) for k in range(2))
         share = min((done + 1) / (WARM_UP * self.steps), 1 - done / self.steps)
-        rate = share * self.settings.learning_rate
-        moved.mul_(math.exp(-rate * self.settings.weight_decay))
-        moved.addcdiv_(mean, square.sqrt_().add_(EPSILON), value=-rate)
+        adamw(
+            [moved],
+            [gradient],
+            [moments[0]],
+            [moments[1]],
+            [],
+            [torch.tensor(float(done), device="cpu")],
+            foreach=False,
+            amsgrad=False,
+            maximize=False,
+            beta1=DECAYS[0],
+            beta2=DECAYS[1],
+            lr=share * self.settings.learning_rate,
+            weight_decay=self.settings.weight_decay,
+            eps=EPSILON,
+        )
         return losses
 
     @contextmanager
@@ -278,8 +280,10 @@ class Trainer:
         if self.dev is None:
             return {}
         self._place(moved)
-        frames = min(self.settings.dev_frames, self.dev.num_frames)
-        batches = islice(self._batches(self.dev, 0), max(1, frames // self.covered))
+        frames = min(self.settings.dev_frames, self.dev.data.num_frames)
+        batches = islice(
+            shuffled_chunks(self.dev, self.layout, 0), max(1, frames // self.layout.covered)
+        )
         losses = [
             reduce(add, self._over_share(partial(self.learner.losses, draw=draw), each))
             for draw, each in enumerate(batches, 1)
@@ -287,7 +291,7 @@ class Trainer:
         return self._means("dev", losses)
 
     def _means(self, name: str, batches: list[Tensor]) -> dict[str, float]:
-        means = _over_ranks(torch.stack(batches).mean(0)) / (self.size * self.length)
+        means = _over_ranks(torch.stack(batches).mean(0)) / (self.layout.size * self.layout.length)
         if not means.isfinite().all():
             raise InputError("gradient training diverged: lower its learning_rate")
         weights = self.learner.criteria.weights

@@ -1,15 +1,15 @@
-"""Training the compact SGMM. Equation numbers are those of Bouallegue et al."""
+"""The compact SGMM's statistics and updates. Equation numbers are those of Bouallegue et al."""
 
 import copy
+import math
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from sgmm.compute.parallel import Statistics
-from sgmm.models.base import AcousticModel
-from sgmm.models.compact import CompactSGMM, SemiContinuous
+from sgmm.features.aligned import Aligned
 from sgmm.models.factor_analysis import FactorAnalysis
 from sgmm.models.factors import (
     FactorPosterior,
@@ -19,12 +19,14 @@ from sgmm.models.factors import (
     solve_rows,
     state_factors,
 )
-from sgmm.models.mixtures import GaussianStatistics
+from sgmm.models.gmm import LEAST_FRAMES, VARIANCE_FLOOR
+from sgmm.models.mixtures import GaussianStatistics, statistics_of
 from sgmm.models.nesting import chances_kept
 from sgmm.models.ubm import UBM
 from sgmm.ops.ragged import offsets_of
-from sgmm.training.data import BATCH_FRAMES, Aligned, Observer, Realign, Step, iterate
-from sgmm.training.gmm import LEAST_FRAMES, VARIANCE_FLOOR
+
+if TYPE_CHECKING:
+    from sgmm.models.compact import CompactSGMM
 
 
 @dataclass
@@ -41,6 +43,10 @@ class CompactSettings:
     ubm_iterations: int = 20
     nested: bool = False  # train every lower rank too, as the subspace's first axes
 
+    @property
+    def refinements(self) -> int:
+        return 0 if self.procedure == "paper" else self.iterations
+
 
 @dataclass
 class StateStatistics(Statistics):
@@ -51,6 +57,10 @@ class StateStatistics(Statistics):
     second: Tensor  # [G, D]
     log_likelihood: Tensor  # []
 
+    @property
+    def mean_log_likelihood(self) -> float:
+        return float(self.log_likelihood / self.counts.sum())
+
 
 class Anchor(NamedTuple):
     """Another model's shared parameters, and the frames by which each Gaussian is held to them."""
@@ -60,24 +70,24 @@ class Anchor(NamedTuple):
     frames: float
 
     @classmethod
-    def of(cls, model: CompactSGMM, frames: float) -> "Anchor":
+    def of(cls, model: "CompactSGMM", frames: float) -> "Anchor":
         extended = torch.nn.functional.pad(model.factors.detach().double(), (0, 1), value=1.0)
         return cls(subspace_of(model), extended.T @ extended / len(extended), frames)
 
 
-def subspace_of(model: CompactSGMM) -> Subspace:
+def subspace_of(model: "CompactSGMM") -> Subspace:
     """The model's shared parameters, in float64."""
     shared = model.means, model.log_variances.exp(), model.subspace
     return Subspace(*(value.detach().double() for value in shared))
 
 
 @torch.no_grad()
-def state_statistics(model: CompactSGMM, data: Aligned) -> StateStatistics:
-    """One pass, with posteriors from each state's own mixture."""
+def state_statistics(
+    model: "CompactSGMM", data: Aligned, most: float = math.inf
+) -> StateStatistics:
+    """One pass of about `most` frames, with posteriors from each state's own mixture."""
     mixtures = model.mixtures()
-    # A batch returns a row for each weight, so many weights call for longer batches.
-    frames = min(8 * BATCH_FRAMES, max(BATCH_FRAMES, 4 * len(model.gaussians)))
-    stats = data.sum(lambda batch: mixtures.statistics(*batch), frames)
+    stats = statistics_of(mixtures.table(), data, most)
     table = stats.sums.new_zeros(model.num_states, len(model.means), stats.sums.shape[1])
     table[mixtures.owners, model.gaussians] = stats.sums
     dim = model.dim
@@ -139,20 +149,17 @@ def best_weights(counts: Tensor, best: float, mass: float | None, pooled: bool) 
 
 
 def assemble(
-    subspace: Subspace, factors: Tensor, counts: Tensor, keep: Tensor, dtype: torch.dtype
-) -> CompactSGMM:
+    like: "CompactSGMM", subspace: Subspace, factors: Tensor, counts: Tensor, keep: Tensor
+) -> "CompactSGMM":
     """The model whose weights are the kept counts, renormalised (eq. 3)."""
     kept = counts * keep
     log_weights = (kept / kept.sum(1, keepdim=True))[keep].log()
+    values: tuple[Tensor, ...]
     values = (counts.sum(0) / counts.sum()).log(), subspace.means, subspace.variances.log()
-    ubm_log_weights, means, log_variances, matrix, factors, log_weights = (
-        value.to(dtype).contiguous() for value in (*values, subspace.matrix, factors, log_weights)
-    )
-    kind = CompactSGMM if factors.shape[1] else SemiContinuous
-    gaussians, offsets = keep.nonzero()[:, 1], offsets_of(keep.sum(1))
-    return kind(
-        ubm_log_weights, means, log_variances, matrix, factors, log_weights, gaussians, offsets
-    )
+    values += subspace.matrix, factors, log_weights
+    parts: list[Any] = [value.to(like.means.dtype).contiguous() for value in values]
+    parts += keep.nonzero()[:, 1], offsets_of(keep.sum(1)), like.nested
+    return type(like)(*parts)
 
 
 def _smoothed_counts(stats: StateStatistics) -> Tensor:
@@ -160,37 +167,32 @@ def _smoothed_counts(stats: StateStatistics) -> Tensor:
     return stats.counts + 1e-3 * stats.counts.sum(0) / stats.counts.sum() + 1e-12
 
 
-def ubm_statistics(ubm: UBM, data: Aligned, num_states: int) -> StateStatistics:
-    """Eq. 4 and 5: posteriors from the UBM, which is the model whose states are all alike."""
-    return state_statistics(CompactSGMM.from_ubm(ubm, num_states, 0), data)
-
-
 @torch.no_grad()
 def initial_model(
-    ubm: UBM, stats: StateStatistics, settings: CompactSettings, seed: int
-) -> CompactSGMM:
-    """The paper's model. The refined procedure keeps spare weights, and cuts them later."""
-    analysis = FactorAnalysis(copy.deepcopy(ubm).double(), settings.rank, seed=seed)
+    flat: "CompactSGMM", stats: StateStatistics, settings: CompactSettings, seed: int
+) -> "CompactSGMM":
+    """The paper's model, from one whose states are all its UBM, and that one's statistics.
+
+    The refined procedure keeps spare weights, and cuts them later.
+    """
+    ubm = UBM.of(flat.ubm_log_weights, flat.means, flat.log_variances)
+    analysis = FactorAnalysis(copy.deepcopy(ubm).double(), flat.rank, seed=seed)
     analysis.fit(stats, iterations=settings.subspace_iterations, rescale=False)
     subspace = Subspace(analysis.ubm.means, analysis.ubm.log_variances.exp(), analysis.matrix)
-    return _with_states(subspace, stats, settings, ubm.means.dtype)
+    model = with_states(flat, subspace, stats, settings)
+    if settings.nested and model.rank:
+        return model.with_ordered_axes(stats.counts.sum(1)).replace(nested=True)
+    return model
 
 
 @torch.no_grad()
-def states_in_subspace(
-    donor: CompactSGMM, data: Aligned, num_states: int, settings: CompactSettings
-) -> CompactSGMM:
-    """New states in another model's subspace (Burget et al., 2010)."""
-    stats = ubm_statistics(UBM.of(*donor.covering()), data, num_states)
-    return _with_states(subspace_of(donor), stats, settings, donor.means.dtype)
-
-
-def _with_states(
-    subspace: Subspace, stats: StateStatistics, settings: CompactSettings, dtype: torch.dtype
-) -> CompactSGMM:
+def with_states(
+    like: "CompactSGMM", subspace: Subspace, stats: StateStatistics, settings: CompactSettings
+) -> "CompactSGMM":
+    """The states that have these statistics, in a given subspace."""
     counts = _smoothed_counts(stats)
     factors = state_factors(subspace, stats.counts, stats.first).means
-    return assemble(subspace, factors, counts, _weights_to_keep(counts, settings, 0), dtype)
+    return assemble(like, subspace, factors, counts, _weights_to_keep(counts, settings, 0))
 
 
 def _weights_to_keep(counts: Tensor, settings: CompactSettings, done: int) -> Tensor:
@@ -207,12 +209,12 @@ def _weights_to_keep(counts: Tensor, settings: CompactSettings, done: int) -> Te
 
 @torch.no_grad()
 def refine(
-    model: CompactSGMM,
+    model: "CompactSGMM",
     stats: StateStatistics,
     settings: CompactSettings,
     done: int,
-    anchor: Anchor | None,
-) -> CompactSGMM:
+    anchor: Anchor | None = None,
+) -> "CompactSGMM":
     """One EM update of everything, given statistics from the model's own mixtures."""
     subspace = subspace_of(model)
     kept = chances_kept(model.rank, stats.counts) if settings.nested else None
@@ -224,30 +226,4 @@ def refine(
     counts = _smoothed_counts(stats)
     keep = _weights_to_keep(counts * present, settings, done) & present
     factors = state_factors(subspace, stats.counts, stats.first, kept)
-    refined = assemble(subspace, factors.means, counts, keep, model.means.dtype)
-    return refined.replace(nested=settings.nested)
-
-
-def train_compact(
-    model: CompactSGMM,
-    data: Aligned,
-    settings: CompactSettings,
-    realign: Realign | None = None,
-    observer: Observer | None = None,
-    anchor: Anchor | None = None,
-) -> Step:
-    """The refined procedure's EM, from `initial_model`."""
-
-    def advance(step: Step) -> tuple[AcousticModel, Aligned, float]:
-        assert isinstance(step.model, CompactSGMM)
-        aligned = realign(step.model) if realign and step.done in settings.realign_at else step.data
-        stats = state_statistics(step.model, aligned)
-        refined = refine(step.model, stats, settings, step.done + 1, anchor)
-        return refined, aligned, float(stats.log_likelihood / stats.counts.sum())
-
-    if settings.nested and model.rank:
-        counts = torch.from_numpy(data.state_counts(model.num_states)).to(model.device)
-        # An anchor holds the axes where its own model has them.
-        model = (model if anchor else model.with_ordered_axes(counts)).replace(nested=True)
-    iterations = 0 if settings.procedure == "paper" else settings.iterations
-    return iterate(model, data, iterations, advance, observer)
+    return assemble(model, subspace, factors.means, counts, keep)
