@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from sgmm.ops.choices import Choice
-from sgmm.ops.dispatch import op
 from sgmm.ops.mixtures import expand_frames
 from sgmm.ops.ragged import members_of, offsets_of, owners_of, padded_rows
 from sgmm.ops.tables import Table, pieces, remember_by_table
@@ -34,7 +33,6 @@ class Codebooks(Table):
         return int(self.groups.diff().max())
 
 
-@op
 def score_codebooks(frames: Tensor, table: Codebooks, choice: Choice | None, keep: int) -> Tensor:
     """Log-likelihoods [T, S], from all of each codebook's Gaussians or above 0 its `keep` best.
 

@@ -30,7 +30,6 @@ class Pool(NamedTuple):
         return gaussian_coefficients(self.weights.log(), self.means, self.variances)
 
 
-@op
 def merged(pool: Pool, size: int) -> Pool:
     """Merge the pair that loses the least likelihood, again and again, down to `size`."""
     weights, means, variances = pool = Pool(*(part.clone() for part in pool))

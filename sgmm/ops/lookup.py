@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from sgmm.ops.dispatch import op
 from sgmm.ops.packing import unpack_bits
 from sgmm.ops.ragged import members_of, offsets_of, owners_of, row_logsumexp, row_sums
 from sgmm.ops.tables import pieces
@@ -48,7 +47,6 @@ class Tables(NamedTuple):
         return cls(widths.new_tensor(totals), constants, entries, axes, means, inverse)
 
 
-@op
 def look_up(
     frames: Tensor, codes: Tensor, log_weights: Tensor, offsets: Tensor, tables: Tables
 ) -> Tensor:

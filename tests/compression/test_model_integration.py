@@ -42,12 +42,10 @@ def test_sizes_are_as_asked_and_the_weighted_moments_are_kept(update, start, mix
 
 
 @pytest.mark.parametrize("iterations", [0, 1, 8])
-def test_the_kernels_match_torch(iterations):
+def test_the_kernel_matches_torch(iterations):
     pool, start = prepare(SOURCES, IntegrationSettings(7, start="random"), 0)
-    calls = {integration.rapid_update: (start, iterations), integration.merged: (2 + iterations,)}
-    for op, arguments in calls.items():
-        found = (integration.model_of(form(pool, *arguments)) for form in (op, op.__wrapped__))
-        close(*(model.state_dict() for model in found))
+    forms = integration.rapid_update, integration.rapid_update.__wrapped__
+    close(*(integration.model_of(form(pool, start, iterations)).state_dict() for form in forms))
 
 
 def test_a_rapid_step_follows_equations_10_to_13():

@@ -1,4 +1,4 @@
-"""Model integration, one state at a time.
+"""The rapid update of model integration, one state at a time.
 
 The kernels work in place on weights [S, L], means [S, L, D] and variances [S, L, D], where each
 state's Gaussians come first and its padding has no weight.
@@ -7,7 +7,7 @@ state's Gaussians come first and its padding has no weight.
 import numpy as np
 import torch
 
-from sgmm.ops.cpu.compiling import inlined, kernel
+from sgmm.ops.cpu.compiling import kernel
 from sgmm.ops.cpu.simd import (
     LANES,
     aligned_zeros,
@@ -23,12 +23,6 @@ from sgmm.ops.cpu.simd import (
 )
 from sgmm.ops.cpu.tiles import STEP, TILE, as_array, group_by, score_tile
 from sgmm.ops.integration import LEAST_WEIGHT, Pool
-
-
-def merged(pool: Pool, size: int) -> Pool:
-    pool = Pool(*(part.clone(memory_format=torch.contiguous_format) for part in pool))
-    merge_greedily(*map(as_array, pool), size)
-    return pool.best(pool.weights, size)
 
 
 def rapid_update(sources: Pool, start: Pool, iterations: int) -> Pool:
@@ -162,80 +156,3 @@ def update_rapidly(
             )
         _copy_rows(gaussians[0], means[state])
         _copy_rows(gaussians[1], variances[state])
-
-
-@inlined
-def _log_determinant(variances: np.ndarray, row: int) -> float:
-    total = splat(0.0)
-    for axis in range(0, variances.shape[1], LANES):
-        total = total + log(load(variances, row * variances.shape[1] + axis))
-    return lane_sum(total)
-
-
-@kernel
-def _fill_costs(
-    weights: np.ndarray,
-    means: np.ndarray,
-    variances: np.ndarray,
-    a: int,
-    stop: int,
-    determinants: np.ndarray,
-    costs: np.ndarray,
-) -> None:
-    """The likelihood that Gaussian a loses by merging with each of those below `stop`."""
-    width = means.shape[1]
-    determinants[a] = _log_determinant(variances, a)
-    for b in range(stop):
-        if b == a or weights[b] == 0:
-            continue
-        both, total = weights[a] + weights[b], splat(0.0)
-        share, rest = splat(weights[a] / both), splat(weights[b] / both)
-        for axis in range(0, width, LANES):
-            gap = load(means, a * width + axis) - load(means, b * width + axis)
-            own = fma(rest * gap, gap, load(variances, a * width + axis))
-            total = total + log(fma(share, own, rest * load(variances, b * width + axis)))
-        joined = lane_sum(total)
-        loss = weights[a] * (joined - determinants[a]) + weights[b] * (joined - determinants[b])
-        costs[a, b] = costs[b, a] = loss
-
-
-@kernel
-def merge_greedily(
-    weights: np.ndarray, means: np.ndarray, variances: np.ndarray, size: int
-) -> None:
-    """A Gaussian that is merged into another is left with no weight."""
-    _, most, dim = means.shape
-    mean, variance = (
-        np.zeros((most, round_up(dim, LANES)), "f4"),
-        np.ones((most, round_up(dim, LANES)), "f4"),
-    )
-    determinants = np.empty(most, np.float32)
-    for state in range(len(weights)):
-        weight, count = weights[state], np.count_nonzero(weights[state])
-        _copy_rows(means[state], mean)
-        _copy_rows(variances[state], variance)
-        costs = np.full((count, count), np.inf, np.float32)
-        for a in range(count):
-            _fill_costs(weight, mean, variance, a, a, determinants, costs)
-        partners = np.array([costs[a].argmin() for a in range(count)])
-        for _ in range(count - size):
-            a = 0
-            for other in range(count):
-                if costs[other, partners[other]] < costs[a, partners[a]]:
-                    a = other
-            b = partners[a]
-            share, rest = weight[a] / (weight[a] + weight[b]), weight[b] / (weight[a] + weight[b])
-            for axis in range(dim):
-                gap = mean[b, axis] - mean[a, axis]
-                mean[a, axis] += rest * gap
-                own = variance[a, axis] + rest * gap * gap
-                variance[a, axis] = share * own + rest * variance[b, axis]
-            weight[a], weight[b] = weight[a] + weight[b], 0
-            costs[b], costs[:, b] = np.inf, np.inf
-            _fill_costs(weight, mean, variance, a, count, determinants, costs)
-            # Row a is searched afresh, so another row need not learn that a has come nearer.
-            for other in range(count):
-                if weight[other] > 0 and (other == a or partners[other] in (a, b)):
-                    partners[other] = costs[other].argmin()
-        _copy_rows(mean, means[state])
-        _copy_rows(variance, variances[state])
