@@ -1,224 +1,252 @@
 """The inner loops of the beam search. They release the GIL, so threads search side by side.
 
-A token is a node and a history of words at a time: (node, label, cost, history, the token before it
-in its slot). A link is a way into a token: (source token, target token, arc, total cost). Links are
+A token is a node and a history of words at a time, and a link is a way into a token. Links are
 written in topological order, so one backward sweep prunes them and one forward sweep finds the best
-path. Costs are float32 bits in int32 columns.
+path. Indices are cast to unsigned, which spares numba's check for one that counts from the end.
 """
+
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import int64, uint32
 
-from sgmm.hmm.graph import COST, JUNCTION, LABEL, TARGET, WORD, copy_row
-from sgmm.hmm.trie_kernels import (
-    END_LABEL,
-    HISTORY_KEY,
-    LABEL_KEY,
-    NEXT_HISTORY,
-    VALUE,
-    LookAhead,
-    borrowing,
-    cross,
-    memo_row,
-)
-from sgmm.ops.cpu.compiling import kernel
+from sgmm.hmm.graph import JUNCTION
+from sgmm.hmm.trie_kernels import END_LABEL, LookAhead, crossing
+from sgmm.ops.cpu.compiling import borrowing, in_line, kernel, records
 
-NODE, STATE, TOKEN_COST, HISTORY, EARLIER = range(5)
-SOURCE, REACHED, ARC, TOTAL = range(4)
+ARC = records(target="i4", state="i4", word="i4", cost="f4")  # a row of a graph's arcs
+# `earlier` is the token before it in its slot.
+TOKEN = records(node="i4", state="i4", cost="f4", history="i4", earlier="i4")
+LINK = records(source="i4", reached="i4", arc="i4", total="f4")
+# The active tokens are [first, tokens). `removed` has been taken off all costs, to keep them small.
+PROGRESS = records(first="i8", tokens="i8", links="i8", removed="f8")
 SELF_LOOP = -1
 BINS = 512
 _SPREAD = 40503  # odd, and large enough to part the histories of nearby nodes
+_SLACK = np.float32(0.5)  # The next frame's best is not known until all its tokens are made.
 _INFINITY = np.float32(np.inf)
 
 
-@borrowing
-def _cutoff(
-    tokens: np.ndarray,
-    first: int,
-    stop: int,
-    beam: float,
-    least: int,
-    most: int,
-    histogram: np.ndarray,
-) -> tuple[np.int64, np.float32]:
-    """The best emitting token, and the beam that keeps between `least` and `most` of them."""
-    costs = tokens.view(np.float32)
-    best, lowest, count = np.int64(first), _INFINITY, 0
-    for token in range(uint32(first), uint32(stop)):
-        cost = costs[token, TOKEN_COST] if tokens[token, STATE] >= 0 else _INFINITY
-        count += tokens[token, STATE] >= 0
-        if cost < lowest:
-            best, lowest = np.int64(token), cost
-    if count <= least:
-        return best, np.float32(4 * beam)
-    width = np.float32(4 * beam / BINS)
-    for place in range(BINS + 1):
-        histogram[place] = 0
-    for token in range(uint32(first), uint32(stop)):
-        place = min(max((costs[token, TOKEN_COST] - lowest) * (1 / width), 0), BINS)
-        histogram[uint32(place)] += tokens[token, STATE] >= 0
-    kept = 0
-    for place in range(BINS):
-        kept += histogram[place]
-        if kept >= most or (kept >= least and place + 1 >= BINS // 4):
-            break
-    return best, np.float32((place + 1) * width)
+class Rules(NamedTuple):
+    offsets: np.ndarray  # the graph's
+    arcs: np.ndarray  # [A] of ARC
+    transition_costs: np.ndarray  # [2, S]: to stay, and to enter
+    scale: np.float32  # of those and of the scores
+    penalty: np.float32  # for each word
+    beam: float
+    link_beam: np.float32
+    least: int  # active tokens
+    most: int
+
+
+class Space(NamedTuple):
+    progress: np.ndarray  # [1] of PROGRESS
+    tokens: np.ndarray
+    links: np.ndarray
+    slots: np.ndarray  # [2 ** k], a hash table. It may hold anything: old tokens are not followed.
+    memo: np.ndarray
+    stay: np.ndarray  # [S]: what each state costs in this frame
+    enter: np.ndarray
+    queue: np.ndarray  # the tokens to go on from
+    histogram: np.ndarray  # [BINS + 1]
+
+
+class Frame(NamedTuple):
+    """What stays the same while one frame's tokens are made."""
+
+    stop: int  # of the active tokens, and so the first new one
+    cutoff: np.float32  # for those, and for junctions
+    margin: np.float32  # by which a new token may be worse than the best
+
+
+class Front(NamedTuple):
+    """What changes meanwhile. It is passed by value, and so stays in registers."""
+
+    tokens: int
+    links: int
+    cutoff: np.float32  # for emitting tokens
+    deepest: int  # the lowest level of a junction
 
 
 @borrowing
 def advance(
-    offsets: np.ndarray,
-    arcs: np.ndarray,
-    look_ahead: LookAhead | None,
-    memo: np.ndarray,
-    scores: np.ndarray,
-    transition_costs: np.ndarray,
-    weights: tuple[float, float],
-    beams: tuple[float, float],
-    limits: tuple[int, int],
-    is_end: bool,
-    slots: np.ndarray,
-    tokens: np.ndarray,
-    links: np.ndarray,
-    counts: np.ndarray,
-    removed: np.ndarray,
-    scratch: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    rules: Rules, look_ahead: LookAhead | None, space: Space, scores: np.ndarray, is_end: bool
 ) -> int:
-    """Consume rows of scores [T, S] while `tokens` and `links` have room; returns how many.
+    """Consume rows of scores [T, S] while the tokens and links have room; returns how many.
 
-    `counts` holds the first active token, the tokens and the links. `slots` [2 ** k] is a hash
-    table that may hold anything, since only this frame's tokens are followed. `removed` [1] adds
-    up what is taken off all costs to keep them small. With `is_end`, one step is taken that
-    reaches junctions alone.
+    With `is_end`, one step is taken that reaches junctions alone.
     """
-    scale, penalty = np.float32(weights[0]), np.float32(weights[1])
-    link_beam = np.float32(beams[1])
-    costs, totals, arc_costs = (
-        tokens.view(np.float32),
-        links.view(np.float32),
-        arcs.view(np.float32),
-    )
-    memo_costs, mask = memo.view(np.float32), len(slots) - 1
-    # Each state's costs in this frame [S], the tokens to go on from, and their costs' histogram.
-    stay, enter, queue, histogram = scratch
-    for frame in range(len(scores)):
-        first, stop, num_links = counts[0], counts[1], counts[2]
-        best, beam = _cutoff(tokens, first, stop, beams[0], limits[0], limits[1], histogram)
-        lowest, beam = costs[best, TOKEN_COST], np.float32(beam)
-        for state in range(scores.shape[1]):
-            stay[state] = scale * (transition_costs[0, state] - scores[frame, state]) - lowest
-            enter[state] = scale * (transition_costs[1, state] - scores[frame, state]) - lowest
-        cutoff, margin = _INFINITY if is_end else lowest + beam, beam + np.float32(0.5)
-        next_cutoff = -_INFINITY if is_end else _INFINITY
-        if tokens[best, STATE] >= 0 and not is_end:
-            next_cutoff = lowest + stay[tokens[best, STATE]] + margin
-        queued = 0
-        for token in range(uint32(first), uint32(stop)):
-            queue[uint32(queued)] = token
-            # Token 0 is the start, the one junction that waits for a frame.
-            is_live = (tokens[token, STATE] >= 0) | (token == 0)
-            queued += is_live & (costs[token, TOKEN_COST] <= cutoff)
-        num_tokens, level, deepest = stop, JUNCTION + 1, JUNCTION + 1
-        while True:
-            for place in range(uint32(queued)):
-                token = uint32(queue[place])
-                node, own = uint32(tokens[token, NODE]), tokens[token, STATE]
-                cost, begin, end = (
-                    costs[token, TOKEN_COST],
-                    offsets[node],
-                    offsets[node + uint32(1)],
-                )
-                own_history = int64(0 if look_ahead is None else tokens[token, HISTORY])
-                if max(num_tokens - len(tokens), num_links - len(links)) + end - begin >= 0:
-                    return frame
-                # The step before the node's first arc stands for its self-loop.
-                for arc in range(begin - (own >= 0), end):
-                    history = own_history
-                    if arc < begin:
-                        target, state, total = node, own, cost + stay[uint32(own)]
-                    else:
-                        row = uint32(arc)
-                        target, state = uint32(arcs[row, TARGET]), arcs[row, LABEL]
-                        total = cost + arc_costs[row, COST]
-                        word = int64(arcs[row, WORD])
-                        total += penalty if word > 0 else np.float32(0)
-                        if look_ahead is not None:  # noqa: SIM102 (numba drops the whole branch)
-                            # The graph's own costs are right for a branch with no history.
-                            if word and (history or word >= END_LABEL):
-                                at = memo_row(memo, history, word)
-                                if memo[at, HISTORY_KEY] != history or memo[at, LABEL_KEY] != word:
-                                    cross(look_ahead, memo, history, word)
-                                history = int64(memo[at, NEXT_HISTORY])
-                                total += memo_costs[at, VALUE]
-                        if state >= 0:
-                            total += enter[uint32(state)]
-                    if total > (next_cutoff if state >= 0 else cutoff):
-                        continue
-                    if state >= 0:
-                        next_cutoff = min(next_cutoff, total + margin)
-                    deepest = min(deepest, state)
-                    home = uint32((target + history * _SPREAD) & mask)
-                    slot = head = uint32(slots[home] if slots[home] < num_tokens else 0)
-                    while slot >= stop and (
-                        tokens[slot, NODE] != target or tokens[slot, HISTORY] != history
-                    ):
-                        slot = uint32(tokens[slot, EARLIER])
-                    if slot < stop:
-                        slot = slots[home] = uint32(num_tokens)
-                        tokens[slot, NODE], tokens[slot, STATE] = target, state
-                        tokens[slot, HISTORY], tokens[slot, EARLIER] = history, head
-                        costs[slot, TOKEN_COST] = total
-                        num_tokens += 1
-                    elif total >= costs[slot, TOKEN_COST] + link_beam:
-                        continue
-                    costs[slot, TOKEN_COST] = min(total, costs[slot, TOKEN_COST])
-                    link = uint32(num_links)
-                    links[link, SOURCE], links[link, REACHED] = token, slot
-                    links[link, ARC], totals[link, TOTAL] = SELF_LOOP if arc < begin else arc, total
-                    num_links += 1
-            level, queued = level - 1, 0
-            if level < deepest:
-                break
-            for token in range(uint32(stop), uint32(num_tokens)):
-                queue[uint32(queued)] = token
-                queued += tokens[token, STATE] == level
-        counts[0], counts[1], counts[2] = stop, num_tokens, num_links
-        removed[0] += 0 if is_end else lowest
+    done = space.progress[0]
+    for time in range(len(scores)):
+        best = space.tokens[_best_token(space.tokens, done.first, done.tokens)]
+        beam = _beam_for(rules, space, done.first, done.tokens, best.cost)
+        _set_emitting_costs(rules, space, scores[time], best.cost)
+        frame = Frame(done.tokens, _INFINITY if is_end else best.cost + beam, beam + _SLACK)
+        cutoff = -_INFINITY if is_end else _INFINITY
+        if best.state >= 0 and not is_end:
+            cutoff = best.cost + space.stay[best.state] + frame.margin
+        front = Front(done.tokens, done.links, cutoff, JUNCTION + 1)
+        fits, front = _spread(rules, look_ahead, space, frame, front, done.first)
+        if not fits:
+            return time
+        done.first, done.tokens, done.links = frame.stop, front.tokens, front.links
+        done.removed += 0 if is_end else best.cost
     return len(scores)
 
 
+@in_line
+def _best_token(tokens: np.ndarray, first: int, stop: int) -> int:
+    """Among those that emit, if any does."""
+    best, lowest = int64(first), _INFINITY
+    for place in range(uint32(first), uint32(stop)):
+        cost = tokens[place].cost if tokens[place].state >= 0 else _INFINITY
+        if cost < lowest:
+            best, lowest = int64(place), cost
+    return best
+
+
+@in_line
+def _beam_for(rules: Rules, space: Space, first: int, stop: int, lowest: np.float32) -> np.float32:
+    """The beam that keeps between the least and the most of these tokens that emit."""
+    histogram, width, count = space.histogram, np.float32(4 * rules.beam / BINS), 0
+    for place in range(BINS + 1):
+        histogram[place] = 0
+    for place in range(uint32(first), uint32(stop)):
+        token = space.tokens[place]
+        histogram[uint32(min(max((token.cost - lowest) * (1 / width), 0), BINS))] += (
+            token.state >= 0
+        )
+        count += token.state >= 0
+    if count <= rules.least:
+        return np.float32(4 * rules.beam)
+    kept = 0
+    for place in range(BINS):
+        kept += histogram[place]
+        if kept >= rules.most or (kept >= rules.least and place + 1 >= BINS // 4):
+            break
+    return np.float32((place + 1) * width)
+
+
+@in_line
+def _set_emitting_costs(rules: Rules, space: Space, scores: np.ndarray, lowest: np.float32) -> None:
+    costs = rules.transition_costs
+    for state in range(len(scores)):
+        space.stay[state] = rules.scale * (costs[0, state] - scores[state]) - lowest
+        space.enter[state] = rules.scale * (costs[1, state] - scores[state]) - lowest
+
+
+@in_line
+def _spread(
+    rules: Rules, look_ahead: LookAhead | None, space: Space, frame: Frame, front: Front, first: int
+) -> tuple[bool, Front]:
+    """From the active tokens, through the junctions a level at a time; and whether all fitted."""
+    tokens, queue, queued, level = space.tokens, space.queue, 0, JUNCTION + 1
+    for place in range(uint32(first), uint32(frame.stop)):
+        queue[uint32(queued)] = place
+        # Token 0 is the start, the one junction that waits for a frame.
+        is_live = (tokens[place].state >= 0) | (place == 0)
+        queued += is_live & (tokens[place].cost <= frame.cutoff)
+    while True:
+        for turn in range(uint32(queued)):
+            source = uint32(queue[turn])
+            node = uint32(tokens[source].node)
+            arcs = rules.offsets[node], rules.offsets[node + uint32(1)]
+            room = min(len(tokens) - front.tokens, len(space.links) - front.links)
+            if room <= arcs[1] - arcs[0]:
+                return False, front
+            front = _expand(rules, look_ahead, space, frame, front, source, arcs)
+        level, queued = level - 1, 0
+        if level < front.deepest:
+            return True, front
+        for place in range(uint32(frame.stop), uint32(front.tokens)):
+            queue[uint32(queued)] = place
+            queued += tokens[place].state == level
+
+
+@in_line
+def _expand(
+    rules: Rules,
+    look_ahead: LookAhead | None,
+    space: Space,
+    frame: Frame,
+    front: Front,
+    source: int,
+    arcs: tuple[int, int],
+) -> Front:
+    """Follow a token's self-loop, and its node's range of arcs."""
+    token = space.tokens[source]
+    cost, state = token.cost, token.state
+    before = int64(0 if look_ahead is None else token.history)
+    if state >= 0 and cost + space.stay[uint32(state)] <= front.cutoff:
+        way = source, int64(SELF_LOOP), cost + space.stay[uint32(state)]
+        front = _admit(rules, space, frame, front, (uint32(token.node), before, state), way)
+    for number in range(uint32(arcs[0]), uint32(arcs[1])):
+        arc, history = rules.arcs[number], before
+        word, state = int64(arc.word), arc.state
+        total = cost + arc.cost + (rules.penalty if word > 0 else np.float32(0))
+        if look_ahead is not None:  # noqa: SIM102 (numba drops the whole branch)
+            # The graph's own costs are right for a branch with no history.
+            if word and (history or word >= END_LABEL):
+                crossed = crossing(look_ahead, space.memo, history, word)
+                history, total = int64(crossed.next_history), total + crossed.value
+        if state >= 0:
+            total += space.enter[uint32(state)]
+        if total <= (front.cutoff if state >= 0 else frame.cutoff):
+            way = source, int64(number), total
+            front = _admit(rules, space, frame, front, (uint32(arc.target), history, state), way)
+    return front
+
+
+@in_line
+def _admit(rules: Rules, space: Space, frame: Frame, front: Front, goal: Any, way: Any) -> Front:
+    """Link a `way` within the beam to the token of its `goal`, which is made if it is new."""
+    (node, history, state), (source, arc, total), tokens = goal, way, space.tokens
+    count, links, cutoff, deepest = front
+    cutoff = min(cutoff, total + frame.margin) if state >= 0 else cutoff
+    home = uint32((node + history * _SPREAD) & len(space.slots) - 1)
+    slot = head = uint32(space.slots[home] if space.slots[home] < count else 0)
+    while slot >= frame.stop and (tokens[slot].node != node or tokens[slot].history != history):
+        slot = uint32(tokens[slot].earlier)
+    if slot < frame.stop:
+        slot = space.slots[home] = uint32(count)
+        new, count = tokens[slot], count + 1
+        new.node, new.state, new.cost, new.history, new.earlier = node, state, total, history, head
+    elif total >= tokens[slot].cost + rules.link_beam:
+        return Front(count, links, cutoff, deepest)
+    tokens[slot].cost = min(total, tokens[slot].cost)
+    link = space.links[uint32(links)]
+    link.source, link.reached, link.arc, link.total = source, slot, arc, total
+    return Front(count, links + 1, cutoff, min(deepest, int64(state)))
+
+
 @kernel
-def prune(
-    tokens: np.ndarray, links: np.ndarray, counts: np.ndarray, first: int, stop: int, beam: float
-) -> None:
+def prune(space: Space, first: int, stop: int, beam: float) -> None:
     """Keep what lies on a path to a token in [first, stop), within `beam` of its best."""
-    num_tokens, num_links = counts[1], counts[2]
-    costs, totals = tokens.view(np.float32), links.view(np.float32)
-    extra = np.empty(num_tokens, np.float32)
-    for token in range(num_tokens):
+    tokens, links, done = space.tokens, space.links, space.progress[0]
+    extra = np.empty(done.tokens, np.float32)
+    for token in range(len(extra)):
         extra[token] = 0 if token == 0 or first <= token < stop else _INFINITY
-    kept = num_links
-    for link in range(num_links - 1, -1, -1):
-        reached = uint32(links[uint32(link), REACHED])
+    kept = done.links
+    for place in range(done.links - 1, -1, -1):
+        link = links[uint32(place)]
+        reached = uint32(link.reached)
         if extra[reached] > beam:
             continue
-        detour = extra[reached] + (totals[link, TOTAL] - costs[reached, TOKEN_COST])
+        detour = extra[reached] + (link.total - tokens[reached].cost)
         if detour <= beam:
-            source = links[link, SOURCE]
-            extra[source] = min(extra[source], detour)
+            extra[link.source] = min(extra[link.source], detour)
             kept -= 1
-            copy_row(links, link, links, kept)
-    numbers, count = np.empty(num_tokens, np.int32), 0
-    for token in range(num_tokens):
+            links[kept] = link
+    numbers, count = np.empty(len(extra), np.int32), 0
+    for token in range(len(extra)):
         if extra[token] <= beam:
-            copy_row(tokens, token, tokens, count)
-            numbers[token] = count
+            tokens[count], numbers[token] = tokens[token], count
             count += 1
-    for link in range(num_links - kept):
-        copy_row(links, kept + link, links, link)
-        for end in (SOURCE, REACHED):
-            links[link, end] = numbers[links[link, end]]
-    counts[0], counts[1], counts[2] = count - (stop - first), count, num_links - kept
+    done.first, done.tokens, done.links = count - (stop - first), count, done.links - kept
+    for place in range(done.links):
+        links[place] = links[kept + place]
+        link = links[place]
+        link.source, link.reached = numbers[link.source], numbers[link.reached]
 
 
 @kernel
@@ -239,12 +267,13 @@ def best_links(ends: np.ndarray, costs: np.ndarray, best: np.ndarray) -> np.ndar
 
 
 @kernel
-def trace_back(tokens: np.ndarray, links: np.ndarray, counts: np.ndarray) -> np.ndarray:
+def trace_back(space: Space) -> np.ndarray:
     """The links, in order, of the best path to the best active token that emits."""
-    token = _cutoff(tokens, counts[0], counts[1], 1.0, counts[1], counts[1], tokens[0])[0]
-    path, place = np.empty(counts[2], np.int64), counts[2]
-    for link in range(counts[2] - 1, -1, -1):
-        if links[link, REACHED] == token and links[link, TOTAL] == tokens[token, TOKEN_COST]:
+    tokens, links, done = space.tokens, space.links, space.progress[0]
+    token = _best_token(tokens, done.first, done.tokens)
+    path, place = np.empty(done.links, np.int64), done.links
+    for link in range(done.links - 1, -1, -1):
+        if links[link].reached == token and links[link].total == tokens[token].cost:
             place -= 1
-            path[place], token = link, np.int64(links[link, SOURCE])
+            path[place], token = link, int64(links[link].source)
     return path[place:]

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from sgmm.base.settings import Settings, number
 from sgmm.hmm import beam_kernels as kernels
-from sgmm.hmm.graph import COST, FINAL, JUNCTION, START, WORD, StateGraph, with_room
-from sgmm.hmm.trie_kernels import LEAF_WORD, crossing_costs
+from sgmm.hmm.graph import FINAL, JUNCTION, START, StateGraph
+from sgmm.hmm.trie_kernels import LEAF_WORD, MEMO, add_crossing_costs
 from sgmm.language.language_model import MARKS
 
 SCORED_FRAMES = 2048  # scored at once
@@ -106,10 +106,6 @@ class Search:
     Fresh pages cost more than a short search does.
     """
 
-    slots: np.ndarray
-    tokens: np.ndarray
-    links: np.ndarray
-
     def __init__(
         self,
         graph: StateGraph,
@@ -119,124 +115,113 @@ class Search:
         workspace: Any,
         links: int | None = None,
     ) -> None:
-        self.graph, self.transitions, self.settings, self.beam = graph, transitions, settings, beam
-        self.slots, self.tokens, self.links = getattr(workspace, "buffers", None) or (
-            np.zeros(0, np.int32),
-            np.empty((links or MOST_LINKS, 5), np.int32),
-            np.empty((links or MOST_LINKS, 4), np.int32),
+        self.graph, self.settings, self.beam = graph, settings, float(beam)
+        self.rules = kernels.Rules(
+            graph.offsets,
+            graph.arcs.view(kernels.ARC)[:, 0],
+            transitions,
+            scale=np.float32(1 / settings.lm_weight),
+            penalty=np.float32(settings.insertion_penalty),
+            beam=float(settings.beam),
+            link_beam=np.float32(beam),
+            least=min(settings.min_active, settings.max_active),
+            most=settings.max_active,
         )
-        slots = 1 << int(8 * min(settings.max_active, 1 << 18)).bit_length()
-        if len(self.slots) < slots:
-            self.slots = np.zeros(slots, np.int32)
-        workspace.buffers = self.slots, self.tokens, self.links
-        self.memo, history = np.zeros((1, 4), np.int32), 0
+        slots, *rows = getattr(workspace, "buffers", None) or (
+            np.zeros(0, np.int32),
+            np.empty(links or MOST_LINKS, kernels.TOKEN),
+            np.empty(links or MOST_LINKS, kernels.LINK),
+        )
+        if len(slots) < (size := 1 << int(8 * min(settings.max_active, 1 << 18)).bit_length()):
+            slots = np.zeros(size, np.int32)
+        workspace.buffers, memo, history = (slots, *rows), np.zeros(1, MEMO), 0
         if graph.look_ahead is not None:
             if getattr(workspace, "memo_of", lambda: None)() is not graph:
-                workspace.memo = np.zeros((MEMO_ROWS, 4), np.int32)
-                workspace.memo_of = weakref.ref(graph)
-            self.memo, history = workspace.memo, graph.look_ahead.start
-        self.tokens[0] = START, JUNCTION, 0, history, 0
-        self.counts, self.removed = np.array([0, 1, 0]), np.zeros(1)
+                workspace.memo, workspace.memo_of = np.zeros(MEMO_ROWS, MEMO), weakref.ref(graph)
+            memo, history = workspace.memo, graph.look_ahead.start
+        progress = np.array([(0, 1, 0, 0.0)], kernels.PROGRESS)
+        queue, histogram = np.empty(len(rows[0]), np.int32), np.empty(kernels.BINS + 1, np.int32)
+        stay, enter = np.empty(transitions.shape, np.float32)
+        self.space = kernels.Space(progress, *rows, slots, memo, stay, enter, queue, histogram)
+        self.space.tokens[0] = START, JUNCTION, 0, history, 0
+        self.done = self.space.progress[0]
 
     def consume(self, scores: Tensor) -> None:
         """The next frames' scores [T, S]."""
         rows = scores.float().contiguous().cpu().numpy()
-        if rows.shape[1] != self.transitions.shape[1]:
-            raise ValueError(f"{rows.shape[1]} scores for {self.transitions.shape[1]} states")
+        if rows.shape[1] != len(self.space.stay):
+            raise ValueError(f"{rows.shape[1]} scores for {len(self.space.stay)} states")
         if not np.isfinite(rows.sum()):  # The kernels index by cost.
             raise FloatingPointError("the model gave a score that is not finite")
         self._advance(rows)
 
     def _advance(self, scores: np.ndarray, is_end: bool = False) -> None:
-        settings = self.settings
-        emitting = np.empty(self.transitions.shape, np.float32)
-        histogram = np.empty(kernels.BINS + 1, np.int32)
         while True:
-            done = kernels.advance(
-                self.graph.offsets,
-                self.graph.arcs,
-                self.graph.look_ahead,
-                self.memo,
-                scores,
-                self.transitions,
-                (1 / settings.lm_weight, float(settings.insertion_penalty)),
-                (float(settings.beam), float(self.beam)),
-                (min(settings.min_active, settings.max_active), settings.max_active),
-                is_end,
-                self.slots,
-                self.tokens,
-                self.links,
-                self.counts,
-                self.removed,
-                (*emitting, np.empty(len(self.tokens), np.int32), histogram),
-            )
-            scores = scores[done:]
-            if not len(scores):
+            count = kernels.advance(self.rules, self.graph.look_ahead, self.space, scores, is_end)
+            if not len(scores := scores[count:]):
                 return
-            self._prune(*self.counts[:2])
-            needed = 2 * (int(self.counts[2]) if done else len(self.links))
-            self.tokens, self.links = with_room(self.tokens, needed), with_room(self.links, needed)
+            self._prune(self.beam)
+            tokens, links = self.space.tokens, self.space.links
+            if (needed := 2 * (self.done["links"] if count else len(links))) > len(links):
+                tokens, links = (np.resize(each, needed * 3 // 2) for each in (tokens, links))
+                queue = np.empty(len(tokens), np.int32)
+                self.space = self.space._replace(tokens=tokens, links=links, queue=queue)
 
-    def _prune(self, first: int, stop: int) -> None:
-        kernels.prune(self.tokens, self.links, self.counts, first, stop, float(self.beam))
+    def _prune(self, beam: float) -> None:
+        kernels.prune(self.space, self.done["first"], self.done["tokens"], beam)
 
     def so_far(self) -> BestPath:
         """The best path up to now. The search can go on."""
-        self._prune(*self.counts[:2])
-        links = self.links[kernels.trace_back(self.tokens, self.links, self.counts)]
-        words = self._words(self._arcs(links)[:, WORD])
-        states = self.tokens[links[:, kernels.REACHED], kernels.STATE]
+        self._prune(self.beam)
+        links = self.space.links.take(kernels.trace_back(self.space))
+        words = self._words(self._arcs(links)[1])
+        states = self.space.tokens["state"][links["reached"]]
         return BestPath(words[words > 0], states[states >= 0], False)
 
     def finish(self) -> Lattice:
-        self._prune(*self.counts[:2])
-        before = self.counts.copy()
-        self._advance(np.zeros((1, self.transitions.shape[1]), np.float32), is_end=True)
-        first, stop, _ = self.counts
-        finals = first + np.flatnonzero(self.tokens[first:stop, kernels.NODE] == FINAL)
-        if len(finals):
-            final = finals[0]
+        self._prune(self.beam)
+        before = self.done.copy()
+        self._advance(np.zeros((1, len(self.space.stay)), np.float32), is_end=True)
+        ends = self.space.tokens[self.done["first"] : self.done["tokens"]]["node"] == FINAL
+        if is_complete := bool(ends.any()):
+            final = self.done["first"] + ends.argmax()
         else:
-            self.counts = before
-            last = self.tokens[before[0] : before[1]]
-            costs = last.view(np.float32)[:, kernels.TOKEN_COST]
-            costs = np.where(last[:, kernels.STATE] >= 0, costs, np.inf)
-            final = before[0] + costs.argmin()
-        self._prune(final, final + 1)
-        lattice = narrowest = self._lattice(is_complete=len(finals) > 0)
+            self.space.progress[0] = before
+            last = self.space.tokens[before["first"] : before["tokens"]]
+            final = before["first"] + np.where(last["state"] >= 0, last["cost"], np.inf).argmin()
+        kernels.prune(self.space, final, final + 1, self.beam)
+        lattice = narrowest = self._lattice(is_complete)
         if self.beam:
-            kernels.prune(self.tokens, self.links, self.counts, *self.counts[:2], 0.0)
-            narrowest = self._lattice(lattice.is_complete)
+            self._prune(0.0)
+            narrowest = self._lattice(is_complete)
         return replace(lattice, best=narrowest.best_path(self.settings))
 
-    def _arcs(self, links: np.ndarray) -> np.ndarray:
-        """Zeros for a self-loop."""
-        numbers = links[:, kernels.ARC]
-        return self.graph.arcs[numbers] * (numbers != kernels.SELF_LOOP)[:, None]
+    def _arcs(self, links: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Their costs and words, which are zeros for a self-loop."""
+        arcs, is_arc = self.rules.arcs.take(links["arc"]), links["arc"] != kernels.SELF_LOOP
+        return np.where(is_arc, arcs["cost"], np.float32(0)), arcs["word"] * is_arc
 
     def _words(self, labels: np.ndarray) -> np.ndarray:
         if self.graph.look_ahead is None:
-            return labels.copy()
+            return labels
         numbers = self.graph.look_ahead.labels[labels, LEAF_WORD]
         return np.maximum(numbers - np.int32(len(MARKS) - 1), 0)
 
     def _lattice(self, is_complete: bool) -> Lattice:
-        links = self.links[: self.counts[2]]
-        arcs, sources = self._arcs(links), self.tokens[links[:, kernels.SOURCE]]
-        graph_costs, words = arcs.view(np.float32)[:, COST].copy(), self._words(arcs[:, WORD])
+        tokens, links = self.space.tokens, self.space.links[: self.done["links"]]
+        (graph_costs, labels), sources = self._arcs(links), links["source"]
         if self.graph.look_ahead is not None:
-            crossed = sources[:, kernels.HISTORY].copy(), arcs[:, WORD].copy()
-            graph_costs += crossing_costs(self.graph.look_ahead, self.memo, *crossed)
-        before = sources.view(np.float32)[:, kernels.TOKEN_COST]
-        scaled = links.view(np.float32)[:, kernels.TOTAL] - before - graph_costs
-        scaled -= np.float32(self.settings.insertion_penalty) * (words > 0)
+            crossed = tokens["history"][sources], labels
+            add_crossing_costs(self.graph.look_ahead, self.space.memo, *crossed, graph_costs)
+        words, scaled = self._words(labels), links["total"] - tokens["cost"][sources] - graph_costs
+        scaled -= self.rules.penalty * (words > 0)
         return Lattice(
-            links[:, :2].copy(),
-            self.tokens[links[:, kernels.REACHED], kernels.STATE],
+            np.column_stack([sources, links["reached"]]),
+            tokens["state"][links["reached"]],
             words,
             graph_costs,
             scaled * np.float32(self.settings.lm_weight),
-            float(self.removed[0]) * self.settings.lm_weight,
-            int(self.counts[1]),
+            float(self.done["removed"]) * self.settings.lm_weight,
+            int(self.done["tokens"]),
             is_complete,
         )

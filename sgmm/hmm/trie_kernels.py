@@ -10,20 +10,20 @@ As in a static graph, a word pays no more than backing off would cost it. That c
 an interpolated model. Others list many n-grams below their back-off, and recognise worse by them.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from numba import int64, uint32, uint64
 
-from sgmm.ops.cpu.compiling import inlined, kernel
+from sgmm.ops.cpu.compiling import borrowing, in_line, inlined, records
 
 CODE_BITS = 8
 WORD_BITS = 32
 EMPTY = 0  # the history of no words
 END_LABEL = -1  # on the arcs that end a sentence
 PARENT, LEAF_WORD, FIRST_RUN, STOP_RUN = range(4)  # A label's columns. A branch has word 0.
-HISTORY_KEY, LABEL_KEY, NEXT_HISTORY, VALUE = range(4)  # A memo's. The value is a float32's bits.
+# What crossing a label gives, or under a negative history the mass of its own n-grams.
+MEMO = records(history="i4", label="i4", next_history="i4", value="f4")
 FEW = 8  # n-grams that are quicker to add up again than to remember
 LEAST = 1e-300
 
@@ -48,13 +48,6 @@ class LookAhead(NamedTuple):
     runs: np.ndarray  # [R, 2] int32: the words beyond each branch, as sorted ranges
     masses: np.ndarray  # [B] float64: their unigram probability
     start: int  # the history of a sentence's first word
-
-
-def borrowing(function: Callable[..., Any]) -> Any:
-    """A kernel that makes no array, and so need not count references, which is slow here."""
-    compiled = kernel(function)
-    compiled.targetoptions["_nrt"] = False
-    return compiled
 
 
 @borrowing
@@ -137,9 +130,9 @@ def link_histories(trie: TrieArrays, ngrams: int) -> None:
 
 
 @inlined
-def memo_row(memo: np.ndarray, history: int, label: int) -> int:
+def _memo_row(memo: np.ndarray, history: int, label: int) -> Any:
     """Sibling labels are neighbours, and are asked for together."""
-    return uint32(((history * 0x9E3779B1 >> 9) + label) & len(memo) - 1)
+    return memo[uint32(((history * 0x9E3779B1 >> 9) + label) & len(memo) - 1)]
 
 
 @inlined
@@ -147,9 +140,9 @@ def _own_mass(model: LookAhead, memo: np.ndarray, history: int, branch: int) -> 
     """The probability of a history's own n-grams beyond a branch."""
     ngrams, width, runs = model.trie.ngrams, model.trie.ngram_width, model.runs
     ngram, stop, _ = _history(model.trie, history)
-    is_long, row = stop - ngram > FEW, memo_row(memo, -history, branch)
-    if is_long and memo[row, HISTORY_KEY] == -history and memo[row, LABEL_KEY] == branch:
-        return np.float64(np.int32(memo[row, VALUE]).view(np.float32))
+    is_long, row = stop - ngram > FEW, _memo_row(memo, -history, branch)
+    if is_long and row.history == -history and row.label == branch:
+        return np.float64(row.value)
     total = 0.0
     run, last_run = model.labels[branch, FIRST_RUN], model.labels[branch, STOP_RUN]
     while ngram < stop and run < last_run:
@@ -164,8 +157,7 @@ def _own_mass(model: LookAhead, memo: np.ndarray, history: int, branch: int) -> 
             ngram += 1
     mass = np.float32(total)
     if is_long:
-        memo[row, HISTORY_KEY], memo[row, LABEL_KEY] = -history, branch
-        memo[row, VALUE] = np.float32(mass).view(np.int32)
+        row.history, row.label, row.value = -history, branch, mass
     return np.float64(mass)
 
 
@@ -184,7 +176,7 @@ def _gain(model: LookAhead, memo: np.ndarray, history: int, branch: int) -> tupl
 
 
 @borrowing
-def cross(model: LookAhead, memo: np.ndarray, history: int, label: int) -> None:
+def _cross(model: LookAhead, memo: np.ndarray, history: int, label: int) -> None:
     """Leave in the memo the history after a label, and the cost to add there."""
     parent, word = int64(model.labels[label, PARENT]), int64(model.labels[label, LEAF_WORD])
     if word:
@@ -193,23 +185,24 @@ def cross(model: LookAhead, memo: np.ndarray, history: int, label: int) -> None:
     else:
         after, gain = _gain(model, memo, history, label)
     paid = _gain(model, memo, history, parent)[1] if parent else 1.0
-    if label == END_LABEL:
-        after = EMPTY
-    cost, row = np.float32(np.log(paid) - np.log(gain)), memo_row(memo, history, label)
-    memo[row, HISTORY_KEY], memo[row, LABEL_KEY], memo[row, NEXT_HISTORY] = history, label, after
-    memo[row, VALUE] = np.float32(cost).view(np.int32)
+    row = _memo_row(memo, history, label)
+    row.history, row.label, row.value = history, label, np.log(paid) - np.log(gain)
+    row.next_history = EMPTY if label == END_LABEL else after
 
 
-@kernel
-def crossing_costs(
-    model: LookAhead, memo: np.ndarray, histories: np.ndarray, labels: np.ndarray
-) -> np.ndarray:
-    costs, values = np.zeros(len(labels), np.float32), memo.view(np.float32)
+@in_line
+def crossing(model: LookAhead, memo: np.ndarray, history: int, label: int) -> Any:
+    """The row of MEMO for a label after a history. The next call may write over it."""
+    row = _memo_row(memo, history, label)
+    if row.history != history or row.label != label:
+        _cross(model, memo, history, label)
+    return row
+
+
+@borrowing
+def add_crossing_costs(
+    model: LookAhead, memo: np.ndarray, histories: np.ndarray, labels: np.ndarray, costs: np.ndarray
+) -> None:
     for link in range(len(labels)):
-        history, label = int64(histories[link]), int64(labels[link])
-        if label:
-            row = memo_row(memo, history, label)
-            if memo[row, HISTORY_KEY] != history or memo[row, LABEL_KEY] != label:
-                cross(model, memo, history, label)
-            costs[link] = values[row, VALUE]
-    return costs
+        if labels[link]:
+            costs[link] += crossing(model, memo, int64(histories[link]), int64(labels[link])).value

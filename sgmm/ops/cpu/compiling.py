@@ -7,6 +7,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from numba import njit
 from numba.core import caching, codegen, config
 
@@ -61,11 +62,25 @@ class _Cache(caching.FunctionCache):
     _impl_class = _Store
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Callable[..., Any], **options: bool) -> Any:
     """Compiled on first use and kept. It releases the GIL, and divides as numpy does."""
-    compiled = njit(nogil=True, error_model="numpy")(function)
+    compiled = njit(nogil=True, error_model="numpy", **options)(function)
     compiled._cache = _Cache(function)
     return compiled
+
+
+def borrowing(function: Callable[..., Any]) -> Any:
+    """A kernel that makes no array, and so need not count references, which can be slow."""
+    return kernel(function, _nrt=False)
+
+
+def in_line(function: Callable[..., Any]) -> Any:
+    """A part of a `borrowing` kernel. It is typed alone, and LLVM copies it into each caller."""
+    return njit(error_model="numpy", _nrt=False, forceinline=True)(function)
+
+
+def records(**fields: str) -> np.dtype:
+    return np.dtype([*fields.items()], align=True)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
