@@ -30,4 +30,4 @@ hydra:
   help:
     app_name: sgmm
     header: Set any key below as key=value, and choose from a group as group=name.
-    footer: docs/configuration.md explains each key. --overwrite replaces another command's run.
+    footer: The files in configs/ explain each key. --overwrite replaces another command's run.

@@ -27,7 +27,7 @@ features:
   cepstra: 13  # in a frame
   mel_bins: 23  # that they are made from
   deltas: null  # orders; null is 2, or 0 with an encoder
-  normalize: null  # whose mean is removed; null is speaker, or none with an encoder; see docs/recordings.md
+  normalize: null  # whose mean is removed; null is speaker, or none with an encoder
   normalize_variance: false  # scale to unit variance too
   extend_band: true  # estimate the mel bins that narrow audio leaves empty
   denoise: null  # take steady noise out of the mel energies; null is as robust

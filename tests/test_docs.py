@@ -6,19 +6,39 @@ import pytest
 from running import QUICK, ROOT, finish, start
 from talks import write_talks
 
+from sgmm.base.settings import leaves
 from sgmm.cli import main
-from sgmm.recipes.config import MODELS, SCHEMAS, leaves
+from sgmm.recipes.config import MODELS, SCHEMAS
 
 PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+TEXT = "\n".join(page.read_text("utf-8") for page in PAGES)
+CODE = " ".join(re.findall(r"```.*?```|`[^`]+`", TEXT, re.DOTALL))
 
 
-def test_every_key_and_choice_is_documented():
-    text = "\n".join(page.read_text("utf-8") for page in PAGES)
-    code = " ".join(re.findall(r"```.*?```|`[^`]+`", text, re.DOTALL))
-    names = {name for schema in (*SCHEMAS.values(), *MODELS) for *_, name in leaves(schema())}
-    names |= {path.stem for path in ROOT.glob("configs/*/*.yaml")}
-    # These two are set by choosing from a group.
-    assert names - {*re.findall(r"\w+", code)} <= {"name", "method"}
+def test_every_choice_of_a_group_is_documented():
+    assert {path.stem for path in ROOT.glob("configs/*/*.yaml")} <= {*re.findall(r"\w+", CODE)}
+
+
+def test_every_key_that_the_manual_names_exists():
+    known = {name for schema in (*SCHEMAS.values(), *MODELS) for *_, name in leaves(schema())}
+    groups = "adaptation|baseline|data|features|gradient|lda|model|network|search|selection"
+    named = {*re.findall(rf"[ `](?:{groups})\.(\w+)(?:=|`)", CODE)}
+    assert "rank" in named
+    assert named - known == {"sgmm"}  # `model.sgmm` is a file
+
+
+def test_the_picture_has_each_package_above_all_that_it_imports():
+    picture = (ROOT / "docs/images/layout.svg").read_text("utf-8")
+    depths = {name: int(y) for y, name in re.findall(r'y="(\d+)" class="name">(\w+)<', picture)}
+    imports = {
+        (path.relative_to(ROOT).parts[1].removesuffix(".py"), package)
+        for path in {*ROOT.glob("sgmm/**/*.py")} - {*ROOT.glob("sgmm/__*.py")}
+        for package in re.findall(r"^ *(?:from|import) sgmm\.(\w+)", path.read_text("utf-8"), re.M)
+    }
+    assert {name for pair in imports for name in pair} == {*depths}
+    assert {
+        (own, used) for own, used in imports if own != used and depths[own] >= depths[used]
+    } == set()
 
 
 def test_links_lead_to_files():

@@ -10,6 +10,6 @@ lexicon: null  # words and phones; with none, CMUdict or made for the language
 keep_stress: false  # read AH0 and AH1 as two phones
 max_unknown: 0.25  # share of the training words that the lexicon may lack
 lm: null  # an ARPA file; with none, a trigram of the transcripts
-untranscribed: null  # a folder of recordings for a teacher to label; see docs/untranscribed.md
+untranscribed: null  # a folder of recordings for a teacher to label; see docs/encoders.md
 text: null  # more sentences for that trigram
 encoding: null  # of text files that are not Unicode

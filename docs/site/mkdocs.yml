@@ -46,28 +46,23 @@ plugins:
 
 nav:
   - Home: index.md
-  - First steps:
-      - tutorial.md
+  - tutorial.md
+  - Bring your speech:
       - corpus.md
       - languages.md
-      - recordings.md
-      - alignment.md
       - encoders.md
-      - untranscribed.md
-      - search.md
-      - runtime.md
+  - Train:
+      - configuration.md
+      - models.md
       - sweeps.md
-      - own-model.md
-      - from-kaldi.md
-  - Methods:
-      - compact-sgmm.md
-      - full-sgmm.md
-      - accuracy.md
+      - scale.md
       - adaptation.md
-      - selection.md
       - compression.md
-      - gradient-training.md
-      - network.md
+  - Use a recognizer:
+      - recognition.md
+      - alignment.md
+      - runtime.md
+      - python-api.md
   - Lessons:
       - notebooks/1-tour.md
       - notebooks/2-rank-sweep.md
@@ -78,15 +73,10 @@ nav:
       - notebooks/7-learned-front-end.md
       - notebooks/8-alignment.md
       - notebooks/9-encoder.md
-  - Reference:
-      - configuration.md
-      - combinations.md
-      - python-api.md
+  - Look up:
+      - keys.md
       - reference.md
       - results.md
-      - speed.md
-      - cuda.md
       - formats.md
       - architecture.md
-      - glossary.md
-      - bibliography.md
+      - changelog.md

@@ -1,7 +1,7 @@
 """MkDocs hooks for the pages that are made from other files.
 
-The home page is the README, the lessons are the notebooks as they are stored, and the reference
-has the docstrings of the names that `python-api.md` lists.
+The home page is the README, the lessons are the notebooks as they are stored, the keys are the
+files in `configs/`, and the reference has the docstrings of the names that `python-api.md` lists.
 """
 
 import base64
@@ -13,6 +13,21 @@ import griffe
 from mkdocs.structure.files import File
 
 ROOT = Path(__file__).resolve().parents[2]
+
+# These links lead out of docs/ in the repository, and stay within the site here.
+LINKS = {
+    "README.md": "index.md",
+    "CHANGELOG.md": "changelog.md",
+    "configs": "keys.md",
+    "notebooks": "notebooks/1-tour.md",
+    r"(notebooks/[\w-]+)\.ipynb": r"\1.md",
+}
+REFERENCE = """# API reference
+
+An example takes the names of `sgmm.nn`, and its own, as imported. It may use `run`, the folder of a
+finished `sgmm train`; a recording `talk.wav` with its words in `talk.txt`; and `talks`, a folder of
+such pairs. [The tutorial](tutorial.md#terms) has the letters of the shapes.
+"""
 
 
 class Headings(griffe.Extension):
@@ -33,8 +48,9 @@ def public_names() -> dict[str, list[str]]:
 
 
 def on_files(files, config):
-    readme = (ROOT / "README.md").read_text("utf-8").replace("](docs/", "](")
-    made = {"index.md": readme}
+    made = {"keys.md": keys_page(), "reference.md": reference_page()}
+    for name, source in (("index.md", "README.md"), ("changelog.md", "CHANGELOG.md")):
+        made[name] = (ROOT / source).read_text("utf-8").replace("](docs/", "](")
     for path in sorted(ROOT.glob("notebooks/*.ipynb")):
         made |= lesson_files(path)
     for name, content in made.items():
@@ -43,13 +59,23 @@ def on_files(files, config):
 
 
 def on_page_markdown(markdown, page, config, files):
-    if page.file.src_uri == "reference.md":
-        for name, members in public_names().items():
-            markdown += f"\n::: {name}\n    options:\n      members: {json.dumps(members)}\n"
-    # These links lead out of docs/ in the repository, and stay within the site here.
-    markdown = markdown.replace("](../README.md", "](index.md")
-    markdown = re.sub(r"\]\((?:\.\./)?notebooks/?\)", "](notebooks/1-tour.md)", markdown)
-    return re.sub(r"\]\((?:\.\./)?(notebooks/[\w-]+)\.ipynb", r"](\1.md", markdown)
+    for outside, inside in LINKS.items():
+        markdown = re.sub(rf"\]\((?:\.\./)?{outside}(?=[)#])", f"]({inside}", markdown)
+    return markdown
+
+
+def keys_page() -> str:
+    page = "# Every key\n"
+    for path in sorted(ROOT.glob("configs/**/*.yaml"), key=lambda each: (len(each.parts), each)):
+        page += f"\n## {path.relative_to(ROOT)}\n\n```yaml\n{path.read_text('utf-8')}```\n"
+    return page
+
+
+def reference_page() -> str:
+    return REFERENCE + "".join(
+        f"\n::: {name}\n    options:\n      members: {json.dumps(members)}\n"
+        for name, members in public_names().items()
+    )
 
 
 def lesson_files(notebook: Path) -> dict[str, str | bytes]:

@@ -10,7 +10,7 @@ from sgmm.hmm.packed_lexicon import filler
 from sgmm.hmm.topology import SILENCE
 from sgmm.language.language_model import END, MARKS, NEVER, START, Ngram, NgramModel
 
-# Negative natural logarithms, chosen on dev speech: see docs/search.md.
+# Negative natural logarithms, chosen on dev speech of AN4 and LibriSpeech.
 LEAVING_COST = 6.0  # of leaving a phrase that was begun
 NEXT_COST = 4.5  # of anything more after a whole phrase
 PHONE_COST = 3.0
