@@ -11,20 +11,18 @@ ORDER = """
 """.split()  # noqa: SIM905
 
 
-def imports_of(node, function=""):
-    """Each imported package of ours, with the function that imports it."""
-    for child in ast.iter_child_nodes(node):
-        names = [each.name for each in child.names] if isinstance(child, ast.Import) else []
-        names += [child.module] if isinstance(child, ast.ImportFrom) else []
-        yield from ((name.split(".")[1], function) for name in names if name.startswith("sgmm."))
-        yield from imports_of(child, child.name if isinstance(child, ast.FunctionDef) else function)
+def imported_packages(path):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        names = [each.name for each in node.names] if isinstance(node, ast.Import) else []
+        names += [node.module] if isinstance(node, ast.ImportFrom) else []
+        yield from (name.split(".")[1] for name in names if name.startswith("sgmm."))
 
 
-def test_no_package_imports_upward_but_through_fit():
+def test_no_package_imports_upward():
     upward = []
     for path in {*ROOT.glob("sgmm/**/*.py")} - {ROOT / "sgmm/__init__.py"}:
         own = path.relative_to(ROOT).parts[1].removesuffix(".py")
-        for package, function in imports_of(ast.parse(path.read_text("utf-8"))):
-            if ORDER.index(package) < ORDER.index(own) and function != "fit":
+        for package in imported_packages(path):
+            if ORDER.index(package) < ORDER.index(own):
                 upward.append(f"{path.relative_to(ROOT)} imports {package}")
     assert upward == []

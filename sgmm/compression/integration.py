@@ -10,13 +10,13 @@ import torch
 from sgmm.base.errors import InputError
 from sgmm.base.settings import Settings, choice, number
 from sgmm.compute.devices import scores_at_once
+from sgmm.features.aligned import Batch
 from sgmm.models.base import AcousticModel
 from sgmm.models.gmm import GMM
 from sgmm.models.mixtures import DiagonalModel, Mixtures
 from sgmm.ops.integration import LEAST_WEIGHT, Pool, merged, rapid_update, reestimated
 from sgmm.ops.mixtures import expand_frames
 from sgmm.ops.ragged import offsets_of, row_log_softmax
-from sgmm.training.data import Batch
 
 UPDATES = ("rapid", "soft")
 STARTS = ("merge", "heaviest", "random")

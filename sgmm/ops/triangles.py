@@ -5,8 +5,6 @@ import math
 import torch
 from torch import Tensor
 
-from sgmm.ops.dispatch import op
-
 
 def pack(matrices: Tensor) -> Tensor:
     """[..., D, D] to [..., D (D + 1) / 2]."""
@@ -29,7 +27,6 @@ def unpack_lower(packed: Tensor) -> Tensor:
     return unpack_symmetric(packed).tril()
 
 
-@op
 def packed_products(vectors: Tensor) -> Tensor:
     """The packed v vᵀ of vectors [N, D]."""
     dim = vectors.shape[1]

@@ -13,8 +13,8 @@ from sgmm.models.ubm import UBM
 from sgmm.ops.choices import Choice
 from sgmm.ops.ragged import owners_of
 from sgmm.selection.base import Selected
+from sgmm.selection.fitting import fit_selectors
 from sgmm.selection.monophones import LOOP_REACH, Monophones, groups_of
-from sgmm.training.fitting import fit_selectors
 
 
 class GaussianSelection(Selected, kind="gaussian_selection"):

@@ -7,13 +7,13 @@ from torch import Tensor
 
 from sgmm.base.errors import InputError
 from sgmm.models.base import AcousticModel, Work
+from sgmm.models.clustering import k_means, nearest
 from sgmm.models.derived import derived
 from sgmm.models.mixtures import Mixtures
 from sgmm.ops.choices import Choice
 from sgmm.ops.mixtures import expand_frames
 from sgmm.ops.shortlists import Shortlists, score_shortlists
 from sgmm.selection.base import Selected
-from sgmm.training.clustering import k_means, nearest
 
 USUAL_CODEWORDS = 256
 SMALL_SHARE = 0.25  # of the work that codewords may take, where the usual ones would take it all

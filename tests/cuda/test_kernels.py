@@ -57,9 +57,9 @@ def test_strided_arguments(name, device):
     agree(name, tuple(map(strided, EXAMPLES[name](TINY))), device)
 
 
-@pytest.mark.parametrize("name", [name for name in OPS if name != "best_paths"])
+@pytest.mark.parametrize("name", [x for x in OPS if x not in ("best_paths", "score_own_states")])
 def test_no_frames(name, device):
-    """Viterbi is promised a frame for each sequence."""
+    """Alignment is promised a sequence, and a frame for each."""
     arguments = EXAMPLES[name](TINY._replace(frames=0, sequences=0))
     agree(name, (arguments[0], [0], 3) if name == "loop_posteriors" else arguments, device)
 
@@ -113,6 +113,11 @@ def test_no_rank(device):
 
 def test_the_compact_backward_pass_with_several_tiles_of_gaussians(device):
     agree("factored_gradients", examples.factored_gradients(TINY._replace(shared=140)), device)
+
+
+def test_sequences_of_several_tiles_and_of_less_than_one(device):
+    frames, _, *rest = examples.score_own_states(TINY._replace(frames=200, sequences=3))
+    agree("score_own_states", (frames, [5, 131, 64], *rest), device)
 
 
 def test_a_path_that_cannot_fit_and_one_with_nan(device):

@@ -5,9 +5,7 @@ import torch
 from torch import Tensor
 
 from sgmm.ops.cpu.compiling import kernel
-from sgmm.ops.cpu.tiles import (
-    as_array,
-)
+from sgmm.ops.cpu.tiles import as_array
 
 
 def best_columns(scores: Tensor, top: int) -> Tensor:

@@ -11,11 +11,7 @@ from sgmm.ops.choices import Choice
 from sgmm.ops.cpu.choices import backed_off
 from sgmm.ops.cpu.moments import accumulate_pairs, add_moments
 from sgmm.ops.cpu.pairs import ROWS, WIDE, fill_terms, score_frames, score_substate_groups
-from sgmm.ops.cpu.simd import (
-    LANES,
-    aligned_zeros,
-    round_up,
-)
+from sgmm.ops.cpu.simd import LANES, aligned_zeros, round_up
 from sgmm.ops.cpu.tiles import TILE, as_array
 from sgmm.ops.substates import PRUNE, Projections, Substates
 from sgmm.ops.tables import remember_by_table

@@ -169,11 +169,7 @@ def best_paths(sizes: Sizes) -> tuple:
         (targets - 1 - jumps).astype(np.int32),
         random.integers(-24, 0, len(targets)) / 8,
     )
-    return (
-        scores,
-        _lengths(sizes),
-        Chains(counts.tolist(), *parts),
-    )
+    return scores, _lengths(sizes), Chains(counts.tolist(), *parts)
 
 
 def forward_backward(sizes: Sizes) -> tuple:

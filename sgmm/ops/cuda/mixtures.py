@@ -108,7 +108,7 @@ def _groups(table: MixtureTable, groups: Tensor) -> Tensor:
 
 
 @inlined
-def _sum_columns(
+def sum_columns(
     rows: Floats,
     has_row: Tile,
     coefficients: Floats,
@@ -147,7 +147,7 @@ def _score(
     states = tl.load(order + columns // lanes, has_state, 0)
     firsts = tl.load(spans + 2 * states, has_state, 0) + columns % lanes
     ends = tl.load(spans + 2 * states + 1, has_state, 0)
-    peaks, sums = _sum_columns(frames + rows * dim, has_row, coefficients, firsts, ends, lanes, dim)
+    peaks, sums = sum_columns(frames + rows * dim, has_row, coefficients, firsts, ends, lanes, dim)
     if lanes == 1:
         cells = out + rows[:, None] * num_states + states[None, :]
         tl.store(cells, peaks + tl.log(sums), has_row[:, None] & has_state[None, :])
@@ -182,6 +182,6 @@ def _score_chosen(
     # Not as the loads' mask, which crashes Triton 3.6's compiler.
     firsts = tl.load(offsets + states, has_state, 0)
     ends = tl.where(is_wanted, tl.load(offsets + states + 1, has_state, 0), firsts)
-    peaks, sums = _sum_columns(frames + rows * dim, has_row, coefficients, firsts, ends, 1, dim)
+    peaks, sums = sum_columns(frames + rows * dim, has_row, coefficients, firsts, ends, 1, dim)
     scores = tl.where(is_chosen, peaks + tl.log(sums), tl.load(back_off + cells, inside, 0.0))
     tl.store(out + rows[:, None] * num_states + states[None, :], scores, inside)

@@ -8,7 +8,7 @@ import triton.language as tl
 from torch import Tensor
 
 from sgmm.ops.cuda.launching import Floats, Ints, Longs, Size, bounds_of, kernel, tiles
-from sgmm.ops.cuda.mixtures import _sum_columns
+from sgmm.ops.cuda.mixtures import sum_columns
 from sgmm.ops.cuda.tiles import COLUMNS, NEVER, ROWS, WARPS, program
 from sgmm.ops.mixtures import MixtureTable
 from sgmm.ops.paths import Chains
@@ -26,15 +26,8 @@ def score_own_states(
     out, downs = frames.new_empty(len(frames), width), tiles(max(lengths, default=0), ROWS)
     _score_own(
         count * downs * tiles(width, COLUMNS),
-        *(
-            frames,
-            bounds_of(lengths, frames.device),
-            table.coefficients,
-            table.offsets,
-            states,
-            out,
-        ),
-        *(dim, width, downs),
+        *(frames, bounds_of(lengths, frames.device), table.coefficients, table.offsets, states),
+        *(out, dim, width, downs),
     )
     return out
 
@@ -78,7 +71,7 @@ def _score_own(
     rows = first + tl.arange(0, ROWS)
     own = tl.load(states + sequence * width + columns, (columns < width) & (first < end), -1)
     firsts, ends = tl.load(offsets + own, own >= 0, 0), tl.load(offsets + own + 1, own >= 0, 0)
-    peaks, sums = _sum_columns(frames + rows * dim, rows < end, coefficients, firsts, ends, 1, dim)
+    peaks, sums = sum_columns(frames + rows * dim, rows < end, coefficients, firsts, ends, 1, dim)
     scores = tl.where((own >= 0)[None, :], peaks + tl.log(sums), 0.0)
     inside = (rows < end)[:, None] & (columns < width)[None, :]
     tl.store(out + rows[:, None] * width + columns[None, :], scores, inside)
