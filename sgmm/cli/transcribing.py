@@ -6,6 +6,7 @@ import os
 import sys
 from argparse import Namespace
 from collections import Counter
+from itertools import zip_longest
 from pathlib import Path
 from typing import cast
 
@@ -15,6 +16,7 @@ from sgmm.corpus.formats.audio import audio_seconds
 from sgmm.corpus.formats.piped_audio import piped_audio
 from sgmm.decoding.answers import symbol_table
 from sgmm.recognition.recognizer import Recognizer
+from sgmm.recognition.streaming import PAUSE
 from sgmm.reporting.word_times import FORMATS, Timed, Voice, as_field, on_one_line
 
 PIPE = "-"
@@ -136,8 +138,14 @@ def _listen(recognizer: Recognizer, rate: int | None) -> int:
         while stream and stream.utterances:
             print(stream.utterances.pop(0), flush=True)
 
+    def print_file(path: Path) -> None:
+        words = recognizer.align(path)
+        for word, after in zip_longest(words, words[1:]):
+            print(word[0], end=" " if after and after[1] - word[2] < PAUSE else "\n")
+
+    usual_rate = recognizer.front_end.settings.sample_rate
     try:
-        for samples, own_rate in piped_audio(pipe, rate, recognizer.front_end.settings.sample_rate):
+        for samples, own_rate in piped_audio(pipe, rate, usual_rate, print_file):
             stream = stream or recognizer.stream(own_rate)
             stream.feed(samples)
             print_ended()

@@ -25,13 +25,14 @@ from sgmm.decoding.monophones import read_monophones, write_monophones
 from sgmm.features.pipeline import FrontEnd
 from sgmm.features.pretrained import find_encoder
 from sgmm.hmm.beam_search import SearchSettings
-from sgmm.hmm.serialization import read_hmm, write_hmm, write_vocabulary
+from sgmm.hmm.serialization import read_hmm, write_hmm
 from sgmm.models.serialization import read_model, write_model
 from sgmm.recognition.old_formats import (
     LEXICON_FILE,
-    upgraded_front_end,
+    as_trained,
     upgraded_manifest,
     vocabulary_of,
+    write_vocabulary,
 )
 from sgmm.recognition.passes import Adaptation, Parts
 from sgmm.selection.methods import SelectionSettings
@@ -88,7 +89,8 @@ def read_parts(folder: Path, device: torch.device) -> Parts:
     except (KeyError, TypeError, ValueError, OSError) as error:
         cause = f"a setting is missing, unknown or wrong: {error}"
         raise InputError(cause, folder / MANIFEST) from error
-    front_end = upgraded_front_end(front_end, manifest, monophones)
+    if "extend_band" not in manifest["features"]:
+        front_end = as_trained(front_end, monophones)
     decoder = Decoder(hmm, graph, search, calibration, front_end.frame_shift)
     return Parts(model.to(device), front_end, decoder, monophones.to(device), adaptation, selection)
 

@@ -9,6 +9,7 @@ from sgmm.adaptation import speaker
 from sgmm.alignment.phone_times import Alignment
 from sgmm.alignment.texts import Pronounced, Text
 from sgmm.base.errors import InputError
+from sgmm.base.sources import module_digest
 from sgmm.base.storage import atomic
 from sgmm.corpus.fingerprint import fingerprint
 from sgmm.corpus.types import Utterance
@@ -16,8 +17,6 @@ from sgmm.language.choices import all_words
 from sgmm.recognition.aligning import Take
 from sgmm.recognition.passes import Parts
 from sgmm.reporting.word_times import Intervals
-
-VERSION = 1  # of a record's form, and of how alignments are made
 
 
 class Record(NamedTuple):
@@ -45,13 +44,15 @@ class Record(NamedTuple):
 
 
 class Store:
-    """A record serves only while its audio, text, pronunciations and recognizer are the same."""
+    """A record serves only while its audio, text, pronunciations, recognizer and code are alike."""
 
     def __init__(self, folder: Path, parts: Parts, said: Pronounced) -> None:
         self.folder, self.vocabulary = folder, said.hmm.vocabulary
         models = [speaker.fingerprint(model) for model in (parts.model, parts.monophones)]
         tensors = [each.tolist() for each in parts.front_end.tensors().values()]
-        self.identity = _hash(VERSION, models, parts.front_end.manifest(), tensors)
+        self.identity = _hash(
+            module_digest(Path(__file__).resolve()), models, parts.front_end.manifest(), tensors
+        )
 
     def get(self, utterance: Utterance, text: Text) -> Record | None:
         try:

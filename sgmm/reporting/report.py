@@ -220,5 +220,5 @@ def _as_csv(rows: list[Row]) -> str:
     columns = [
         key for key in keys if "by_speaker." not in key and key not in ("notes", "config.variants")
     ]
-    lines = [columns, *([as_cell(row.get(key)) for key in columns] for row in rows)]
+    lines: list[Any] = [columns, *([as_cell(row.get(key)) for key in columns] for row in rows)]
     return "\ufeff" + csv_text(lines)  # The mark tells spreadsheets that this is UTF-8.

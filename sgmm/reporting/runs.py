@@ -55,15 +55,18 @@ def runs_below(folders: Sequence[Path]) -> list[Row]:
         found = (
             x for x in root.rglob("results.json") if ".earlier" not in x.relative_to(root).parts
         )
-        if not (own := sorted(found, key=_natural_order)):
+        if not (ordered := sorted(found, key=_natural_order)):
             cause = "no results.json here or below" if root.is_dir() else "no such folder"
             raise InputError(cause, root)
-        paths |= {path.resolve(): path for path in own}
-    rows = [flatten_keys(read_json(x)) | {"folder": str(x.parent)} for x in paths.values()]
+        paths |= {path.resolve(): path for path in ordered}
+    rows: list[Row] = [
+        flatten_keys(read_json(x)) | {"folder": str(x.parent)} for x in paths.values()
+    ]
     varied = _varied_keys(rows)
     spent = [dict(row.pop("spent", ())) for row in rows]
     # The first job of a sweep would otherwise be charged for the features and the baseline.
-    shared = set.intersection(*map(set, spent)) if rows[1:] else set()
+    known = [{*seconds} for seconds in spent if seconds]
+    shared = set.intersection(*known) if known[1:] else set()
     for row, seconds in zip(rows, spent, strict=True):
         row["job_seconds"] = (
             sum(seconds[x] for x in seconds if x not in shared) if seconds else None

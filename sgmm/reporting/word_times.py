@@ -41,7 +41,8 @@ def merge_voices(voices: Iterable[Voice]) -> list[Voice]:
     for voice in sorted(voices, key=lambda x: (x.tier, x.words[0][1] if x.words else 0)):
         own, words = lanes.setdefault(voice.speaker, []), voice.words
         free = (x for x in own if not x.words or not words or x.words[-1][2] <= words[0][1])
-        if (lane := next(free, None)) is None:
+        lane: Any = next(free, None)
+        if lane is None:
             name = f"{voice.speaker} ({len(own) + 1})" if own else voice.speaker
             own.append(lane := voice._replace(words=[], phones=[], speaker=name))
         lane.words.extend(words)
@@ -116,10 +117,6 @@ def as_cell(value: object) -> object:
     """A user's text is marked so that a spreadsheet will not run it as a formula."""
     is_risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{value}" if is_risky else value
-
-
-def as_textgrid(path: str, seconds: float, words: Intervals) -> str:
-    return textgrid({"words": words}, seconds)
 
 
 def _in_order(timed: Timed, kind: str) -> list[tuple[Voice, tuple[str, float, float]]]:
