@@ -18,7 +18,6 @@ from sgmm.recipes.run import Run
 from sgmm.recipes.stages.baseline import BaselineSettings
 from sgmm.recipes.stages.evaluation import evaluate
 from sgmm.recipes.stages.full import FullConfig
-from sgmm.recipes.stages.graphs import decoding_graph
 from sgmm.recipes.stages.models import CompactConfig
 from sgmm.recipes.stages.systems import System
 from sgmm.recipes.train import read_inputs, train_baseline
@@ -66,7 +65,7 @@ def timed(
 
     def decode(name: str, system: System) -> None:
         hmm = system.alignment.hmm
-        decoder = Decoder(hmm, decoding_graph(inputs.word_graph), search)
+        decoder = Decoder(hmm, inputs.word_graph, search)
         begun = time.perf_counter()
         decoder.graph.expanded(hmm.tree)
         seconds[f"{name}.graph"] = time.perf_counter() - begun

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from sgmm.compute.devices import Item, Result, in_halves, prepare
 from sgmm.compute.parallel import Summed, map_over
-from sgmm.training.data import Batch
+from sgmm.features.aligned import Batch
 
 CHUNK_FRAMES = 1 << 15
 SPEAKERS_AT_ONCE = 16  # on a GPU, where one speaker's small matrices would leave it idle

@@ -7,10 +7,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from sgmm.adaptation.chunks import chunks, sum_over_chunks
+from sgmm.features.aligned import Batch
 from sgmm.features.maps import affine
+from sgmm.models.covariances import inverse
 from sgmm.models.gaussian import FrameStatistics, GaussianModel
-from sgmm.training.covariances import inverse
-from sgmm.training.data import Batch
 from sgmm.training.linear_maps import best_maps
 
 

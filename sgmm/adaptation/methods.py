@@ -16,6 +16,7 @@ from sgmm.adaptation.solvers import SOLVERS
 from sgmm.adaptation.sva import SVA, fit_speakers
 from sgmm.base.errors import InputError
 from sgmm.base.settings import SettingError, Settings, choice, number
+from sgmm.features.aligned import Batch
 from sgmm.models.base import AcousticModel
 from sgmm.models.full import FullSGMM
 from sgmm.models.gaussian import GaussianModel, SubspaceModel
@@ -23,7 +24,6 @@ from sgmm.models.gmm import GMM
 from sgmm.models.sharing import with_parts
 from sgmm.models.transformed import Transformed
 from sgmm.models.wrappers import behind_maps, with_core
-from sgmm.training.data import Batch
 
 Found = dict[str, Tensor]  # The names are the file format.
 

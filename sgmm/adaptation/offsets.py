@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from sgmm.adaptation.chunks import sum_over_chunks
+from sgmm.features.aligned import Batch
 from sgmm.models.full import FullSGMM
 from sgmm.models.gaussian import SubspaceModel
-from sgmm.training.data import Batch
 
 WEIGHT_STEPS = 5
 LEAST_PRIOR = 1e-3  # frames, which hold a Gaussian that the speaker never uses

@@ -9,11 +9,11 @@ from sgmm.adaptation.chunks import over_speakers
 from sgmm.adaptation.cmllr import estimate_cmllr
 from sgmm.adaptation.speaker import AdaptationSettings, offering, without_silence
 from sgmm.corpus.types import SHIFT_SECONDS
+from sgmm.features.aligned import Aligned, Batch, thin_out
 from sgmm.features.maps import SpeakerTransforms
 from sgmm.hmm.tree import Tree
 from sgmm.models.base import AcousticModel
-from sgmm.training.data import Aligned, Batch, thin_out
-from sgmm.training.gmm import Schedule, grow, single_gaussians
+from sgmm.models.gmm import Schedule, grow, single_gaussians
 
 ROUND_ITERATIONS = 2  # of EM, before each estimate of the transforms
 

@@ -13,13 +13,13 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from sgmm.adaptation.chunks import chunks
+from sgmm.features.aligned import Batch
+from sgmm.models.covariances import inverse, solve_definite, with_ridge
+from sgmm.models.full_update import HALVINGS, average_gram
+from sgmm.models.full_vectors import VectorObjective, times
 from sgmm.models.gaussian import SubspaceModel
 from sgmm.models.sharing import detached_copy
 from sgmm.ops.ragged import row_sums, rows_in_tiles
-from sgmm.training.covariances import inverse, solve_definite, with_ridge
-from sgmm.training.data import Batch
-from sgmm.training.full.update import HALVINGS, average_gram
-from sgmm.training.full.vectors import VectorObjective, times
 from sgmm.training.linear_maps import inner
 
 SOLVERS = ("gradient", "preconditioned", "autograd")

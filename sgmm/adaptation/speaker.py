@@ -14,10 +14,10 @@ from sgmm.adaptation.methods import METHODS, AdaptationSettings, offering
 from sgmm.base.errors import InputError
 from sgmm.base.storage import read_tensors, write_tensors
 from sgmm.corpus.types import SHIFT_SECONDS
+from sgmm.features.aligned import Batch
 from sgmm.models.base import AcousticModel
 from sgmm.models.derived import derived, scoring
 from sgmm.models.wrappers import core_frames, core_of
-from sgmm.training.data import Batch
 
 
 class Change(NamedTuple):

@@ -10,6 +10,7 @@ from torch.nn.functional import normalize
 
 from sgmm.adaptation.solvers import SOLVERS, Space, estimate_sva, map_vectors
 from sgmm.base.errors import TensorError, check_choice
+from sgmm.features.aligned import Batch
 from sgmm.models.base import AcousticModel, Work
 from sgmm.models.derived import derived, scoring
 from sgmm.models.gaussian import SubspaceModel
@@ -17,7 +18,6 @@ from sgmm.models.inputs import Data, Lengths, batches_of, check_amount, check_si
 from sgmm.models.sharing import Sharing
 from sgmm.models.wrappers import Wrapper
 from sgmm.ops.ragged import row_sums
-from sgmm.training.data import Batch
 
 CLUSTERING_ROUNDS = 50
 

@@ -5,10 +5,10 @@ from torch import Tensor
 
 from sgmm.adaptation.chunks import sum_over_chunks
 from sgmm.adaptation.methods import offering
+from sgmm.features.aligned import Batch
 from sgmm.models.base import AcousticModel
 from sgmm.models.derived import scoring
 from sgmm.models.wrappers import core_frames, core_of
-from sgmm.training.data import Batch
 
 
 @torch.no_grad()

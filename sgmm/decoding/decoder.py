@@ -1,7 +1,7 @@
 """The search, from any function that scores frames to words."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -36,6 +36,11 @@ class Decoder:
     settings: SearchSettings
     calibration: Calibration = Calibration()
     frame_shift: float = SHIFT_SECONDS
+
+    def identity(self) -> Any:
+        """All that the words depend on, for the key of a cached stage."""
+        searched = self.graph.identity, self.hmm.tree, self.hmm.stay_probabilities
+        return searched, self.settings, self.calibration, self.frame_shift
 
     @property
     def weighs_errors(self) -> bool:

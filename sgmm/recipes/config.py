@@ -135,10 +135,6 @@ class TrainConfig(CommonConfig):
             raise SettingError(f"speeds must be {wanted}, not {self.speeds}")
 
     @property
-    def stored_teacher(self) -> str | None:
-        return self.teacher
-
-    @property
     def follows_best_recipe(self) -> bool:
         """The paper's procedure is left plain."""
         return self.recipe == "best" and getattr(self.model, "procedure", None) != "paper"

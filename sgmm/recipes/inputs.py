@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 from sgmm.base.errors import InputError
 from sgmm.corpus.formats.audio import read_features
 from sgmm.corpus.types import Corpus, Utterance
+from sgmm.decoding.graphs import Graph
 from sgmm.features.aligned import evenly_spaced
 from sgmm.features.pipeline import FrontEnd
 from sgmm.hmm.topology import Vocabulary
-from sgmm.recipes.cache import Stage
 from sgmm.recipes.config import TrainConfig
 from sgmm.recipes.plan import planned_features
 from sgmm.recipes.run import Run
 from sgmm.recipes.stages.features import Speech, static_speech
-from sgmm.recipes.stages.graphs import word_graph_stage
+from sgmm.recipes.stages.graphs import word_graph
 from sgmm.recipes.stages.reduction import with_reduction
 from sgmm.recipes.stages.transfer import Donor
 
@@ -29,7 +29,7 @@ class Inputs:
     """Everything that is read from the user's files, which is done before any training."""
 
     vocabulary: Vocabulary
-    word_graph: Stage
+    word_graph: Graph
     front_end: FrontEnd
     train: Speech  # static features, like the two below
     dev: Speech | None
@@ -56,7 +56,7 @@ def read_inputs(
     if corpus.lexicon is None:
         raise InputError("training needs data.lexicon")
     vocabulary, first = Vocabulary(corpus.lexicon), corpus.train[0]
-    word_graph = word_graph_stage(run, corpus, vocabulary, config.data.encoding)
+    graph = word_graph(run, corpus, vocabulary, config.data.encoding)
     ready_made_dim = read_features(first).shape[1] if first.has_features else 0
     if ready_made_dim and config.features.kind == "encoder":
         raise InputError("an encoder needs audio, and this corpus has ready-made features")
@@ -70,7 +70,7 @@ def read_inputs(
 
     return Inputs(
         vocabulary,
-        word_graph,
+        graph,
         replace(front_end, usual=speech.moments),
         limit_minutes(run, speech, config.train_minutes, front_end.frame_shift),
         held_out("dev", corpus.dev) if corpus.dev else None,

@@ -38,7 +38,7 @@ from sgmm.recipes.stages.baseline import misfits, monophone_alignment, selector,
 from sgmm.recipes.stages.evaluation import evaluate
 from sgmm.recipes.stages.features import Speech
 from sgmm.recipes.stages.gradient import fine_tune, with_network
-from sgmm.recipes.stages.graphs import decoding_graph, word_graph_stage
+from sgmm.recipes.stages.graphs import word_graph
 from sgmm.recipes.stages.labels import check_labels_file, model_labelled
 from sgmm.recipes.stages.quantization import quantize_recognizer
 from sgmm.recipes.stages.reduction import for_flat_start
@@ -130,7 +130,7 @@ def graph_as_heard(
     train = [replace(x, words=said.get(x.id, x.words)) if x.choices else x for x in corpus.train]
     counted = heard.words if config.baseline.count_pronunciations else []
     given = replace(corpus, train=train), inputs.vocabulary, config.data.encoding, counted
-    return decoding_graph(word_graph_stage(run, *given))
+    return word_graph(run, *given)
 
 
 def train_parent(run: Run, config: TrainConfig, baseline: System, donor: Donor | None) -> System:

@@ -8,6 +8,7 @@ from torch import Tensor
 from sgmm.adaptation.map import map_update, shared_shift
 from sgmm.base.errors import InputError
 from sgmm.decoding.decoder import Decoder, Hypothesis
+from sgmm.features.aligned import Batch
 from sgmm.hmm.topology import POSITIONS
 from sgmm.hmm.tree import Tree
 from sgmm.models.base import AcousticModel
@@ -15,7 +16,6 @@ from sgmm.models.gmm import GMM
 from sgmm.models.mixtures import GaussianStatistics
 from sgmm.models.quantized.gmm import QuantizedGMM
 from sgmm.models.wrappers import core_frames, core_of, with_core
-from sgmm.training.data import Batch
 
 
 class IncrementalMap:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import chain
 
+import numpy as np
 import torch
 
 from sgmm.adaptation.chunks import over_speakers
@@ -23,6 +24,7 @@ from sgmm.adaptation.utterance import estimate_shift
 from sgmm.base.settings import SettingError, choice, number
 from sgmm.compute.parallel import map_over
 from sgmm.decoding.decoder import Decoder, Hypothesis
+from sgmm.features.aligned import Aligned, Batch
 from sgmm.features.extractor import Band
 from sgmm.features.feature_set import FeatureSet
 from sgmm.features.pipeline import FrontEnd
@@ -31,7 +33,6 @@ from sgmm.models.transformed import Transformed
 from sgmm.recognition.incremental import recognize_incrementally
 from sgmm.selection.methods import SelectionSettings, select
 from sgmm.training.alignment import Aligner
-from sgmm.training.data import Aligned, Batch
 
 SCORERS_HELD = 8
 CONFIDENCES = ("state", "phone")
@@ -97,7 +98,7 @@ class Passes:
         self.parts, self.features, self.bands = parts, features, bands
         self.transcripts, self.settings = transcripts, parts.adaptation or Adaptation()
         self.silence = torch.from_numpy(parts.decoder.hmm.tree.silence_states)
-        self.last_guess: list[Hypothesis] = []
+        self.last_guess: list[np.ndarray] = []
         self.speakers = [*features.by_speaker().values()]
         # The utterances that each transform is estimated from, and the one that each is given.
         self.groups = [*self.speakers]
@@ -111,7 +112,8 @@ class Passes:
     def adapt(self) -> Transforms | None:
         """Every pass but the last."""
         if self.settings.methods and self.settings.supervised:
-            taught = self.estimate(None)
+            aligner = Aligner(self.parts.decoder.hmm, self.features, self.transcripts)
+            taught = self.estimate([*aligner.attempt(self.parts.model).states])
             self.last_guess = self.guess(taught) if self.settings.utterance_prior else []
             return taught
         transforms = None
@@ -131,7 +133,7 @@ class Passes:
             return transforms(group).apply(self.parts.model)
 
         def shifted(index: int) -> AcousticModel:
-            guessed = self.aligned(self.last_guess).batch([index])
+            guessed = Aligned(self.features, self.last_guess).batch([index])
             speech = without_silence(guessed, self.silence)
             shift = estimate_shift(adapted(self.group_of[index]), speech, prior)
             return Transformed(scorer_of(index), shift)
@@ -168,28 +170,23 @@ class Passes:
         by_index = dict(zip(chain(*groups.values()), chain(*found), strict=True))
         return [by_index[index] for index in range(len(self.features))]
 
-    def guess(self, transforms: Transforms | None) -> list[Hypothesis]:
-        """A pass to adapt to, in which a frame in doubt has the state -1."""
+    def guess(self, transforms: Transforms | None) -> list[np.ndarray]:
+        """Each utterance's states [T] in a pass to adapt to, with -1 for a frame in doubt."""
         least, by_phone = self.settings.confidence, self.settings.confidence_of == "phone"
-        scorer_of = self._speakers_scorers(transforms)
-        return self.parts.decoder.decode_all(
-            scorer_of, self.features, least, self._label("decoding"), by_phone
-        )
+        scorer_of, label = self._speakers_scorers(transforms), self._label("decoding")
+        found = self.parts.decoder.decode_all(scorer_of, self.features, least, label, by_phone)
+        return [each.states for each in found]
 
-    def estimate(self, guess: list[Hypothesis] | None) -> Transforms:
-        """From the states of a guess, or with none from the transcripts."""
+    def estimate(self, states: list[np.ndarray]) -> Transforms:
         found: dict[int, SpeakerTransform] = {}
-        self.estimate_each(self.aligned(guess), found.__setitem__)
+        self.estimate_each(states, found.__setitem__)
         return found.__getitem__
 
-    def aligned(self, guess: list[Hypothesis] | None) -> Aligned:
-        if guess is not None:
-            return Aligned(self.features, [each.states for each in guess])
-        aligner = Aligner(self.parts.decoder.hmm, self.features, self.transcripts)
-        return aligner.attempt(self.parts.model)
-
-    def estimate_each(self, data: Aligned, keep: Callable[[int, SpeakerTransform], None]) -> None:
+    def estimate_each(
+        self, states: list[np.ndarray], keep: Callable[[int, SpeakerTransform], None]
+    ) -> None:
         """Each group's transform goes to `keep`, with the group's place."""
+        data = Aligned(self.features, states)
         parts, device, silence = self.parts, self.features.device, self.silence
         nothing = Batch(self.features[0][:0], silence[:0].to(device))
 

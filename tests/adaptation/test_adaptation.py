@@ -14,13 +14,13 @@ from sgmm.adaptation.speaker import AdaptationSettings, SpeakerTransform, estima
 from sgmm.adaptation.sva import cosine_clusters
 from sgmm.adaptation.utterance import estimate_shift
 from sgmm.base.errors import InputError
+from sgmm.features.aligned import Aligned, Batch
 from sgmm.features.maps import affine
 from sgmm.models.compact import CompactSGMM
 from sgmm.models.full import FullSGMM
 from sgmm.models.gmm import GMM
 from sgmm.models.serialization import read_model, write_model
 from sgmm.models.transformed import Transformed
-from sgmm.training.data import Aligned, Batch
 
 
 @torch.no_grad()

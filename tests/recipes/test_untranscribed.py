@@ -113,5 +113,5 @@ def test_a_teacher_is_trained_on_the_encoder_and_the_student_needs_none(
 def test_a_file_of_the_users_is_not_replaced_by_labels(workspace, tmp_path, capsys):
     (tmp_path / LABELS_FILE).write_text("mine")
     assert main(workspace.arguments("train", tmp_path, *TINY, *QUICK, "data.untranscribed=.")) == 1
-    assert "would replace this file" in capsys.readouterr().err
+    assert "will not replace a file" in capsys.readouterr().err
     assert (tmp_path / LABELS_FILE).read_text() == "mine"

@@ -1,25 +1,56 @@
 """Scoring a recognizer on dev and test, with any adaptation and Gaussian selection."""
 
-from dataclasses import replace
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from sgmm.adaptation.speaker import AdaptationSettings, SpeakerTransform
 from sgmm.base.errors import InputError
-from sgmm.base.settings import part_of
-from sgmm.base.storage import read_json, write_json
-from sgmm.decoding.decoder import Decoder, Hypothesis
+from sgmm.decoding.confidence import Calibration
+from sgmm.decoding.decoder import Hypothesis
+from sgmm.decoding.error_rates import ErrorCounts
 from sgmm.features.extractor import real_time
-from sgmm.recipes.cache import Stage
+from sgmm.hmm.beam_search import SearchSettings
+from sgmm.language.choices import nearest_words
+from sgmm.recipes.cache import Stage, first_rank_only
 from sgmm.recipes.run import Run, listing_note
-from sgmm.recipes.stages.decoding import Outcome, Pass, decoding_stage
 from sgmm.recipes.stages.features import Speech
-from sgmm.recognition.passes import Passes, Transforms
+from sgmm.recognition.passes import Adaptation, Parts, Passes, Transforms
 from sgmm.recognition.recognizer import Recognizer
 from sgmm.recognition.tuning import tune
 from sgmm.selection.methods import measure
 
 MEASURED_SECONDS = 300.0
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The last pass over a set."""
+
+    speech: Speech
+    hypotheses: list[Hypothesis]
+    measures: dict[str, float]
+    speaker_files: dict[str, Path]
+
+    @cached_property
+    def references(self) -> list[tuple[str, ...]]:
+        """The transcripts, with each number in the reading that is nearest to what was heard."""
+        pairs = zip(self.speech.transcripts, self.hypotheses, strict=True)
+        return [nearest_words(transcript, found.words) for transcript, found in pairs]
+
+    @cached_property
+    def counts(self) -> ErrorCounts:
+        return ErrorCounts.of(self.references, [each.words for each in self.hypotheses])
+
+    def summary(self) -> dict[str, Any]:
+        by_speaker = self.counts.by_speaker(self.speech.features.speakers)
+        interval = self.counts.interval()
+        found = [each.words for each in self.hypotheses]
+        cer = ErrorCounts.of_characters(self.references, found).wer
+        return {**self.counts.totals(), "cer": cer, "interval": interval, "by_speaker": by_speaker}
 
 
 class Scored(NamedTuple):
@@ -37,96 +68,114 @@ def evaluate(run: Run, recognizer: Recognizer, sets: list[Speech], tunes: bool) 
         if width != expected:
             cause = f"the {static.name} features have {width} dimensions, the model {expected}"
             raise InputError(cause)
-        passes = CachedPasses(run, recognizer, static.through(recognizer.front_end))
-        outcome = outcomes[static.name] = passes.outcome(tunes and static.name == "dev")
-        decoder = replace(
-            recognizer.decoder, settings=outcome.search, calibration=outcome.calibration
+        speech = static.through(recognizer.front_end)
+        passes = CachedPasses(run, recognizer, speech)
+        transforms = passes.adapt()
+        # Only the last pass is tuned, and not where each utterance shapes the next one's model.
+        is_tuned = tunes and speech.name == "dev" and not passes.settings.incremental
+        parts = passes.reading("incremental", "map_prior", "shared_prior", "utterance_prior")
+        found, search, calibration = run.cached(
+            "decoding", last_pass, parts, speech, transforms, passes.last_guess, is_tuned
         )
+        measures = {"decoding_seconds": run.last.record.seconds}
+        measures |= run.cached("scoring", scoring_measures, passes.reading(), speech)
+        outcomes[speech.name] = Outcome(speech, found, measures, passes.speaker_files)
+        decoder = replace(recognizer.decoder, settings=search, calibration=calibration)
         recognizer = replace(recognizer, decoder=decoder)
     return Scored(recognizer, outcomes)
 
 
-class CachedPasses(Passes):
+class SetPasses(Passes):
+    def __init__(self, parts: Parts, speech: Speech) -> None:
+        bands = [speech.bands.get(name) for name in speech.features.ids]
+        super().__init__(parts, speech.features, bands, speech.transcripts)
+
+
+class CachedPasses(SetPasses):
     """Each pass and each estimate is a stage, so a sweep over adaptation shares its first pass."""
 
-    def __init__(self, run: Run, recognizer: Recognizer, speech: Speech) -> None:
-        bands = [speech.bands.get(name) for name in speech.features.ids]
-        super().__init__(recognizer, speech.features, bands, speech.transcripts)
-        self.run, self.speech = run, speech
-        selection = recognizer.selection
-        self.scorer_inputs = [
-            recognizer.model,
-            selection and [selection, recognizer.monophones, run.seed],
-        ]
-        self.last_key: str | None = None  # of the stage that the next one follows
-        self.speaker_files: dict[str, Path] = {}
+    def __init__(self, run: Run, parts: Parts, speech: Speech) -> None:
+        super().__init__(parts, speech)
+        self.run, self.speech, self.speaker_files = run, speech, dict[str, Path]()
 
-    def outcome(self, tunes: bool) -> Outcome:
-        """Only the last pass is tuned, and not where each utterance shapes the next one's model."""
-        transforms, decoder, settings = self.adapt(), self.parts.decoder, self.settings
-        priors = settings.incremental and [settings.map_prior, settings.shared_prior]
-        tunes = tunes and not settings.incremental
+    def reading(self, *names: str) -> Parts:
+        """The parts for a stage that reads only these keys of adaptation."""
+        if self.parts.adaptation is None:
+            return self.parts
+        own = Adaptation(**{name: getattr(self.settings, name) for name in (*names, "supervised")})
+        return replace(self.parts, adaptation=None if own == Adaptation() else own)
 
-        def recognise() -> tuple[Decoder, list[Hypothesis]]:
-            if tunes:
-                return tune(decoder, self.scorers(transforms), self.features, self.transcripts)
-            return decoder, self.decode(transforms)
+    def guess(self, transforms: Transforms | None) -> list[np.ndarray]:
+        parts = self.reading("confidence", "confidence_of")
+        return self.run.cached("decoding", guessed_states, parts, self.speech, transforms)
 
-        found = self._pass(recognise, tunes, priors, settings.utterance_prior)
-        measures = found.measures | self._scoring_measures()
-        return replace(found, measures=measures, speaker_files=self.speaker_files)
-
-    def guess(self, transforms: Transforms | None) -> list[Hypothesis]:
-        def recognise() -> tuple[Decoder, list[Hypothesis]]:
-            return self.parts.decoder, Passes.guess(self, transforms)
-
-        doubt = self.settings.confidence, self.settings.confidence_of
-        return self._pass(recognise, *doubt).hypotheses
-
-    def _pass(self, recognise: Pass, *inputs: Any) -> Outcome:
-        all_inputs = [*self.scorer_inputs, self.last_key, *inputs]
-        found = decoding_stage(self.run, self.parts.decoder, self.speech, all_inputs, recognise)
-        self.last_key = found.key
+    def estimate(self, states: list[np.ndarray]) -> Transforms:
+        parts = self.reading(*(each.name for each in fields(AdaptationSettings)))
+        found = self.run.cached("adaptation", speaker_transforms, parts, self.speech, states)
+        self.speaker_files = dict(zip(self.features.by_speaker(), found.files, strict=False))
         return found
 
-    def estimate(self, guess: list[Hypothesis] | None) -> Transforms:
-        def build(stage: Stage) -> None:
-            data = self.aligned(guess)
-            pairs = zip(self.features.ids, data.states, strict=True)
-            what = f"{self.speech.name}: not aligned, so not adapted to"
-            stage.record.notes += listing_note(
-                what, [name for name, states in pairs if not len(states)]
-            )
-            self.estimate_each(data, lambda place, found: found.save(path_of(stage, place)))
 
-        def path_of(stage: Stage, place: int) -> Path:
-            return stage.folder / f"{place}.safetensors"
+@dataclass(frozen=True)
+class TransformFiles:
+    """One for each group of utterances, in a stage's folder, so that few are in memory at once."""
 
-        hmm, settings = self.parts.decoder.hmm, part_of(self.settings, AdaptationSettings)
-        source = self.last_key or [hmm.tree, hmm.stay_probabilities, self._spellings()]
-        inputs = [self.parts.model, self.speech.key, source, settings, self.run.seed]
-        stage = self.run.stage("adaptation", inputs, build)
-        self.last_key, names = stage.key, enumerate(self.features.by_speaker())
-        self.speaker_files = {name: path_of(stage, place) for place, name in names}
-        return lambda place: SpeakerTransform.load(path_of(stage, place))
+    files: list[Path]
 
-    def _spellings(self) -> list[Any]:
-        words = sorted({word for transcript in self.transcripts for word in transcript})
-        return [*map(self.parts.decoder.hmm.vocabulary.spellings, words)]
+    def identity(self) -> str:
+        return self.files[0].parent.name
 
-    def _scoring_measures(self) -> dict[str, float]:
-        def build(stage: Stage) -> None:
-            seconds = [length * self.parts.front_end.frame_shift for length in lengths]
-            sample = range(0, len(lengths), max(1, int(sum(seconds) / MEASURED_SECONDS)))
-            frames = self.features.joined(sample).split([lengths[index] for index in sample])
-            measures = dict(measure(self.parts.scorer(None), frames))
-            audio = sum(seconds[index] for index in sample)
-            measures["scoring_real_time"] = measures.pop("scoring_seconds") / audio
-            if (extractor := self.parts.front_end.extractor).frozen_parameters:
-                measures["encoder_real_time"] = real_time(extractor, self.run.device)
-                measures["scoring_real_time"] += measures["encoder_real_time"]
-            write_json(stage.folder / "measures.json", measures)
+    def __call__(self, place: int) -> SpeakerTransform:
+        return SpeakerTransform.load(self.files[place])
 
-        lengths = self.features.lengths
-        stage = self.run.stage("scoring", [self.speech.key, *self.scorer_inputs], build, alone=True)
-        return read_json(stage.folder / "measures.json")
+
+def guessed_states(
+    stage: Stage, parts: Parts, speech: Speech, transforms: Transforms | None
+) -> list[np.ndarray]:
+    return SetPasses(parts, speech).guess(transforms)
+
+
+def speaker_transforms(
+    stage: Stage, parts: Parts, speech: Speech, states: list[np.ndarray]
+) -> TransformFiles:
+    passes = SetPasses(parts, speech)
+    lost = [name for name, own in zip(speech.features.ids, states, strict=True) if not len(own)]
+    stage.record.notes += listing_note(f"{speech.name}: not aligned, so not adapted to", lost)
+    files = [stage.folder / f"{place}.safetensors" for place in range(len(passes.groups))]
+    passes.estimate_each(states, lambda place, found: found.save(files[place]))
+    return TransformFiles(files)
+
+
+def last_pass(
+    stage: Stage,
+    parts: Parts,
+    speech: Speech,
+    transforms: Transforms | None,
+    guess: list[np.ndarray],
+    is_tuned: bool,
+) -> tuple[list[Hypothesis], SearchSettings, Calibration]:
+    passes, decoder = SetPasses(parts, speech), parts.decoder
+    passes.last_guess = guess
+    if is_tuned:
+        scorers = passes.scorers(transforms)
+        decoder, found = tune(decoder, scorers, speech.features, speech.transcripts)
+    else:
+        found = passes.decode(transforms)
+    cut = [name for name, x in zip(speech.features.ids, found, strict=True) if not x.is_complete]
+    what = f"{speech.name}: the search reached no final state, so the best partial path counts"
+    stage.record.notes += listing_note(what, cut)
+    return found, decoder.settings, decoder.calibration
+
+
+@first_rank_only
+def scoring_measures(stage: Stage, parts: Parts, speech: Speech) -> dict[str, float]:
+    lengths = speech.features.lengths
+    seconds = [length * parts.front_end.frame_shift for length in lengths]
+    sample = range(0, len(lengths), max(1, int(sum(seconds) / MEASURED_SECONDS)))
+    frames = speech.features.joined(sample).split([lengths[index] for index in sample])
+    measures, audio = dict(measure(parts.scorer(None), frames)), sum(seconds[i] for i in sample)
+    measures["scoring_real_time"] = measures.pop("scoring_seconds") / audio
+    if (extractor := parts.front_end.extractor).frozen_parameters:
+        measures["encoder_real_time"] = real_time(extractor, stage.device)
+        measures["scoring_real_time"] += measures["encoder_real_time"]
+    return measures

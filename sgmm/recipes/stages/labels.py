@@ -6,14 +6,14 @@ from itertools import groupby
 from pathlib import Path
 
 from sgmm.base.errors import InputError
-from sgmm.base.storage import read_json, write_json, write_text
 from sgmm.compute.parallel import map_over, rank
-from sgmm.corpus.fingerprint import fingerprint
 from sgmm.corpus.formats.audio import read_utterance
 from sgmm.corpus.types import Utterance
 from sgmm.language.lexicon import Lexicon
 from sgmm.recipes.cache import Stage
+from sgmm.recipes.folders import run_ledger
 from sgmm.recipes.run import Run
+from sgmm.recipes.stages.features import Recordings
 from sgmm.recognition.recognizer import Recognizer, ScoredWord
 
 LABELS_FILE = "model-labelled.tsv"
@@ -23,10 +23,7 @@ MOST_PAUSE = 0.5  # seconds that are kept at each end of a stretch, since one ma
 
 
 def check_labels_file(folder: Path) -> None:
-    if (path := folder / LABELS_FILE).exists():
-        with open(path, "rb") as file:
-            if file.readline() != HEADER.encode():
-                raise InputError("a run would replace this file: give another hydra.run.dir", path)
+    run_ledger(folder).check(LABELS_FILE)
 
 
 def model_labelled(
@@ -34,7 +31,8 @@ def model_labelled(
 ) -> list[Utterance]:
     """The stretches of words with a confidence of `least` that the student's lexicon has."""
     utterances, lines, unknown = [], [], 0
-    for piece, heard in zip(pieces, _heard(run, teacher, pieces), strict=True):
+    rows = run.cached("labels", heard_words, teacher, Recordings(pieces))
+    for piece, heard in zip(pieces, rows, strict=True):
         spelled = [lexicon.find(each.word) for each in heard]
         unknown += sum(not word for word in spelled)
         pairs = zip(spelled, heard, strict=True)
@@ -49,7 +47,7 @@ def model_labelled(
             mark = "yes" if place in used else "no"
             lines.append(f"{_cell(piece)}\t{times}\t{word}\t{confidence:.3f}\t{mark}\n")
     if rank() == 0:
-        write_text(run.folder / LABELS_FILE, "".join([HEADER, *lines]))
+        run_ledger(run.folder).write(LABELS_FILE, "".join([HEADER, *lines]))
     kept = sum(len(each.words) for each in utterances)
     counts = (
         f"{kept} of {len(lines)} model-labelled words are trained on; the lexicon lacks {unknown}"
@@ -77,22 +75,12 @@ def sure_stretches(
             yield places, round(piece.start + start, 3), round(piece.start + end, 3)
 
 
-def _heard(run: Run, teacher: Recognizer, pieces: Sequence[Utterance]) -> list[list[ScoredWord]]:
+def heard_words(stage: Stage, teacher: Recognizer, pieces: Recordings) -> list[list[ScoredWord]]:
     """Times are from each piece's start."""
-
-    def words_of(piece: Utterance) -> list[ScoredWord]:
-        return teacher.confidences(*read_utterance(piece))
-
-    def build(stage: Stage) -> None:
-        decoder.graph.expanded(hmm.tree)  # once, and not by each thread
-        stage.write("words.json", write_json, {"rows": map_over(words_of, pieces, "labelling")})
-
-    decoder, hmm = teacher.decoder, teacher.decoder.hmm
-    inputs = [teacher.model, teacher.front_end, teacher.adaptation, teacher.selection]
-    inputs += [teacher.monophones, teacher.seed, decoder.settings, decoder.calibration]
-    inputs += [decoder.graph.identity, hmm.tree, hmm.stay_probabilities, fingerprint(pieces)]
-    rows = read_json(run.stage("labels", inputs, build).folder / "words.json")["rows"]
-    return [[ScoredWord(*each) for each in row] for row in rows]
+    teacher.decoder.graph.expanded(teacher.decoder.hmm.tree)  # once, and not by each thread
+    return map_over(
+        lambda piece: teacher.confidences(*read_utterance(piece)), pieces.utterances, "labelling"
+    )
 
 
 def _cell(piece: Utterance) -> str:
