@@ -1,6 +1,6 @@
-"""The README's plot: python -m scripts.plot_sizes OUT.png [LABEL=RUN...]
+"""The README's plot: python -m scripts.plot_sizes OUT.png
 
-The points come from the tables of docs/results.md. Runs, if given, take the place of our table.
+The points come from the tables of docs/results.md.
 """
 
 import sys
@@ -10,8 +10,6 @@ from typing import NamedTuple
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
-
-from sgmm.reporting.runs import read_runs
 
 RESULTS = Path(__file__).resolve().parents[1] / "docs" / "results.md"
 ADAPTED = ", adapted"  # ends the label of a system that adapts to each speaker
@@ -34,12 +32,6 @@ def read_points(page: str, first_heading: str) -> list[Point]:
     return [
         Point(row[0], int(row[size].replace(",", "")), float(row[wer].split()[0])) for row in rows
     ]
-
-
-def run_point(label: str, folder: str) -> Point:
-    row = read_runs(folder)[0]
-    label += ADAPTED * bool(row["config.adaptation.methods"])
-    return Point(label, row["parameters"], row["dev.wer"])
 
 
 def draw(axes: Axes, points: list[Point], name: str, marker: str, colour: str) -> None:
@@ -67,11 +59,11 @@ def write_labels(axes: Axes, coloured: list[tuple[Point, str]]) -> None:
         axes.text(beside, height, label.removesuffix(ADAPTED), **style)
 
 
-def main(target: str | Path, *runs: str, page: str = "") -> None:
-    page = page or RESULTS.read_text("utf-8")
+def main(target: str | Path) -> None:
+    page = RESULTS.read_text("utf-8")
     kaldi = read_points(page, "Kaldi's system")
-    ours = [run_point(*run.split("=", 1)) for run in runs] or read_points(page, "System")
-    figure = Figure(figsize=(8, 5.6), layout="constrained")
+    ours = read_points(page, "System")
+    figure = Figure(figsize=(8, 4), layout="constrained")
     axes = figure.add_subplot(xscale="log", xlabel="parameters", ylabel="dev WER (%)")
     draw(axes, kaldi, "Kaldi", "s", "C1")
     draw(axes, ours, "sgmm", "o", "C0")
