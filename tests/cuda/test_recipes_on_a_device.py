@@ -43,7 +43,7 @@ def test_training(name, workspace, tmp_path, capsys):
     [*(f"selection={name}" for name in METHODS if name != "none"), "adaptation=sva"],
 )
 def test_evaluation_agrees_with_the_cpus(key, workspace, trained, few, tmp_path):
-    keys = f"recognizer={trained}", *few, key, "selection.codewords=8"
+    keys = f"recognizer={trained}", *few, key, *["selection.codewords=8"] * ("vq" in key)
     expected = workspace.run("evaluate", tmp_path / "cpu", *keys)
     with pretend_device(FUSED) as device:
         found = workspace.run("evaluate", tmp_path / "cuda", *keys, "device=cuda")
