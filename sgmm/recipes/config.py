@@ -11,7 +11,6 @@ from omegaconf import MISSING, DictConfig, OmegaConf
 
 from sgmm.base.errors import InputError
 from sgmm.base.settings import SettingError, Settings, choice, number, values_by_key, with_nulls
-from sgmm.base.settings import leaves as leaves
 from sgmm.compression.integration import IntegrationSettings
 from sgmm.compression.quantization import SCHEMES, QuantizationSettings
 from sgmm.corpus.settings import DataSettings
@@ -233,7 +232,7 @@ def _unread(prefix: str, key: str, known: list[str]) -> str:
 
 def no_such_key(command: str, key: str) -> str:
     """What to say of a key that Hydra could not override."""
-    known = values_by_key(SCHEMAS[command]()).keys()
+    known = {*values_by_key(SCHEMAS[command]())}
     known |= {each for model in MODELS for each in values_by_key(model(), "model.")}
     if key in known:
         return f"{key} does not apply to this command or model"

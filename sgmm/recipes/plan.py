@@ -201,6 +201,8 @@ def refuse_idle_keys(run: Run, given: CommonConfig, recognizer: Recognizer | Non
         needs["aware_epochs"] = "a quantization.scheme"
     if not given.data.untranscribed:
         needs |= dict.fromkeys(("teacher", "least_confidence"), "data.untranscribed")
+    if not getattr(given, "adapt_to", None):
+        needs["closest"] = "adapt_to"
     usual = values_by_key(with_own_settings(type(given)()))
     for key, value in values_by_key(given).items():
         need = needs.get(key.partition(".")[0])

@@ -5,6 +5,7 @@ from dataclasses import replace
 import pytest
 import torch
 from builders import noise
+from full_models import random_sgmm
 from omegaconf import OmegaConf
 from running import QUICK, ROOT, TINY, refusal
 from toy_recognizers import FRONT_END, spoken
@@ -132,6 +133,12 @@ def test_no_recipe_replaces_a_key_that_is_given():
     plan = planned(robust=True, quick=True, features=features, baseline=baseline)
     assert (plan.features.normalize, plan.features.denoise) == ("speaker", False)
     assert plan.baseline.gaussians == 40 and planned(robust=True).features.normalize == "utterance"
+
+
+def test_a_plan_records_the_sizes_of_the_model_that_it_starts_from():
+    facts = Facts(600.0, 41, FRONT_END, random_sgmm(gaussians=6, rank=3))
+    model = make_plan(TrainConfig(model=FullConfig(), init="a folder"), facts)[0].model
+    assert (model.gaussians, model.rank) == (6, 3)
 
 
 def test_a_large_vocabulary_is_trained_with_a_narrower_beam():

@@ -69,6 +69,12 @@ def test_a_key_of_something_that_is_off_is_refused(
     assert f"{key.partition('=')[0]} has no effect without" in line
 
 
+@pytest.mark.parametrize("key", ["adaptation.passes=5", "aware_epochs=1", "teacher=full"])
+def test_training_refuses_such_a_key_before_any_work(key, workspace, tmp_path, capsys):
+    line = refusal(workspace.arguments("train", tmp_path, *TINY, *QUICK, key), capsys)
+    assert f"{key.partition('=')[0]} has no effect without" in line
+
+
 def test_a_sweep_may_give_a_key_that_only_some_jobs_read(trained, workspace, tmp_path):
     keys = [*TINY, f"recognizer={trained}", "decode_test=false", "selection.top=2"]
     workspace.run("evaluate", tmp_path, "-m", *keys, "selection=none,ubm")
