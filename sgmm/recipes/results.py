@@ -25,8 +25,7 @@ from sgmm.ops.cuda import guard
 from sgmm.recipes.config import CommonConfig
 from sgmm.recipes.folders import MANIFEST, RESULT_FILES, RESULTS, run_ledger
 from sgmm.recipes.run import Run
-from sgmm.recipes.stages.decoding import Outcome
-from sgmm.recipes.stages.evaluation import Scored
+from sgmm.recipes.stages.evaluation import Outcome, Scored
 from sgmm.recognition.aligning import align_recording
 from sgmm.recognition.folder import ACOUSTIC_FILE
 from sgmm.recognition.recognizer import Recognizer

@@ -1,3 +1,0 @@
-"""For `results.py`, until it takes this from `evaluation`."""
-
-from sgmm.recipes.stages.evaluation import Outcome as Outcome
