@@ -49,7 +49,7 @@ class Programs:
     @classmethod
     def build(cls, folder):
         make(folder, f"CFLAGS={SANITIZED} {STRICT}")
-        objects = [folder / name for name in ("wav.o", "resampler.o", "libsgmm.a")]
+        objects = [folder / name for name in ("wav.o", "libsgmm.a")]
         for name in ("probe", "fuzz"):
             flags = ["-std=c99", *SANITIZED.split(), *STRICT.split(), "-I", folder]
             run("cc", *flags, OWN_SOURCES / f"{name}.c", *objects, "-lm", "-o", folder / name)

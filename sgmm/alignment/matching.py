@@ -82,6 +82,17 @@ class Match(NamedTuple):
             states[start:end] = tree.convert(states[start:end], source, places)
         return states
 
+    def spread(self, kept: np.ndarray, tree: Tree) -> "Match":
+        """From the `kept` [T] frames alone to all. The others are a pause."""
+        if kept.all():
+            return self
+        clock, pauses = np.flatnonzero(kept).tolist(), tree.silence_states
+        words = {place: (clock[a], clock[b - 1] + 1) for place, (a, b) in self.words.items()}
+        latest = np.append(pauses[0], self.states)[kept.cumsum()]
+        goes_on = kept | within(words.values(), len(kept)) | np.isin(latest, pauses)
+        gains = np.append(0, self.gains)[kept.cumsum()] * kept
+        return Match(words, np.where(goes_on, latest, pauses[0]), gains)
+
     def without(self, places: Iterable[int]) -> "Match":
         """With the sound of those words as stray."""
         words = dict(self.words)

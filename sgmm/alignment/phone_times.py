@@ -136,7 +136,7 @@ def _refined(hmm: HMM, score: StateScorer, recording: Recording, states: np.ndar
     """Each frame's start [T + 1], in frames, moved to its best place where a state begins."""
     places = np.arange(len(states) + 1.0)
     # The noise phone stood for any sound, which `score` knows nothing of.
-    for start, end in runs(~np.isin(states, [STRAY, *hmm.tree.states_of(NOISE)])):
+    for start, end in runs(recording.kept & ~np.isin(states, [STRAY, *hmm.tree.states_of(NOISE)])):
         firsts = start + np.flatnonzero(np.diff(states[start:end], prepend=STRAY))
         # A long run is done in blocks, each of which begins with a state.
         blocks = np.split(firsts, np.flatnonzero(np.diff(firsts // FRAMES_AT_ONCE)) + 1)

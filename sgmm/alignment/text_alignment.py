@@ -49,13 +49,17 @@ class Found(NamedTuple):
 
 
 def find_text(hmm: HMM, score: StateScorer, recording: Recording, items: Sequence[str]) -> Found:
-    match = match_text(hmm, score, recording, items)
-    if not any(map(is_choice, items)):
-        return Found(list(items), list(range(len(items) + 1)), match)
-    spoken = spoken_words_at(hmm, score, recording.frames, items, match.words)
-    words = [word for reading in spoken for word in reading]
-    firsts = np.cumsum([0, *map(len, spoken)]).tolist()
-    return Found(words, firsts, match_text(hmm, score, recording, words))
+    """Blank frames are not searched: a pause's few states cannot fit both them and the room."""
+    kept, frames = recording.kept, recording.spoken
+    heard = recording._replace(frames=frames, kept=kept[kept], counted=recording.counted[kept])
+    words, firsts = list(items), list(range(len(items) + 1))
+    match = match_text(hmm, score, heard, items)
+    if any(map(is_choice, items)):
+        spoken = spoken_words_at(hmm, score, frames, items, match.words)
+        words = [word for reading in spoken for word in reading]
+        firsts = np.cumsum([0, *map(len, spoken)]).tolist()
+        match = match_text(hmm, score, heard, words)
+    return Found(words, firsts, match.spread(kept, hmm.tree))
 
 
 @torch.no_grad()
@@ -79,17 +83,37 @@ def match_text(hmm: HMM, score: StateScorer, recording: Recording, words: Sequen
 def rough_states(
     hmm: HMM, score_monophones: StateScorer, recording: Recording, items: Sequence[str]
 ) -> np.ndarray | None:
-    """Tied states [T] to adapt to, found quickly by monophones; STRAY where they do not fit.
+    """Tied states [T'] of the kept frames, found quickly by monophones; STRAY where they misfit.
 
     None unless the text and the audio agree nearly throughout.
     """
     simple = HMM.untrained(hmm.vocabulary, Tree.monophones(hmm.tree.num_phones))
-    stretch = Stretch.of(simple, score_monophones, recording.frames, recording.frame_shift)
+    stretch = Stretch.of(simple, score_monophones, recording.spoken, recording.frame_shift)
     if (plain := plain_match(stretch, items)) is None:
         return None
     if (fits := _fits(plain, recording.frame_shift)).sum() < MOSTLY * len(fits):
         return None
     return np.where(fits, plain.tied_states(hmm.tree, simple.tree), STRAY)
+
+
+def recognized_times(
+    hmm: HMM, score: StateScorer, recording: Recording, words: Sequence[str], source: Source = None
+) -> list[tuple[str, float, float]]:
+    """Words that are known to be all that was spoken, as those just recognised are.
+
+    Their starts and ends are whole numbers of frames, in seconds.
+    """
+    if not words:
+        return []
+    path = align(hmm, score, recording.spoken, words)
+    if not path.is_complete:
+        raise InputError("cannot align: the audio is too short for these words", source)
+    clock, shift = np.flatnonzero(recording.kept).tolist(), recording.frame_shift
+    return [
+        (words[place], round(clock[start] * shift, 6), round((clock[end - 1] + 1) * shift, 6))
+        for place, (start, end) in spans_by_place(path, hmm.tree).items()
+        if not is_tag(words[place])
+    ]
 
 
 def word_times(

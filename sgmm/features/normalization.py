@@ -11,6 +11,9 @@ VARIANCE_FLOOR = 1e-6
 MEMORY = 20.0  # of frames that count, so a pause makes it forget nothing
 LOOKAHEAD = 0.4
 SETTLING = 2.5  # With nothing else to go by, the first speech waits this long for its mean.
+USUAL_WEIGHT = 1.0  # of the training speech's mean, before any speech is heard
+SHORTEST_OWN = 0.9  # The mean of less speech is that of its phones, more than of its channel.
+PEAK_DEVIATIONS = 0.9  # by which a word's loudest frame lies above the usual mean
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,13 @@ class Moments:
         """The same mean and variance, with the weight of `count` frames."""
         scale = count / self.count.clamp(min=1)
         return Moments(scale * self.count, scale * self.sum, scale * self.squares)
+
+    def with_peak(self, peak: Tensor) -> "Moments":
+        """Of the same cepstra at another gain, at which the first reaches `peak`."""
+        mean = self.sum / self.count
+        variance = (self.squares / self.count - mean.square()).clamp(min=0)
+        mean = torch.cat([peak - PEAK_DEVIATIONS * variance[:1].sqrt(), mean[1:]])
+        return Moments(self.count, self.count * mean, self.count * (variance + mean.square()))
 
 
 @dataclass(frozen=True)

@@ -11,15 +11,17 @@ from torch.nn.functional import pad
 
 from sgmm.base.notes import note
 from sgmm.features.cepstral.bandwidth import band_hertz
+from sgmm.features.cepstral.extractor import Cepstra
 from sgmm.features.extractor import Audio, Band, Static
 from sgmm.features.maps import on_device
+from sgmm.features.normalization import SHORTEST_OWN, USUAL_WEIGHT, Moments
 from sgmm.features.pipeline import FrontEnd
 from sgmm.features.settings import FrontEndSettings
 
 
 class Recording(NamedTuple):
     frames: Tensor  # [T, D]
-    spoken: Tensor  # [T', D]: those to recognise, without blank stretches
+    kept: np.ndarray  # [T]: those to search, which leaves out blank stretches
     band: Band | None  # where the audio is narrow
     counted: np.ndarray  # [T]: the frames that the mean was taken over
     centre: Tensor | None  # [D]: what normalisation makes of that mean, if there is any
@@ -29,12 +31,21 @@ class Recording(NamedTuple):
     @classmethod
     def of(cls, front_end: FrontEnd, found: Static, static: Tensor) -> "Recording":
         """From what the extractor `found`, and the same features [T, C] normalised."""
-        frames, kept = front_end.finish(static), found.kept & found.has_speech
-        spoken = frames if kept.all() else front_end.finish(static[kept.to(static.device)])
+        frames, kept = front_end.finish(static), (found.kept & found.has_speech).numpy()
+        if not kept.all():  # A blank frame must not reach its neighbours through the deltas.
+            rows = on_device(np.flatnonzero(kept), static.device)
+            frames = frames.index_copy(0, rows, front_end.finish(static[rows]))
         zero = static.new_zeros(1, static.shape[1])
         centre = None if front_end.settings.normalize == "none" else front_end.finish(zero)[0]
         clock = front_end.frame_shift, front_end.frame_offset
-        return cls(frames, spoken, found.band, found.counted, centre, *clock)
+        return cls(frames, kept, found.band, found.counted, centre, *clock)
+
+    @property
+    def spoken(self) -> Tensor:
+        """The kept frames [T', D]."""
+        if self.kept.all():
+            return self.frames
+        return self.frames[on_device(np.flatnonzero(self.kept), self.frames.device)]
 
     def recentred(self, counted: np.ndarray, reach: int, span: tuple[int, int]) -> Tensor:
         """The frames of `span`, each normalised anew by the 2 `reach` nearest `counted` [T].
@@ -62,7 +73,18 @@ def read_recording(
         note("the audio holds no speech, only silence or steady noise", path)
     if found.band:
         note_narrow(found.band, front_end.settings, path)
-    return Recording.of(front_end, found, front_end.normalize(found).to(device))
+    static = front_end.normalize(found, _short_moments(front_end, found))
+    return Recording.of(front_end, found, static.to(device))
+
+
+def _short_moments(front_end: FrontEnd, found: Static) -> Moments | None:
+    """For the cepstra of a word or two: their own, and the training speech's at their level."""
+    lacking = 1 - found.counted.sum() * front_end.frame_shift / SHORTEST_OWN
+    if not (0 < lacking < 1 and front_end.usual and isinstance(front_end.extractor, Cepstra)):
+        return None
+    peak = found.values[torch.from_numpy(found.counted), 0].max()
+    weight = lacking * USUAL_WEIGHT / front_end.frame_shift
+    return found.moments() + front_end.usual.with_peak(peak).as_count(weight)
 
 
 def note_narrow(band: Band, settings: FrontEndSettings, path: Path | None = None) -> None:

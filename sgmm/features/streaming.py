@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from sgmm.features.extractor import Band, MeasureStream, Static
-from sgmm.features.normalization import LOOKAHEAD, MEMORY, SETTLING, Moments
+from sgmm.features.normalization import LOOKAHEAD, MEMORY, SETTLING, USUAL_WEIGHT, Moments
 from sgmm.features.pipeline import FrontEnd
 from sgmm.features.recordings import note_narrow
 from sgmm.features.samples import Samples
@@ -14,7 +14,6 @@ from sgmm.features.samples import Samples
 STEP = 0.2
 HISTORY = 6.0  # by which pauses and noise are judged
 LONG_PAUSE = 2.0  # of which no more is added to that
-USUAL_WEIGHT = 1.0  # of the training speech's mean, before any speech is heard
 
 
 class FrameStream:
@@ -60,8 +59,10 @@ class FrameStream:
         count = waiting if is_end else max(waiting - self.frames_in(LOOKAHEAD), 0)
         first = int(new.counted.argmax()) if new.has_speech else waiting
         has_mean = len(self.remembered) or self.front_end.usual
-        if not (has_mean or is_end) and waiting - first < self.frames_in(SETTLING):
-            count = min(count, first)
+        # The pause before the first speech waits with it, to be judged by what follows.
+        onset = max(first - self.frames_in(LOOKAHEAD), 0)
+        if not (has_mean or is_end) and waiting - onset < self.frames_in(SETTLING):
+            count = min(count, onset)
         if found.has_speech and (len(self.remembered) or count > first):
             static = self.front_end.normalize(
                 new.part(0, count), self._mean(new, count), self.released

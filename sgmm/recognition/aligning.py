@@ -166,12 +166,12 @@ def _align_in_band(
 
     def first_states(take: Take) -> np.ndarray:
         states = rough_states(hmm, models.monophones.score_states, take.recording, take.text.items)
-        return find(take).match.states if states is None else states
+        return find(take).match.states[take.recording.kept] if states is None else states
 
-    seconds = sum(len(take.recording.frames) for take in takes) * parts.front_end.frame_shift
+    seconds = sum(take.recording.kept.sum() for take in takes) * parts.front_end.frame_shift
     if chosen and adapt and seconds >= LEAST_SECONDS:
         states = np.concatenate([*thread_map(first_states, takes)])
-        frames = torch.cat([take.recording.frames for take in takes])
+        frames = torch.cat([take.recording.spoken for take in takes])
         models = _adapted(models, hmm, frames, states)
     return thread_map(lambda at: _result(hmm, models, takes[at], find(takes[at])), chosen)
 

@@ -37,7 +37,10 @@ def write_acoustics(file: Writer, model: AcousticModel, source: AcousticModel) -
     _write_rounding(file, model)
 
     lanes = core.dim, core.dim, shared * (rank + 1), int(core.offsets.diff().max()), core.num_states
-    file.reserve(*(4 * BLOCK * rows for rows in lanes), core.num_states, 4 * core.dim * (rank + 2))
+    unpacked = 4 * (core.dim * (rank + 2) + rank)
+    file.reserve(*(4 * BLOCK * rows for rows in lanes), core.num_states, unpacked)
+    matrices, corrections = [4 * core.dim**2] * 4, 4 * len(constants) * bool(rank)
+    file.reserve(*matrices, *[4 * core.dim] * 4, 4 * BLOCK * core.dim, corrections)  # to widen it
 
 
 def _terms(model: GMM | CompactSGMM) -> tuple[Tensor, dict[str, Tensor]]:

@@ -46,7 +46,7 @@ def _write_filterbank(file: Writer, front_end: FrontEnd, tables: Tables) -> None
     file.floats(tables.window / INTEGER_SCALE, np.cos(angles), np.sin(angles))
     file.floats(np.take_along_axis(filters, firsts[:, None] + np.arange(span), 1))
     file.table(firsts)
-    file.reserve(2 * length, 4 * points, 4 * points, 8 * settings.mel_bins)
+    file.reserve(4 * length, 4 * points, 4 * points, 8 * settings.mel_bins)
 
 
 def _write_cepstra(file: Writer, front_end: FrontEnd, tables: Tables) -> None:
@@ -79,10 +79,10 @@ def _write_running_mean(file: Writer, front_end: FrontEnd) -> None:
     file.floats(front_end.frame_offset)
     file.numbers(step, history, in_frames(streaming.LONG_PAUSE), memory, settling)
     file.numbers(
-        in_frames(normalization.LOOKAHEAD), in_frames(streaming.USUAL_WEIGHT) if usual else 0
+        in_frames(normalization.LOOKAHEAD), in_frames(normalization.USUAL_WEIGHT) if usual else 0
     )
     file.floats(torch.cat([usual.sum, usual.squares]) if usual else np.zeros(2 * settings.cepstra))
 
     held, bins = history + settling + step // framing(settings)[1] + 1, settings.mel_bins
     file.reserve(4 * memory * settings.cepstra, 4 * held * bins, 4 * bins)
-    file.reserve(*[4 * held] * 3, *[held] * 6)  # the levels and the masks that find pauses
+    file.reserve(*[4 * held] * 4, *[held] * 6)  # the levels and the masks that find pauses

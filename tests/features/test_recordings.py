@@ -1,6 +1,7 @@
 """Recordings as people have them: padded, gated, empty, narrow, or in odd arrays."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,18 +9,20 @@ import soundfile
 import torch
 from tones import RATE, ROOM, hiss, recognizer, sentence, spoken
 
-from sgmm.adaptation.narrowband import as_trained, for_narrow_band
+from sgmm.adaptation.narrowband import for_narrow_band
 from sgmm.base.errors import InputError
 from sgmm.base.notes import InputWarning, note, printed_notes
 from sgmm.corpus.formats.audio import read_utterance
 from sgmm.features.cepstral.energies import static_features
 from sgmm.features.extractor import Band
+from sgmm.features.normalization import Moments
 from sgmm.features.pipeline import FrontEnd
 from sgmm.features.recordings import read_recording
 from sgmm.features.resampling import resample
 from sgmm.features.settings import FrontEndSettings
 from sgmm.models.gmm import GMM
 from sgmm.models.transformed import Transformed
+from sgmm.recognition.old_formats import as_trained
 
 WORDS = sentence(6)
 CLEAN, TEXT = spoken(WORDS), " ".join(WORDS)
@@ -62,6 +65,40 @@ def test_padding_changes_neither_the_words_nor_their_frames(name):
     moved = frames[len(padding) // 160 :][: len(clean)] - clean
     # With the padding in the mean, the first cepstrum would move by 5 to 100.
     assert moved[30:-30].abs().max() < 1.5
+
+
+@pytest.mark.parametrize("seconds", [0.3, 0.6, 5])
+@pytest.mark.parametrize("level", [0, ROOM / 10, 10 * ROOM])
+def test_padding_leaves_the_frames_that_are_searched_and_the_times(seconds, level):
+    tight = CLEAN[4000:-4080]
+    padded = np.concatenate([hiss(seconds, level), tight, hiss(seconds, level, 2)])
+    found, expected = read(padded), read(tight).frames
+    assert abs(len(found.spoken) - len(expected)) <= 2  # A frame on the join may go either way.
+    assert (found.frames[round(100 * seconds) :][: len(expected)] - expected)[
+        6:-6
+    ].abs().max() < 0.5
+    after, before = (recognizer().align_phones(each, TEXT) for each in (padded, tight))
+    times = [[word[1:] for word in each.words] for each in (after, before)]
+    np.testing.assert_allclose(np.array(times[0]) - seconds, times[1], atol=0.04)
+    assert len(after.labels) == len(found.frames) and not after.notes()
+    assert [after.states[0].start, after.states[-1].end] == pytest.approx(
+        [0, len(padded) / RATE], abs=0.02
+    )
+
+
+def test_a_rooms_quiet_is_a_small_part_of_a_short_recordings_mean():
+    words = CLEAN[4800:15400]
+    found = read(np.concatenate([hiss(0.7, ROOM), words, hiss(0.7, ROOM, 2)]))
+    assert found.counted[70:136].all() and found.counted.sum() < 110
+
+
+@pytest.mark.parametrize("gain", [1, 0.05])
+def test_one_word_is_not_normalised_by_its_own_phones_alone(gain):
+    static = static_features(torch.from_numpy(spoken(sentence(40))), RATE, PLAIN.settings)
+    front_end, word = replace(PLAIN, usual=Moments.of(static)), gain * CLEAN[4800:9200]
+    expected = static_features(torch.from_numpy(word / gain), RATE, PLAIN.settings) - static.mean(0)
+    errors = [(read(word, RATE, x).frames[:, :13] - expected).norm() for x in (front_end, PLAIN)]
+    assert errors[0] < 0.5 * errors[1]
 
 
 def test_a_long_pause_between_sentences_is_kept_out_of_the_mean():
@@ -179,9 +216,9 @@ def test_what_is_no_waveform_is_refused(audio):
         read(audio)
 
 
-def test_notes_are_printed_each_time_and_other_warnings_are_left_alone(capsys):
+def test_notes_are_printed_once_and_other_warnings_are_left_alone(capsys):
     with pytest.warns(RuntimeWarning), printed_notes():
         note("narrow", "a.wav")
         note("narrow", "a.wav")
         warnings.warn("other", RuntimeWarning, stacklevel=1)
-    assert capsys.readouterr().err == 2 * "note: a.wav: narrow\n"
+    assert capsys.readouterr().err == "note: a.wav: narrow\n"

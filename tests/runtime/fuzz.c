@@ -5,8 +5,8 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "resampler.h"
 #include "sgmm.h"
+#include "wav.h"
 
 enum { MOST_BYTES = 1 << 24, HEADER_WORDS = 8, WAV_HEADER = 80, SAMPLES = 12000 };
 
@@ -65,12 +65,12 @@ static void damage_model(File file) {
     memcpy(words + 2, header, sizeof header);
 }
 
-static bool read_wav(File file, uint32_t bare_rate, int16_t *samples) {
+static bool read_wav(File file, uint32_t bare_rate, float *samples) {
     static Resampler resampler;
     FILE *source = fmemopen(file.bytes, file.size, "rb");
     Wav wav;
-    bool opens = !wav_open(&wav, source, bare_rate);
-    if (opens && 16000 <= wav.rate && wav.rate <= MOST_RATIO * 16000) {
+    bool opens = wav_open(&wav, source, bare_rate);
+    if (opens && 1000 <= wav.rate && wav.rate <= MOST_RATIO * 16000) {
         resampler_start(&resampler, &wav, 16000);
         resampler_read(&resampler, samples, SAMPLES);
     }
@@ -82,7 +82,7 @@ static void read_words(void *letters, const SgmmWord *words, size_t count) {
     for (size_t place = 0; place < count; place++) *(size_t *)letters += strlen(words[place].text);
 }
 
-static bool use_model(File file, const int16_t *samples) {
+static bool use_model(File file, const float *samples) {
     SgmmModel *model = malloc(sgmm_model_size());
     bool opens = !sgmm_model_open(model, file.bytes, file.size);
     size_t length = below(2) ? SGMM_LIVE : SAMPLES, letters = 0, count;
@@ -90,7 +90,8 @@ static bool use_model(File file, const int16_t *samples) {
     if (size && size < MOST_BYTES) {
         SgmmStream *stream = malloc(size);
         sgmm_stream_start(stream, model, length, read_words, &letters);
-        sgmm_feed(stream, samples, SAMPLES);
+        sgmm_set_source_rate(stream, below(4) ? 16000 : 8000);
+        sgmm_feed_floats(stream, samples, SAMPLES);
         const SgmmWord *words = sgmm_words(stream, &count);
         read_words(&letters, words, count);
         sgmm_finish(stream);
@@ -101,7 +102,7 @@ static bool use_model(File file, const int16_t *samples) {
 }
 
 int main(int count, char **arguments) {
-    static int16_t samples[SAMPLES];
+    static float samples[SAMPLES];
     if (count != 6) return 2;
     seed = strtoull(arguments[2], NULL, 10);
     File model = read_file(arguments[4]), wav = read_file(arguments[5]);

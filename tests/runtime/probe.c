@@ -1,9 +1,11 @@
 /* probe WHAT MODEL LENGTH PIECE: shows the runtime's work on the 16-bit samples that it is given.
- * `frames` and `scores` are written as floats. `calls` prints what the public calls give. */
+ * `frames` and `scores` are written as floats. `calls` prints what the public calls give.
+ * probe samples: writes the samples of the WAV file that it is given, as floats. */
 #include <stdio.h>
 #include <stdlib.h>
 
 #include "model.h"
+#include "wav.h"
 
 enum { MOST_BYTES = 1 << 24 };
 
@@ -32,22 +34,30 @@ static void write_block(Scorer *scorer) {
     scorer->count = 0;
 }
 
-static void score_frame(void *scorer, const float *frame) {
+static FrontEnd front_end;
+
+static void score_frame(void *context, const float *frame) {
+    const FrontEndSettings *settings = front_end.settings;
+    Scorer *scorer = context;
+    if (front_end.band.high && !scorer->is_widened) {
+        sgmm_band_errors(front_end.band, (int)settings->bank.bins, &settings->cepstra,
+                         &settings->projection, scorer->matrices[0], scorer->added);
+        sgmm_widen_scorer(scorer);
+    }
     sgmm_add_to_block(scorer, frame);
-    if (((Scorer *)scorer)->count == BLOCK) write_block(scorer);
+    if (scorer->count == BLOCK) write_block(scorer);
 }
 
 static void show_rows(const SgmmModel *model, size_t length, const int16_t *samples, size_t count,
                       FrameSink *sink) {
     uint32_t frames = length ? (uint32_t)length / model->front_end.bank.shift + 1 : 0;
     Arena arena = {dirty_memory(sgmm_stream_size(model, length)), 0};
-    FrontEnd front_end;
     Scorer scorer;
     sgmm_place_front_end(&front_end, &model->front_end, frames, &arena);
     sgmm_place_scorer(&scorer, &model->acoustics, &arena);
     front_end.splicer.sink = sink;
     front_end.splicer.context = &scorer;
-    sgmm_feed_front_end(&front_end, samples, count);
+    for (size_t place = 0; place < count; place++) sgmm_feed_front_end(&front_end, samples[place]);
     sgmm_finish_front_end(&front_end);
     if (scorer.count) write_block(&scorer);
     free(arena.memory);
@@ -75,7 +85,15 @@ static void show_calls(const SgmmModel *model, size_t length, const int16_t *sam
     free(stream);
 }
 
+static int show_samples(void) {
+    static Wav wav;
+    wav_open(&wav, stdin, 0);
+    for (float sample; wav_read(&wav, &sample);) fwrite(&sample, sizeof sample, 1, stdout);
+    return wav.fault != NULL;
+}
+
 int main(int count, char **arguments) {
+    if (count == 2) return show_samples();
     if (count != 5) return 2;
     size_t size, given, length = strtoul(arguments[3], NULL, 10);
     void *bytes = read_all(fopen(arguments[2], "rb"), &size), *samples = read_all(stdin, &given);

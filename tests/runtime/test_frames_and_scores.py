@@ -15,6 +15,7 @@ from sgmm.features.cepstral.energies import static_features
 from sgmm.features.normalization import Moments
 from sgmm.features.pipeline import FrontEnd
 from sgmm.features.recordings import read_recording
+from sgmm.features.resampling import resample
 from sgmm.features.settings import FrontEndSettings
 from sgmm.features.streaming import FrameStream
 from sgmm.models.transformed import Transformed
@@ -23,11 +24,21 @@ pytestmark = pytest.mark.filterwarnings("ignore::sgmm.InputWarning")
 
 CPU, STATES, DIM = torch.device("cpu"), 24, 39
 FIRST, SECOND = tones.spoken(tones.sentence(8)), tones.spoken(tones.sentence(5, 1), 1)
+
+
+def narrowed(samples):
+    return resample(resample(torch.from_numpy(samples), 16000, 8000), 8000, 16000).numpy()
+
+
 RECORDINGS = {
     "plain": [FIRST],
     "padded with zeros": [np.zeros(20000), FIRST, np.zeros(30000)],
     "padded with dither": [tones.hiss(1, 2e-5), FIRST, tones.hiss(2, 2e-5)],
     "padded with other noise": [tones.hiss(2, 3e-3), FIRST, tones.hiss(1.5, 3e-3)],
+    "padded twice": [np.zeros(900), tones.hiss(0.4, 4e-5), FIRST, tones.hiss(0.3, 3e-3)],
+    "a word in faint noise": [tones.hiss(0.12, 4e-5), FIRST[4800:9100], tones.hiss(0.5, 4e-5)],
+    "a word in its room": [tones.hiss(0.4, tones.ROOM), FIRST[:15400], tones.hiss(0.7, tones.ROOM)],
+    "narrow": [narrowed(FIRST) + tones.hiss(len(FIRST) / 16000, 3e-5)],
     "gated": [FIRST * (np.abs(FIRST.reshape(-1, 160)).max(1) > 0.01).repeat(160)],
     "with a long pause": [FIRST, tones.hiss(9, tones.ROOM), SECOND],
     "longer than the mean's memory": [
@@ -137,6 +148,26 @@ def score_errors(programs, model, speaker=None):
 @pytest.mark.parametrize("name", MODELS)
 def test_every_model_gives_pythons_scores(programs, name):
     assert score_errors(programs, MODELS[name]())[0].max() < 1e-3
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("name", ["gmm", "5m3v", "semi-continuous", "transformed twice"])
+def test_narrow_audio_gets_pythons_widened_scores(programs, name):
+    samples, recognizer = (
+        as_integers(narrowed(SECOND)),
+        tones.recognizer().with_model(MODELS[name]()),
+    )
+    programs.load(recognizer)
+    recording = read_recording(recognizer.front_end, samples, 16000, CPU)
+    expected = recognizer.scorer(recording.band)(recording.spoken).numpy()
+    assert np.abs(recognizer.model(recording.spoken).numpy() - expected).std() > 0.5
+    gaps = programs.rows("scores", samples, STATES) - expected
+    # C leaves out the determinant of the map, which is the same for every score.
+    assert np.abs((gaps - np.median(gaps)) / expected).max() < 1e-3
+
+
+def test_a_short_recordings_variance_is_pythons(programs):
+    check_frames(programs, FRONT_ENDS["variance"], RECORDINGS["a word in faint noise"])
 
 
 def test_features_are_rounded_as_the_model_asks(programs):

@@ -1,14 +1,19 @@
 """The C runtime's words, against Python's, and what `transcribe` makes of its input."""
 
+import shutil
 import signal
+import struct
 import subprocess
 from dataclasses import replace
 
+import av
 import numpy as np
 import pytest
+import soundfile
 import tones
 import torch
-from c_programs import as_integers
+from c_programs import as_integers, run
+from running import ROOT
 
 from sgmm import Recognizer
 from sgmm.corpus.formats.audio import read_utterance
@@ -219,6 +224,9 @@ def test_a_bad_file_is_named_and_the_others_are_still_done(programs, tmp_path):
     (tmp_path / "cut").write_bytes(good.read_bytes()[:9000])
     (tmp_path / "head").write_bytes(good.read_bytes()[:30])
     (tmp_path / "empty").touch()
+    (tmp_path / "two").write_bytes(
+        good.read_bytes() + programs.wav(SPEECH, 22050, "2.wav").read_bytes()
+    )
     causes = {
         tmp_path / "absent": "No such file",
         tmp_path: "directory",
@@ -226,8 +234,9 @@ def test_a_bad_file_is_named_and_the_others_are_still_done(programs, tmp_path):
         tmp_path / "head": "WAV header",
         tmp_path / "empty": "no audio",
         programs.wav(SPEECH, name="speech.flac"): "not a WAV file",
-        programs.wav(SPEECH, name="law.wav", subtype="ULAW"): "compressed",
-        programs.wav(SPEECH, 8000, "narrow.wav"): "below the model's",
+        programs.wav(SPEECH, name="small.wav", subtype="IMA_ADPCM"): "compressed",
+        programs.wav(SPEECH, 500, "slow.wav"): "too far from the model's",
+        tmp_path / "two": "different rates",
         programs.wav([0, np.nan], name="nan.wav", subtype="FLOAT"): "not finite",
     }
     lines, errors = programs.transcribe(*causes, good, status=1)
@@ -239,13 +248,107 @@ def test_a_bad_file_is_named_and_the_others_are_still_done(programs, tmp_path):
     assert "not a WAV file" in programs.transcribe("-", given=flac, status=1)[1][0]
 
 
+def test_a_files_name_does_not_split_its_line(programs):
+    programs.load(tones.recognizer())
+    lines = programs.transcribe(programs.wav(SPEECH, name="a\tb\n.wav"))[0]
+    assert lines == [f"{programs.folder}/a\\tb\\n.wav\t{TEXT}"]
+
+
 def test_silence_gives_a_line_with_no_words(programs):
     programs.load(tones.recognizer())
     paths = [programs.wav(np.zeros(count), name=f"{count}.wav") for count in (0, 100, 30000)]
     assert programs.words(*paths) == ["", "", ""]
 
 
-def test_narrow_audio_gets_a_note(programs):
+@pytest.mark.parametrize(
+    ("rate", "subtype"), [(16000, "PCM_16"), (8000, "PCM_16"), (8000, "ULAW"), (8000, "ALAW")]
+)
+def test_narrow_audio_gets_its_words_and_a_note(programs, rate, subtype):
     programs.load(tones.recognizer())
-    samples = resample(resample(torch.from_numpy(tones.spoken(SENTENCE)), 16000, 8000), 8000, 16000)
-    assert "narrower than the model" in programs.transcribe(programs.wav(samples.numpy()))[1][0]
+    samples = resample(resample(torch.from_numpy(tones.spoken(SENTENCE)), 16000, 8000), 8000, rate)
+    path = programs.wav(samples.numpy(), rate, subtype=subtype)
+    for source, line in ((path, f"{path}\t{TEXT}"), ("-", TEXT)):
+        lines, notes = programs.transcribe(source, given=path.read_bytes())
+        assert lines == [line] and "narrower than the model" in notes[0]
+
+
+@pytest.mark.parametrize("subtype", ["ULAW", "ALAW", "PCM_U8", "PCM_24"])
+def test_every_sample_has_libsndfiles_value(programs, subtype):
+    path = programs.wav(np.linspace(-1, 1, 20001) ** 3, subtype=subtype)
+    found = run(programs.folder / "probe", "samples", given=path.read_bytes()).stdout
+    assert np.array_equal(np.frombuffer(found, "f4"), soundfile.read(path, dtype="float32")[0])
+
+
+@pytest.mark.parametrize("gains", [[1, -1], [-0.8, 1, 0], [3e-4]], ids=str)
+def test_inverted_channels_and_quiet_24_bit_audio_are_heard(programs, gains):
+    programs.load(tones.recognizer())
+    path = programs.wav(np.outer(tones.spoken(SENTENCE), gains), subtype="PCM_24")
+    assert programs.words(path) == [TEXT]
+    assert programs.transcribe("-", given=path.read_bytes()) == ([TEXT], [])
+
+
+def wav_bytes(audio, size=None, bits=16, block=2, mark=b"RIFF", first=b""):
+    form = struct.pack("<4sIHHIIHH", b"fmt ", 16, 1, 1, 16000, 16000 * block, block, bits)
+    data = struct.pack("<4sI", b"data", len(audio) if size is None else size)
+    return mark + struct.pack("<I", 36 + len(audio)) + b"WAVE" + first + form + data + audio
+
+
+def rf64(audio, size):
+    sizes = struct.pack("<4sIQQQI", b"ds64", 28, 0, size, 0, 0)
+    return wav_bytes(audio, 2**32 - 1, mark=b"RF64", first=sizes)
+
+
+AUDIO, INFO = SPEECH[:4001].tobytes(), b"LIST\x10\0\0\0INFOISFT\4\0\0\0ours"
+THREE_BYTES = (SPEECH[:4001].astype("<i4") << 16).view("u1").reshape(-1, 4)[:, 1:].tobytes()
+FILES = {
+    "past its stated length": wav_bytes(AUDIO, 1000),
+    "past that, and then a chunk": wav_bytes(AUDIO, 1000) + INFO,
+    "a chunk after it": wav_bytes(AUDIO) + b"cue \4\0\0\0\0\0\0\0",
+    "a tag after it": wav_bytes(AUDIO) + b"ID3\4" + 99 * b"\x7f",
+    "of odd length": wav_bytes(THREE_BYTES, bits=24, block=3) + b"\0id3 \4\0\0\0ours",
+    "joined": wav_bytes(AUDIO[:2000]) + INFO + wav_bytes(THREE_BYTES[3000:], bits=24, block=3),
+    "streamed and joined": wav_bytes(AUDIO[:2000], 0) + wav_bytes(AUDIO[2000:], 2**32 - 1),
+    "RF64": rf64(AUDIO, len(AUDIO)) + b"axml\4\0\0\0ours",
+    "streamed RF64": rf64(AUDIO, 0),
+    "24 bits in 4 bytes": wav_bytes(
+        (SPEECH[:4001].astype("<i4") << 16).tobytes(), bits=24, block=4
+    ),
+    "with no size of a block": wav_bytes(AUDIO, block=0),
+}
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_all_of_a_files_audio_is_read_and_nothing_else(programs, name):
+    found = run(programs.folder / "probe", "samples", given=FILES[name]).stdout
+    assert np.array_equal(32768 * np.frombuffer(found, "f4"), SPEECH[:4001])
+
+
+def test_audio_past_the_stated_length_gives_its_words(programs, tmp_path):
+    programs.load(tones.recognizer())
+    (tmp_path / "more").write_bytes(
+        wav_bytes(SPEECH.tobytes(), 16000) + wav_bytes(SPEECH.tobytes())
+    )
+    assert programs.words(tmp_path / "more") == [f"{TEXT} {TEXT}"]
+
+
+@pytest.mark.parametrize(
+    ("form", "codec", "rate"),
+    [("adts", "aac", 16000), ("mp3", "mp3", 16000), ("mp3", "mp3", 44100), ("mp2", "mp2", 48000)],
+)
+def test_compressed_audio_with_no_tags_is_not_taken_for_samples(programs, form, codec, rate):
+    programs.load(tones.recognizer())
+    path, bare = programs.folder / "compressed", {"id3v2_version": "0", "write_xing": "0"}
+    with av.open(path, "w", form, bare if form == "mp3" else {}) as file:
+        stream = file.add_stream(codec, rate, layout="mono")
+        frame = av.AudioFrame.from_ndarray(SPEECH[None], layout="mono")
+        frame.sample_rate = tones.RATE
+        file.mux([*stream.encode(frame), *stream.encode()])
+    content = path.read_bytes()
+    assert "not a WAV file" in programs.transcribe("-", given=content, status=1)[1][0]
+    assert programs.transcribe("-", given=content[:4] + SPEECH.tobytes())[0] == [TEXT]
+
+
+def test_a_model_file_of_the_first_version_gives_its_words(programs):
+    shutil.copy(ROOT / "tests/stored/runtime-1/model.sgmm", programs.model)
+    assert programs.words(programs.wav(SPEECH)) == [TEXT]
+    assert programs.transcribe("-", given=SPEECH.tobytes())[0] == [TEXT]

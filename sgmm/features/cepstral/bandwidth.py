@@ -9,7 +9,6 @@ from torch import Tensor
 from sgmm.features.cepstral.cepstra import ENERGY_FLOOR, bin_centres
 from sgmm.features.extractor import Band
 from sgmm.features.settings import FrontEndSettings
-from sgmm.features.windows import moving_mean
 
 # In dB below the middle of the spectrum. Wideband speech stays within 25 even at the top.
 EMPTY, FADING = 33.0, 20.0
@@ -24,8 +23,7 @@ FORMANT_HERTZ, FORMANT_WEIGHT = (350, 850), 0.15
 
 # The estimate's error in dB: shared by all the upper bins, and from one bin to the next.
 SHARED_ERROR, STEP_ERROR = 7.0, 5.0
-ERROR_FRAMES = 2000
-ERROR_REACH = 2  # An error lasts about as long as a phone: this many frames on each side.
+ERROR_FRAMES = 5  # An error lasts about as long as a phone.
 
 
 def narrow_band(power: np.ndarray, rate: int, settings: FrontEndSettings) -> Band | None:
@@ -65,13 +63,17 @@ def extend_band(energies: Tensor, band: Band, settings: FrontEndSettings) -> Ten
     return torch.cat([energies[:, :heard], upper], 1)
 
 
-def estimation_errors(band: Band, settings: FrontEndSettings) -> Tensor:
-    """Energies [ERROR_FRAMES, bins] of a flat spectrum, but for errors like those of `extended`."""
-    heard = band.high
-    draws = np.random.default_rng(0).standard_normal((ERROR_FRAMES, settings.mel_bins))
-    draws = moving_mean(draws, ERROR_REACH) * np.sqrt(2 * ERROR_REACH + 1)
-    decibels = STEP_ERROR * draws * (np.arange(settings.mel_bins) < band.low)
-    # The last bin that was heard is only partly filled.
-    decibels[:, heard - 1 :] = STEP_ERROR * draws[:, heard - 1 :].cumsum(1)
-    decibels[:, heard:] += SHARED_ERROR * draws[:, heard - 2, None]
-    return torch.from_numpy(10 ** (decibels / 10)).float()
+def estimation_errors(band: Band, settings: FrontEndSettings, reach: int) -> Tensor:
+    """Energies [T, bins] of a flat spectrum, in which each of `extend_band`'s errors comes once.
+
+    They are independent, and out of each other's `reach`. So the squares of what they do to
+    frames add up to the covariance. The last frame has none within its reach.
+    """
+    bins = np.arange(settings.mel_bins)
+    steps = (
+        bins >= bins[band.high - 1 :, None]
+    )  # The last bin that was heard is only partly filled.
+    errors = np.vstack([bins == bins[: band.low, None], steps]) * STEP_ERROR
+    errors = np.vstack([errors, SHARED_ERROR * (bins >= band.high), 0 * bins])
+    pulse = np.pad(np.full(ERROR_FRAMES, ERROR_FRAMES**-0.5), reach)
+    return torch.from_numpy(10 ** (np.kron(errors, pulse[:, None]) / 10)).float()

@@ -3,9 +3,11 @@ CFLAGS ?= -O3
 # The -f flags let the compiler vectorise and inline arithmetic. They change no result.
 COMPILE = $(CC) -std=c99 -Wall -Wextra -fno-trapping-math -fno-math-errno $(CPPFLAGS) $(CFLAGS)
 
-LIBRARY = cepstra.o front_end.o graph.o masks.o model.o ngrams.o pauses.o reader.o scorer.o \
-          search.o spectrum.o splicer.o stream.o tensor.o tokens.o
-PROGRAM = resampler.o transcribe.o wav.o
+LIBRARY = band.o cepstra.o front_end.o graph.o masks.o model.o ngrams.o pauses.o reader.o \
+          scorer.o search.o spectrum.o splicer.o stream.o tensor.o tokens.o widening.o
+PROGRAM = transcribe.o wav.o
+# Little time is spent in these, so -O3 would only make them larger.
+SELDOM = band.o front_end.o pauses.o wav.o
 
 all: transcribe
 
@@ -16,7 +18,7 @@ libsgmm.a: $(LIBRARY)
 	$(AR) rcs $@ $(LIBRARY)
 
 %.o: %.c $(wildcard *.h) .built-with
-	$(COMPILE) -c -o $@ $<
+	$(if $(filter $@,$(SELDOM)),$(subst -O3,-O2,$(COMPILE)),$(COMPILE)) -c -o $@ $<
 
 # It changes when the compiler or its flags do, so that everything is built again.
 .built-with: always

@@ -17,18 +17,15 @@ void sgmm_read_cepstra(Reader *reader, Cepstra *cepstra, uint32_t bins) {
 void sgmm_cepstra_of(const Cepstra *cepstra, const Stretch *stretch, int frame, uint64_t clock,
                      float *restrict values) {
     size_t bins = (size_t)stretch->bins;
-    const float *decibels = decibels_of(stretch, frame);
+    const float *hiss = cepstra->hiss + clock % cepstra->period * bins;
     float filling[MOST_BINS];
-    if (stretch->missing[frame]) {
-        const float *hiss = cepstra->hiss + clock % cepstra->period * bins;
-        sgmm_fill(stretch, frame, filling);
-        for (size_t bin = 0; bin < bins; bin++) filling[bin] += hiss[bin];
-        decibels = filling;
-    }
+    if (stretch->missing[frame]) sgmm_fill(stretch, frame, filling);
     memset(values, 0, cepstra->count * sizeof(float));
-    for (size_t bin = 0; bin < bins; bin++)
-        for (size_t axis = 0; axis < cepstra->count; axis++)
-            values[axis] += decibels[bin] * cepstra->cosines[bin * cepstra->count + axis];
+    for (size_t bin = 0; bin < bins; bin++) {
+        float decibels = stretch->missing[frame] ? filling[bin] + hiss[bin]
+                                                 : decibels_at(stretch, frame, (int)bin);
+        add_scaled(values, cepstra->cosines + bin * cepstra->count, decibels, cepstra->count);
+    }
 }
 
 void sgmm_add_moments(const Cepstra *cepstra, Moments *moments, const float *values,

@@ -1,7 +1,10 @@
 /* This follows sgmm/features/pipeline.py and streaming.py. */
 #include "front_end.h"
 
-#include "masks.h"
+#include <math.h>
+
+enum { SHORTEST_OWN = 90 }; /* These two are as in sgmm/features/normalization.py. */
+#define PEAK_DEVIATIONS 0.9
 
 void sgmm_read_front_end(Reader *reader, FrontEndSettings *settings) {
     sgmm_read_filterbank(reader, &settings->bank);
@@ -22,6 +25,7 @@ void sgmm_read_front_end(Reader *reader, FrontEndSettings *settings) {
 void sgmm_place_front_end(FrontEnd *front_end, const FrontEndSettings *settings, uint32_t frames,
                           Arena *arena) {
     *front_end = (FrontEnd){.settings = settings, .is_live = !frames};
+    front_end->source_rate = settings->bank.rate;
     if (front_end->is_live) {
         frames = settings->history + settings->settling + settings->step / settings->bank.shift + 1;
         uint32_t values = settings->memory * settings->cepstra.count;
@@ -71,17 +75,55 @@ static void give_out(FrontEnd *front_end, int frame, const Moments *moments) {
     sgmm_splice(&front_end->splicer, moments ? values : pause);
 }
 
+/* Adds the training speech's moments, with its first cepstrum moved by `gain`. */
+static void add_usual(const FrontEndSettings *settings, Moments *moments, double share,
+                      double gain) {
+    double weight = settings->usual_weight * GREATER(share, 0);
+    moments->count += weight;
+    for (uint32_t axis = 0; axis < settings->cepstra.count; axis++, gain = 0) {
+        double mean = settings->usual_means[axis];
+        moments->sums[axis] += weight * (mean + gain);
+        moments->squares[axis] +=
+            weight * (settings->usual_squares[axis] + gain * (2 * mean + gain));
+    }
+}
+
+/* The mean of a word or two is that of its phones, so the training speech has a say in it. */
+static void start_moments(const FrontEnd *front_end, Moments *moments) {
+    const FrontEndSettings *settings = front_end->settings;
+    const Stretch *stretch = &front_end->stretch;
+    double share = 1 - (double)sgmm_count_set(stretch->counted, stretch->count) / SHORTEST_OWN;
+    double peak = -HUGE_VAL, mean = settings->usual_means[0];
+    if (share <= 0) return;
+    for (int frame = 0; frame < stretch->count; frame++) {
+        Moments own = {0};
+        count_frame(front_end, &own, frame, 1);
+        if (own.count) peak = GREATER(peak, own.sums[0]);
+    }
+    double deviation = sqrt(GREATER(settings->usual_squares[0] - mean * mean, 0));
+    add_usual(settings, moments, share, peak - PEAK_DEVIATIONS * deviation - mean);
+}
+
+/* Returns the band, which all the audio so far shows. */
+static Band judge(FrontEnd *front_end) {
+    Band band = sgmm_find_band(&front_end->spectrum, front_end->source_rate);
+    sgmm_extend_band(&front_end->settings->bank, band, &front_end->stretch);
+    sgmm_find_pauses(&front_end->stretch);
+    return band;
+}
+
 static void give_out_recording(FrontEnd *front_end) {
     const FrontEndSettings *settings = front_end->settings;
     const Stretch *stretch = &front_end->stretch;
     bool is_running = settings->cepstra.scope == RUNNING_MEAN;
     int settled = is_running ? first_counted(stretch, 0) + (int)settings->settling : stretch->count;
     Moments moments = {0};
+    start_moments(front_end, &moments);
     for (int frame = 0, oldest = 0, next = 0; frame < stretch->count; frame++) {
         int ahead = frame + (int)settings->look_ahead;
         while (next < stretch->count && (next <= settled || next <= ahead))
             count_frame(front_end, &moments, next++, 1);
-        while (is_running && moments.count > settings->memory)
+        while (is_running && oldest < next && moments.count > settings->memory)
             count_frame(front_end, &moments, oldest++, -1);
         if (sgmm_blankness(stretch, frame) == 0) give_out(front_end, frame, &moments);
     }
@@ -99,13 +141,7 @@ static void find_running_moments(const FrontEnd *front_end, Moments *moments) {
         count_frame(front_end, moments, frame, 1);
     for (uint64_t place = front_end->remembered_count; place && moments->count < settings->memory;)
         sgmm_add_moments(&settings->cepstra, moments, remembered_at(front_end, --place), 1);
-    double weight = settings->usual_weight * (1 - moments->count / settings->settling);
-    if (weight <= 0) return;
-    moments->count += weight;
-    for (uint32_t axis = 0; axis < settings->cepstra.count; axis++) {
-        moments->sums[axis] += weight * settings->usual_means[axis];
-        moments->squares[axis] += weight * settings->usual_squares[axis];
-    }
+    add_usual(settings, moments, 1 - moments->count / settings->settling, 0);
 }
 
 /* Makes the frames up to `stop` past ones. A long pause must not push the speech out of those. */
@@ -127,16 +163,18 @@ static void release(FrontEnd *front_end, int stop) {
 static void step(FrontEnd *front_end, bool is_end) {
     const FrontEndSettings *settings = front_end->settings;
     Stretch *stretch = &front_end->stretch;
-    sgmm_find_pauses(stretch);
+    Band band = judge(front_end);
     int past = front_end->past, speech = first_counted(stretch, past), stop = stretch->count;
     if (!is_end) {
         stop = clamp(stop - (int)settings->look_ahead, past, stop);
         bool has_mean = front_end->remembered_count || settings->usual_weight;
-        if (!has_mean && stretch->count - speech < (int)settings->settling && speech < stop)
-            stop = speech;
+        int onset = GREATER(speech - (int)settings->look_ahead, past);
+        if (!has_mean && stretch->count - onset < (int)settings->settling)
+            stop = LESSER(stop, onset);
     }
     bool is_heard = stretch->has_speech && (front_end->remembered_count || speech < stop);
     Moments moments = {0};
+    if (is_heard && !front_end->band.high) front_end->band = band;
     if (is_heard) find_running_moments(front_end, &moments);
     for (int frame = past; frame < stop; frame++) {
         give_out(front_end, frame, is_heard ? &moments : NULL);
@@ -146,18 +184,16 @@ static void step(FrontEnd *front_end, bool is_end) {
     release(front_end, stop);
 }
 
-bool sgmm_feed_front_end(FrontEnd *front_end, const int16_t *samples, size_t count) {
+bool sgmm_feed_front_end(FrontEnd *front_end, float sample) {
     Spectrum *spectrum = &front_end->spectrum;
     Stretch *stretch = &front_end->stretch;
-    for (size_t place = 0; place < count; place++) {
-        bool ends_frame = spectrum->count + 1 == spectrum->bank->length;
-        if (ends_frame && stretch->count == stretch->capacity) return false;
-        spectrum->samples[spectrum->count++] = samples[place];
-        if (ends_frame) sgmm_take_frame(spectrum, decibels_of(stretch, stretch->count++));
-        if (front_end->is_live && ++front_end->step_samples == front_end->settings->step) {
-            front_end->step_samples = 0;
-            step(front_end, false);
-        }
+    bool ends_frame = spectrum->count + 1 == spectrum->bank->length;
+    if (ends_frame && stretch->count == stretch->capacity) return false;
+    spectrum->samples[spectrum->count++] = sample;
+    if (ends_frame) sgmm_take_frame(spectrum, decibels_of(stretch, stretch->count++));
+    if (front_end->is_live && ++front_end->step_samples == front_end->settings->step) {
+        front_end->step_samples = 0;
+        step(front_end, false);
     }
     return true;
 }
@@ -166,7 +202,7 @@ void sgmm_finish_front_end(FrontEnd *front_end) {
     if (front_end->is_live) {
         step(front_end, true);
     } else {
-        sgmm_find_pauses(&front_end->stretch);
+        front_end->band = judge(front_end);
         if (front_end->stretch.has_speech) give_out_recording(front_end);
     }
     sgmm_finish_splicing(&front_end->splicer);

@@ -2,8 +2,7 @@
 #ifndef SGMM_FRONT_END_H
 #define SGMM_FRONT_END_H
 
-#include "cepstra.h"
-#include "splicer.h"
+#include "band.h"
 
 typedef struct {
     Filterbank bank;
@@ -23,6 +22,8 @@ typedef struct {
 typedef struct {
     const FrontEndSettings *settings;
     bool is_live;
+    uint32_t source_rate; /* of the audio, before it had the model's */
+    Band band; /* once speech proves narrow */
     Spectrum spectrum;
     Stretch stretch; /* a recording, or else `past` frames and then those that wait */
     Splicer splicer;
@@ -38,7 +39,7 @@ void sgmm_read_front_end(Reader *reader, FrontEndSettings *settings);
 void sgmm_place_front_end(FrontEnd *front_end, const FrontEndSettings *settings, uint32_t frames,
                           Arena *arena);
 /* Frames go to the splicer's sink. False if a recording has no room for more. */
-bool sgmm_feed_front_end(FrontEnd *front_end, const int16_t *samples, size_t count);
+bool sgmm_feed_front_end(FrontEnd *front_end, float sample);
 void sgmm_finish_front_end(FrontEnd *front_end);
 /* Where a frame that was given out lies in the audio. A recording's blank ones are left out. */
 uint64_t sgmm_clock_of(const FrontEnd *front_end, uint64_t frame);

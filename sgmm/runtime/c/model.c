@@ -63,7 +63,7 @@ const char *sgmm_explain(SgmmStatus status) {
     case SGMM_MISALIGNED: return "the model's bytes must start at a multiple of 4";
     case SGMM_TOO_LONG: return "the recording is longer than the stream has room for";
     case SGMM_FINISHED: return "this stream is finished: start it again";
-    case SGMM_NARROW_AUDIO: return "the audio is narrower than the model, so expect many errors";
+    case SGMM_NARROW_AUDIO: return "the audio is narrower than the model, so expect more errors";
     case SGMM_CROWDED: return "the search ran out of room: export with a greater max_active";
     }
     return "an unknown status";

@@ -14,6 +14,16 @@ static inline int clamp(int value, int least, int most) {
     return value < least ? least : LESSER(value, most);
 }
 
+static inline float mean_of(const float *values, int count) {
+    float sum = 0;
+    for (int place = 0; place < count; place++) sum += values[place];
+    return sum / (float)count;
+}
+
+static inline void add_scaled(float *restrict total, const float *row, float scale, size_t count) {
+    for (size_t place = 0; place < count; place++) total[place] += scale * row[place];
+}
+
 static inline float as_float(uint32_t bits) {
     float value;
     memcpy(&value, &bits, sizeof value);

@@ -1,16 +1,16 @@
 #include "pauses.h"
 
-#include "masks.h"
-
 /* In decibels. */
 enum { ZERO_LEVEL = -17, DITHER_LEVEL = 27, BELOW_SPEECH = 50, FAR_BELOW_SPEECH = 68 };
-enum { STEADY_RANGE = 7, OWN_NOISE_LOW = -12, OWN_NOISE_HIGH = 4, GATED_DEPTH = 24, FADING = 5 };
+enum { STEADY_RANGE = 7, FAINT = 25, GATED_DEPTH = 24, FADING = 5 };
+static const float NOISE_SPREAD = 3, FOREIGN = 2.5f, LEVEL_WEIGHT = 0.4f;
 /* In frames. */
 enum { SHORTEST_GAP = 4, OVERLAP = 2, STEADY_FRAMES = 50, SMOOTHING = 5, SHORTEST_SOUND = 15 };
-enum { LOUD_FRAMES = 30, LONG_PAUSE = 200, LONG_EDGE = 80, USUAL_EDGE = 35, GATED_EDGE = 15 };
-enum { LONGEST_FADING = 40, BLANK_FADE = 5 };
-enum { BANDS = 4 };
+enum { LOUD_FRAMES = 30, LONG_PAUSE = 200, LONG_EDGE = 80, USUAL_EDGE = 35 };
+enum { LONGEST_FADING = 40, BLANK_FADE = 5, SHORTEST_FAINT = 6, SHORTEST_PADDING = 20 };
+enum { BANDS = 4, PADDING_BANDS = 8, PADDING_PART = 8, MOST_LAYERS = 4 };
 static const double LOUD_SHARE = 0.02, FLOOR_SHARE = 0.05, QUIET_SHARE = 0.08, SPEECH_SHARE = 0.3;
+static const double PAUSE_SHARE = 0.15, EDGE_SHARE = 0.25;
 
 #define EACH_FRAME for (int frame = 0; frame < stretch->count; frame++)
 
@@ -18,21 +18,31 @@ void sgmm_place_stretch(Stretch *stretch, uint32_t capacity, uint32_t bins, Aren
     *stretch = (Stretch){.capacity = (int)capacity, .bins = (int)bins};
     stretch->decibels = take(arena, (uint64_t)capacity * bins, sizeof(float));
     stretch->background = take(arena, bins, sizeof(float));
-    stretch->levels = take(arena, capacity, sizeof(float));
-    stretch->smooth = take(arena, capacity, sizeof(float));
-    stretch->scratch = take(arena, capacity, sizeof(float));
+    float **arrays[] = {&stretch->upper, &stretch->levels, &stretch->smooth, &stretch->scratch};
+    for (size_t array = 0; array < sizeof arrays / sizeof *arrays; array++)
+        *arrays[array] = take(arena, capacity, sizeof(float));
     bool **masks[] = {&stretch->counted, &stretch->missing, &stretch->speech,
                       &stretch->empty,   &stretch->steady,  &stretch->spare};
     for (size_t mask = 0; mask < sizeof masks / sizeof *masks; mask++)
         *masks[mask] = take(arena, capacity, sizeof(bool));
 }
 
-static void average_bins(const Stretch *stretch, int first, int count, float *means) {
-    EACH_FRAME {
-        float sum = 0;
-        for (int bin = first; bin < first + count; bin++) sum += decibels_of(stretch, frame)[bin];
-        means[frame] = sum / (float)count;
-    }
+/* The frames from `start` up to `stop`, as a stretch that shares this one's memory. */
+static Stretch part_of(const Stretch *stretch, int start, int stop) {
+    Stretch part = *stretch;
+    part.count = stop - start, part.decibels = decibels_of(stretch, start);
+    part.upper += start, part.levels += start;
+    part.counted += start, part.missing += start, part.empty += start;
+    return part;
+}
+
+/* A frame's mean in one of so many `bands`, of which the first ones take any odd bins. */
+static float band_level(const Stretch *stretch, int frame, int band, int bands) {
+    int size = stretch->bins / bands, odd = stretch->bins % bands;
+    int first = band * size + LESSER(band, odd), count = size + (band < odd);
+    float sum = 0;
+    for (int bin = first; bin < first + count; bin++) sum += decibels_at(stretch, frame, bin);
+    return sum / (float)count;
 }
 
 /* Copies to the scratch the values of the chosen frames, or with no mask of all. */
@@ -80,12 +90,10 @@ static void find_steady(Stretch *stretch) {
     int width = LESSER(stretch->count, STEADY_FRAMES), bands = LESSER(stretch->bins, BANDS);
     bool *steady = stretch->steady; /* at first, of the window that starts at each frame */
     EACH_FRAME steady[frame] = width >= STEADY_FRAMES / 2 && frame + width <= stretch->count;
-    for (int band = 0, first = 0; band < bands; band++) {
-        int bins = stretch->bins / bands + (band < stretch->bins % bands);
-        average_bins(stretch, first, bins, stretch->scratch);
+    for (int band = 0; band < bands; band++) {
+        EACH_FRAME stretch->scratch[frame] = band_level(stretch, frame, band, bands);
         sgmm_smooth(stretch->scratch, stretch->count, SMOOTHING, stretch->smooth);
         EACH_FRAME steady[frame] = steady[frame] && is_calm(stretch->smooth + frame, width);
-        first += bins;
     }
     int stop = 0;
     EACH_FRAME {
@@ -94,29 +102,76 @@ static void find_steady(Stretch *stretch) {
     }
 }
 
-/* Long stretches of steady noise that is not the recording's own, as padding is. */
-static void find_foreign(Stretch *stretch, bool *foreign) {
-    bool *own = stretch->spare;
-    EACH_FRAME foreign[frame] = stretch->steady[frame] && !stretch->empty[frame];
-    sgmm_drop_short_runs(foreign, stretch->count, LONG_EDGE);
-    sgmm_widen(foreign, stretch->count, SMOOTHING);
-    EACH_FRAME own[frame] = !foreign[frame] && !stretch->empty[frame];
-    bool is_known = sgmm_count_set(own, stretch->count) >= SHORTEST_SOUND;
-    float quiet = is_known ? lowest(stretch, stretch->smooth, own, QUIET_SHARE) : 0;
-    EACH_FRAME {
-        float above = stretch->smooth[frame] - quiet;
-        foreign[frame] &= is_known && (above < OWN_NOISE_LOW || above > OWN_NOISE_HIGH);
+/* The mean spectrum [bands] of some frames. */
+static void find_noise(const Stretch *stretch, int start, int count, float *noise) {
+    int bands = LESSER(stretch->bins, PADDING_BANDS);
+    for (int band = 0; band < bands; band++) {
+        double sum = 0;
+        for (int own = 0; own < count; own++) sum += band_level(stretch, start + own, band, bands);
+        noise[band] = (float)(sum / count);
     }
-    sgmm_drop_short_runs(foreign, stretch->count, STEADY_FRAMES);
-    sgmm_widen(foreign, stretch->count, SMOOTHING);
 }
 
-static bool find_speech(Stretch *stretch, const bool *padding) {
+/* The mean square of a frame's gaps to a noise, in which their mean has this `weight`. */
+static float distance(const Stretch *stretch, int frame, const float *noise, float weight) {
+    float sum = 0, squares = 0, bands = (float)LESSER(stretch->bins, PADDING_BANDS);
+    for (int band = 0; band < (int)bands; band++) {
+        float gap = band_level(stretch, frame, band, (int)bands) - noise[band];
+        sum += gap, squares += gap * gap;
+    }
+    return (squares - (1 - weight * weight) * sum * sum / bands) / bands;
+}
+
+/* The frames that share samples with one steady noise at an end, if that is long enough. */
+static int noise_length(Stretch *stretch, bool is_last) {
+    int count = stretch->count, length = 0, others = 0;
+    int least = LESSER(clamp(count / PADDING_PART, SHORTEST_FAINT, SHORTEST_PADDING), count);
+    int start = is_last ? count - least : 0;
+    float noise[PADDING_BANDS], peak = lowest(stretch, stretch->levels, NULL, 1 - 0.5 / count);
+    find_noise(stretch, start, least, noise);
+    for (; length < count && others < 2; length++) {
+        float gap = distance(stretch, is_last ? count - 1 - length : length, noise, 1);
+        others = gap > NOISE_SPREAD * NOISE_SPREAD ? others + 1 : 0;
+    }
+    length -= others == 2 ? 2 : 1;
+    bool is_faint = mean_of(stretch->levels + start, least) < peak - FAINT;
+    return length >= (is_faint ? least : SHORTEST_PADDING) ? length + OVERLAP : 0;
+}
+
+/* Whether none of the quietest inner frames sounds like the noise of these frames. */
+static bool is_foreign(const Stretch *outer, int start, int count, Stretch *stretch) {
+    float noise[PADDING_BANDS], quiet = lowest(stretch, stretch->levels, NULL, PAUSE_SHARE);
+    find_noise(outer, start, count, noise);
+    EACH_FRAME {
+        bool is_quiet = stretch->levels[frame] <= quiet;
+        if (is_quiet && distance(stretch, frame, noise, LEVEL_WEIGHT) <= FOREIGN * FOREIGN)
+            return false;
+    }
+    return true;
+}
+
+/* What lies within one layer of zeros, or of noise from elsewhere. */
+static Stretch unpadded(Stretch *stretch) {
+    int count = stretch->count, before = noise_length(stretch, 0), after = noise_length(stretch, 1);
+    int recent = before > LONG_EDGE ? LESSER(SHORTEST_PADDING, (count - before) / 2) : 0;
+    if (before + after < count) {
+        Stretch inner = part_of(stretch, before, count - GREATER(after, recent));
+        if (before) before *= is_foreign(stretch, 0, before - OVERLAP, &inner);
+        if (after) after *= is_foreign(stretch, count - after + OVERLAP, after - OVERLAP, &inner);
+        if (before || after) return part_of(stretch, before, count - after);
+    }
+    find_empty(stretch);
+    if (sgmm_count_set(stretch->empty, count) == count) return *stretch;
+    while (stretch->empty[count - 1]) count--;
+    return part_of(stretch, stretch->empty[0] ? sgmm_run_end(stretch->empty, count, 0) : 0, count);
+}
+
+static bool find_speech(Stretch *stretch) {
     bool *speech = stretch->speech;
-    EACH_FRAME speech[frame] = !padding[frame] && !stretch->steady[frame];
+    EACH_FRAME speech[frame] = !stretch->empty[frame] && !stretch->steady[frame];
     sgmm_drop_short_runs(speech, stretch->count, LESSER((stretch->count + 1) / 2, SHORTEST_SOUND));
     if (!sgmm_count_set(speech, stretch->count)) return false;
-    EACH_FRAME stretch->spare[frame] = !padding[frame];
+    EACH_FRAME stretch->spare[frame] = !stretch->empty[frame];
     double quiet = lowest(stretch, stretch->levels, stretch->spare, FLOOR_SHARE);
     double top = loud(stretch, stretch->smooth, speech);
     float least = (float)LESSER(quiet + SPEECH_SHARE * (top - quiet), top);
@@ -124,25 +179,23 @@ static bool find_speech(Stretch *stretch, const bool *padding) {
     return sgmm_count_set(speech, stretch->count);
 }
 
-/* Of a long pause, only the edges beside speech count. So far, only padding is `missing`. */
-static void judge_pause(Stretch *stretch, int start, int end) {
+/* Of a long pause, only the edges beside speech count. That lasts `spoken` frames, end to end. */
+static void judge_pause(Stretch *stretch, int start, int end, int spoken) {
     bool is_edge = start == 0 || end == stretch->count;
-    int heard = end - start - sgmm_count_set(stretch->missing + start, end - start);
-    bool is_long = is_edge ? heard > LONG_EDGE : end - start > LONG_PAUSE;
+    bool is_long = end - start > (is_edge ? LONG_EDGE : LONG_PAUSE);
     for (int frame = start; frame < end; frame++) {
-        int since = start ? frame - start : LONG_PAUSE;
-        int until = end < stretch->count ? end - 1 - frame : LONG_PAUSE;
-        int from_speech = LESSER(since, until);
-        bool is_surplus = is_long && from_speech >= USUAL_EDGE;
-        bool is_outer = is_edge && from_speech >= GATED_EDGE;
-        stretch->counted[frame] = !is_surplus && !(stretch->missing[frame] && is_outer);
+        int since = start ? frame - start : end,
+            until = end < stretch->count ? end - 1 - frame : end;
+        bool is_surplus = is_long && LESSER(since, until) >= USUAL_EDGE;
+        bool is_outer = is_edge && LESSER(since, until) + 1 > EDGE_SHARE * spoken;
+        stretch->counted[frame] = !is_surplus && !is_outer;
         stretch->missing[frame] |= is_surplus && stretch->steady[frame];
     }
 }
 
 static float mean_of_bin(const Stretch *stretch, int bin, const bool *chosen) {
     double sum = 0;
-    EACH_FRAME sum += chosen[frame] ? decibels_of(stretch, frame)[bin] : 0;
+    EACH_FRAME sum += chosen[frame] ? decibels_at(stretch, frame, bin) : 0;
     return (float)(sum / sgmm_count_set(chosen, stretch->count));
 }
 
@@ -161,28 +214,35 @@ static void find_background(Stretch *stretch) {
     }
 }
 
-void sgmm_find_pauses(Stretch *stretch) {
-    stretch->has_speech = false;
-    if (!stretch->count) return;
-    average_bins(stretch, 0, stretch->bins, stretch->levels);
+static bool judge_unpadded(Stretch *stretch) {
     find_empty(stretch);
     find_steady(stretch);
     sgmm_smooth(stretch->levels, stretch->count, OVERLAP, stretch->smooth);
-    find_foreign(stretch, stretch->missing);
-    EACH_FRAME stretch->missing[frame] |= stretch->empty[frame];
-    stretch->has_speech = find_speech(stretch, stretch->missing);
-    EACH_FRAME stretch->counted[frame] = stretch->has_speech;
-    if (!stretch->has_speech) return;
+    if (!find_speech(stretch)) return false;
+    int onset = 0, offset = stretch->count;
+    while (!stretch->speech[onset]) onset++;
+    while (!stretch->speech[offset - 1]) offset--;
+    EACH_FRAME stretch->counted[frame] = true, stretch->missing[frame] = stretch->empty[frame];
     for (int start = 0, end; start < stretch->count; start = end) {
         end = sgmm_run_end(stretch->speech, stretch->count, start);
-        if (!stretch->speech[start]) judge_pause(stretch, start, end);
+        if (!stretch->speech[start]) judge_pause(stretch, start, end, offset - onset);
     }
-    if (sgmm_count_set(stretch->missing, stretch->count)) find_background(stretch);
+    find_background(stretch);
+    return true;
+}
+
+void sgmm_find_pauses(Stretch *stretch) {
+    EACH_FRAME stretch->levels[frame] = band_level(stretch, frame, 0, 1);
+    Stretch inner = *stretch;
+    for (int layer = 0, count = 0; layer < MOST_LAYERS && inner.count != count; layer++)
+        count = inner.count, inner = unpadded(&inner);
+    EACH_FRAME stretch->counted[frame] = stretch->empty[frame] = false, stretch->missing[frame] = 1;
+    stretch->has_speech = inner.count && judge_unpadded(&inner);
 }
 
 static void raise_to(const Stretch *stretch, int frame, int fallen, float *decibels) {
     for (int bin = 0; bin < stretch->bins; bin++)
-        decibels[bin] = GREATER(decibels[bin], decibels_of(stretch, frame)[bin] - (float)fallen);
+        decibels[bin] = GREATER(decibels[bin], decibels_at(stretch, frame, bin) - (float)fallen);
 }
 
 void sgmm_fill(const Stretch *stretch, int frame, float *decibels) {

@@ -25,6 +25,7 @@ void sgmm_read_acoustics(Reader *reader, Acoustics *model, uint32_t dim) {
     uint32_t shared = sgmm_read_number(reader, 0, UINT16_MAX);
     uint32_t rank = sgmm_read_number(reader, 0, 4096);
     *model = (Acoustics){.dim = dim, .states = states, .shared = shared, .rank = rank};
+    model->members = members;
     Table table = sgmm_read_table(reader, states + 1);
     model->first_members = sgmm_read_column(reader, &table, members + 1);
     for (uint32_t state = 0; state < states && !reader->is_damaged; state++) {
@@ -58,16 +59,25 @@ void sgmm_place_scorer(Scorer *scorer, const Acoustics *model, Arena *arena) {
     scorer->members = take(arena, model->most_members, sizeof(Lanes));
     scorer->scores = take(arena, model->states, sizeof(Lanes));
     scorer->is_scored = take(arena, model->states, sizeof(bool));
-    scorer->unpacked = take(arena, model->dim * (model->rank + 2), sizeof(float));
+    scorer->unpacked = take(arena, model->dim * (model->rank + 2) + model->rank, sizeof(float));
+    float **vectors[] = {&scorer->added, &scorer->means, &scorer->precisions, &scorer->variances};
+    for (int place = 0; place < 4; place++) {
+        scorer->matrices[place] = take(arena, model->dim * model->dim, sizeof(float));
+        *vectors[place] = take(arena, model->dim, sizeof(float));
+    }
+    scorer->unwhitened = take(arena, model->dim, sizeof(Lanes));
+    scorer->corrections =
+        take(arena, model->rank && model->shared ? model->members : 0, sizeof(float));
 }
 
 void sgmm_add_to_block(Scorer *scorer, const float *frame) {
     const Acoustics *model = scorer->model;
     float cells = (float)model->feature_cells;
     if (!scorer->count) memset(scorer->frames, 0, model->dim * sizeof(Lanes));
+    if (scorer->is_widened) sgmm_multiply(frame, 1, scorer->matrices[0], model->dim, scorer->means);
     for (uint32_t axis = 0; axis < model->dim; axis++) {
-        float value = frame[axis];
-        if (model->feature_cells) {
+        float value = scorer->is_widened ? scorer->means[axis] : frame[axis];
+        if (model->feature_cells && !scorer->is_widened) {
             float shift = model->feature_shifts[axis], step = model->feature_steps[axis];
             float place = floorf((value - shift) / step);
             value = shift + (LESSER(GREATER(place, -cells), cells - 1) + 0.5f) * step;
@@ -93,9 +103,13 @@ static void project(Scorer *scorer, uint32_t gaussian) {
     const float *logs = sgmm_slice(&model->log_variances, gaussian, scorer->unpacked + dim);
     const float *subspace = sgmm_slice(&model->subspace, gaussian, scorer->unpacked + 2 * dim);
     Lanes *restrict weighted = scorer->weighted, *terms = scorer->terms + gaussian * (rank + 1);
-    Lanes quadratic = {0};
+    bool is_widened = scorer->is_widened;
+    float gain = is_widened ? sgmm_widen_gaussian(scorer, gaussian, means) : 0;
+    Lanes quadratic;
+    EACH_LANE quadratic[lane] = gain;
     for (uint32_t axis = 0; axis < dim; axis++) {
-        float mean = means[axis], precision = exponential(-logs[axis]);
+        float mean = is_widened ? scorer->means[axis] : means[axis];
+        float precision = is_widened ? scorer->precisions[axis] : exponential(-logs[axis]);
         EACH_LANE {
             float distance = scorer->frames[axis][lane] - mean;
             weighted[axis][lane] = precision * distance;
@@ -103,9 +117,15 @@ static void project(Scorer *scorer, uint32_t gaussian) {
         }
     }
     memcpy(terms[rank], quadratic, sizeof quadratic);
+    for (uint32_t axis = 0; is_widened && axis < dim; axis++) {
+        Lanes total = {0};
+        add_weighted(total, weighted, scorer->matrices[0] + axis * dim, 1, dim);
+        memcpy(scorer->unwhitened[axis], total, sizeof total);
+    }
     for (uint32_t factor = 0; factor < rank; factor++) {
         Lanes total = {0};
-        add_weighted(total, weighted, subspace + factor, rank, dim);
+        add_weighted(total, is_widened ? scorer->unwhitened : weighted, subspace + factor, rank,
+                     dim);
         memcpy(terms[factor], total, sizeof total);
     }
 }
@@ -118,11 +138,18 @@ WIDE void sgmm_prepare_block(Scorer *scorer) {
 
 static void score_compact(Scorer *scorer, uint32_t state, uint32_t first, uint32_t count) {
     const Acoustics *model = scorer->model;
-    const float *factors = sgmm_slice(&model->factors, state, scorer->unpacked);
+    float *scratch = scorer->unpacked + model->dim * (model->rank + 2);
+    const float *factors = sgmm_slice(&model->factors, state, scratch);
     for (uint32_t own = 0; own < count; own++) {
-        Lanes *terms = scorer->terms + cell(&model->gaussians, first + own) * (model->rank + 1);
-        Lanes total;
-        EACH_LANE total[lane] = model->constants[first + own] + terms[model->rank][lane];
+        uint32_t member = first + own, gaussian = cell(&model->gaussians, member);
+        float constant = model->constants[member];
+        if (scorer->is_widened && model->rank) {
+            float *known = scorer->corrections + member;
+            constant += *known =
+                isnan(*known) ? sgmm_correction(scorer, factors, gaussian) : *known;
+        }
+        Lanes *terms = scorer->terms + gaussian * (model->rank + 1), total;
+        EACH_LANE total[lane] = constant + terms[model->rank][lane];
         add_weighted(total, terms, factors, 1, model->rank);
         memcpy(scorer->members[own], total, sizeof total);
     }
@@ -134,6 +161,13 @@ static void score_gmm(Scorer *scorer, uint32_t first, uint32_t count) {
         const float *means = sgmm_slice(&model->means, first + own, scorer->unpacked);
         const float *scales =
             sgmm_slice(&model->inverse_deviations, first + own, scorer->unpacked + model->dim);
+        float constant = model->constants[first + own];
+        if (scorer->is_widened) {
+            constant += sgmm_widen_gaussian(scorer, first + own, means);
+            for (uint32_t axis = 0; axis < model->dim; axis++)
+                scorer->precisions[axis] = (float)sqrt(scorer->precisions[axis]);
+            means = scorer->means, scales = scorer->precisions;
+        }
         Lanes squares = {0};
         for (uint32_t axis = 0; axis < model->dim; axis++) {
             EACH_LANE {
@@ -141,7 +175,7 @@ static void score_gmm(Scorer *scorer, uint32_t first, uint32_t count) {
                 squares[lane] += distance * distance;
             }
         }
-        EACH_LANE scorer->members[own][lane] = model->constants[first + own] - squares[lane] / 2;
+        EACH_LANE scorer->members[own][lane] = constant - squares[lane] / 2;
     }
 }
 

@@ -12,7 +12,7 @@ enum { BLOCK = 16 }; /* frames */
 typedef float Lanes[BLOCK];
 
 typedef struct {
-    uint32_t dim, states, shared, rank; /* A GMM has no shared Gaussians. */
+    uint32_t dim, states, members, shared, rank; /* A GMM has no shared Gaussians. */
     uint32_t most_members; /* the Gaussians of the largest state */
     Column first_members; /* [states + 1] */
     Column gaussians; /* the shared one of each member */
@@ -31,6 +31,12 @@ typedef struct {
     Lanes *members, *scores; /* [most_members], [states] */
     bool *is_scored;
     float *unpacked;
+
+    bool is_widened; /* for narrow audio. Until then, nothing below is touched. */
+    float *matrices[4]; /* [dim][dim]. The first two end as W' and its squares. */
+    float *added, *means, *precisions, *variances; /* [dim]. The last three are scratch. */
+    Lanes *unwhitened; /* [dim] */
+    float *corrections; /* to a compact model's constants, or NAN until they are needed */
 } Scorer;
 
 void sgmm_read_acoustics(Reader *reader, Acoustics *model, uint32_t dim);
@@ -40,6 +46,16 @@ void sgmm_add_to_block(Scorer *scorer, const float *frame);
 /* Once the block has its frames, and before any state is asked for. */
 void sgmm_prepare_block(Scorer *scorer);
 void sgmm_score_state(Scorer *scorer, uint32_t state);
+
+/* Between blocks: marginalises noise on the frames, whose covariance is in the first matrix. */
+void sgmm_widen_scorer(Scorer *scorer);
+/* Fills the scratch for means and precisions. Returns what the logarithmic normaliser gains. */
+float sgmm_widen_gaussian(Scorer *scorer, uint32_t gaussian, const float *means);
+/* A compact member's constant holds -(U v)' P (U v) / 2. This is what widening adds to it. */
+float sgmm_correction(Scorer *scorer, const float *factors, uint32_t gaussian);
+/* `rows` [count][dim] times a matrix [dim][dim]. */
+void sgmm_multiply(const float *rows, size_t count, const float *matrix, size_t dim,
+                   float *product);
 
 static inline float score_of(Scorer *scorer, uint32_t state, uint32_t lane) {
     if (!scorer->is_scored[state]) sgmm_score_state(scorer, state);

@@ -25,7 +25,7 @@ typedef enum {
     SGMM_MISALIGNED,
     SGMM_TOO_LONG,
     SGMM_FINISHED,
-    SGMM_NARROW_AUDIO, /* There are words, but they are worse than Python's. */
+    SGMM_NARROW_AUDIO, /* There are words, but the top of the spectrum had to be estimated. */
     SGMM_CROWDED /* There are words, but some paths had no room. */
 } SgmmStatus;
 
@@ -62,6 +62,13 @@ SgmmStatus sgmm_stream_start(SgmmStream *stream, const SgmmModel *model, size_t 
 
 /* Pieces may have any length, and give the same words however they are cut. */
 SgmmStatus sgmm_feed(SgmmStream *stream, const int16_t *samples, size_t count);
+
+/* The same for samples from -1 to 1, which keep quiet audio of more than 16 bits whole. */
+SgmmStatus sgmm_feed_floats(SgmmStream *stream, const float *samples, size_t count);
+
+/* For samples that were resampled: the rate that they had, which may leave mel bins empty. Without
+ * this, narrow audio is known only by its spectrum. Call it before the first piece. */
+void sgmm_set_source_rate(SgmmStream *stream, uint32_t rate);
 
 /* The words of the utterance in progress, which may still change. They last until the next call
  * with this stream. */

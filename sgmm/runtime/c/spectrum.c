@@ -1,12 +1,6 @@
 #include "spectrum.h"
 
-#include "masks.h"
-
 #define PRE_EMPHASIS 0.97f
-#define ENERGY_FLOOR 0.01
-#define LOG_TEN 2.302585092994046
-/* In decibels: below the middle of the spectrum, and over the three bins of a filter's edge. */
-enum { EMPTY = 33, FADING = 20, CLIFF = 25, FEWEST_BINS = 6 };
 
 void sgmm_read_filterbank(Reader *reader, Filterbank *bank) {
     bank->rate = sgmm_read_number(reader, 2000, 192000);
@@ -26,7 +20,7 @@ void sgmm_read_filterbank(Reader *reader, Filterbank *bank) {
 
 void sgmm_place_spectrum(Spectrum *spectrum, const Filterbank *bank, Arena *arena) {
     *spectrum = (Spectrum){.bank = bank};
-    spectrum->samples = take(arena, bank->length, sizeof(int16_t));
+    spectrum->samples = take(arena, bank->length, sizeof(float));
     spectrum->real = take(arena, bank->points, sizeof(float));
     spectrum->imaginary = take(arena, bank->points, sizeof(float));
     spectrum->totals = take(arena, bank->bins, sizeof(double));
@@ -51,15 +45,10 @@ static void transform(const Filterbank *bank, float *restrict real, float *restr
     }
 }
 
-static float in_decibels(double energy) {
-    return (float)(logarithm(GREATER(energy, ENERGY_FLOOR)) * 10 / LOG_TEN);
-}
-
 void sgmm_take_frame(Spectrum *spectrum, float *decibels) {
     const Filterbank *bank = spectrum->bank;
-    int16_t *samples = spectrum->samples;
-    float *real = spectrum->real, *imaginary = spectrum->imaginary;
-    int32_t sum = 0;
+    float *samples = spectrum->samples, *real = spectrum->real, *imaginary = spectrum->imaginary;
+    double sum = 0;
     for (uint32_t place = 0; place < bank->length; place++) sum += samples[place];
     float mean = (float)sum / (float)bank->length;
     memset(real, 0, bank->points * sizeof(float));
@@ -82,19 +71,4 @@ void sgmm_take_frame(Spectrum *spectrum, float *decibels) {
     }
     spectrum->count = bank->length - bank->shift;
     memmove(samples, samples + bank->shift, spectrum->count * sizeof *samples);
-}
-
-bool sgmm_is_narrow(const Spectrum *spectrum) {
-    int bins = (int)spectrum->bank->bins, count = 2 * bins / 3 + 1, last = bins - 1;
-    if (!spectrum->bank->expects_wide || bins <= FEWEST_BINS) return false;
-    float levels[MOST_BINS], middles[MOST_BINS];
-    for (int bin = 0; bin < bins; bin++) levels[bin] = in_decibels(spectrum->totals[bin]);
-    memcpy(middles, levels + bins / 6, (size_t)count * sizeof(float));
-    float median = sgmm_select(middles, count, count / 2) / 2;
-    median += sgmm_select(middles, count, (count - 1) / 2) / 2;
-    if (!(levels[last] < median - EMPTY)) return false;
-    int heard = last - 1; /* the last bin before the edge */
-    while (heard > 0 && levels[heard] < median - FADING) heard--;
-    float below = GREATER(levels[heard], levels[heard ? heard - 1 : 0]);
-    return below - levels[LESSER(heard + 2, last)] > CLIFF;
 }

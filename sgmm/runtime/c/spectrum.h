@@ -6,6 +6,8 @@
 #include "reader.h"
 
 enum { MOST_BINS = 256 };
+#define ENERGY_FLOOR 0.01
+#define LOG_TEN 2.302585092994046
 
 typedef struct {
     uint32_t rate, length, shift; /* in samples: of a second, of a frame, and between frames */
@@ -18,7 +20,7 @@ typedef struct {
 
 typedef struct {
     const Filterbank *bank;
-    int16_t *samples; /* of the next frame */
+    float *samples; /* of the next frame, at the scale of 16-bit ones */
     uint32_t count;
     float *real, *imaginary;
     double *totals; /* each bin's energy in all the audio */
@@ -28,7 +30,9 @@ void sgmm_read_filterbank(Reader *reader, Filterbank *bank);
 void sgmm_place_spectrum(Spectrum *spectrum, const Filterbank *bank, Arena *arena);
 /* Once a frame has all its samples: gives its energies [bins] in decibels, and moves on. */
 void sgmm_take_frame(Spectrum *spectrum, float *decibels);
-/* Whether the top of the spectrum has been cut off, as a telephone or a lower rate does. */
-bool sgmm_is_narrow(const Spectrum *spectrum);
+
+static inline float in_decibels(double energy) {
+    return (float)(logarithm(GREATER(energy, ENERGY_FLOOR)) * 10 / LOG_TEN);
+}
 
 #endif

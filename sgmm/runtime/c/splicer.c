@@ -25,8 +25,7 @@ static void slide(Splicer *splicer, const float *input) {
     float *restrict frame = splicer->frame;
     memcpy(frame, map->shifts, map->dim * sizeof(float));
     for (size_t place = 0; place < earlier + map->width; place++)
-        for (size_t axis = 0; axis < map->dim; axis++)
-            frame[axis] += splicer->window[place] * map->weights[place * map->dim + axis];
+        add_scaled(frame, map->weights + place * map->dim, splicer->window[place], map->dim);
     splicer->sink(splicer->context, frame);
 }
 

@@ -4,6 +4,7 @@
 enum { FRAMES_A_WORD = 6 }; /* There is room for an utterance of words that are all so short. */
 enum { STATE_BYTES = 1024 }; /* for the struct, so that a stream's size is the same everywhere */
 enum { WORD_BYTES = 24 }; /* likewise for an SgmmWord */
+#define LOUDEST 1e10f /* The energy of a greater sample could overflow. */
 
 struct SgmmStream {
     const SgmmModel *model;
@@ -120,8 +121,17 @@ static void search_block(SgmmStream *stream) {
 
 static void take_frame(void *context, const float *frame) {
     SgmmStream *stream = context;
-    sgmm_add_to_block(&stream->scorer, frame);
-    if (stream->scorer.count == BLOCK) search_block(stream);
+    const FrontEndSettings *settings = &stream->model->front_end;
+    Scorer *scorer = &stream->scorer;
+    Band band = stream->front_end.band;
+    /* Once frames are divided by their deviation, the errors' scale is not known. */
+    if (band.high && !scorer->count && !scorer->is_widened && !settings->cepstra.divides) {
+        sgmm_band_errors(band, (int)settings->bank.bins, &settings->cepstra, &settings->projection,
+                         scorer->matrices[0], scorer->added);
+        sgmm_widen_scorer(scorer);
+    }
+    sgmm_add_to_block(scorer, frame);
+    if (scorer->count == BLOCK) search_block(stream);
 }
 
 size_t sgmm_stream_size(const SgmmModel *model, size_t length) {
@@ -143,7 +153,22 @@ SgmmStatus sgmm_stream_start(SgmmStream *stream, const SgmmModel *model, size_t 
 
 SgmmStatus sgmm_feed(SgmmStream *stream, const int16_t *samples, size_t count) {
     if (stream->is_finished) return SGMM_FINISHED;
-    return sgmm_feed_front_end(&stream->front_end, samples, count) ? SGMM_OK : SGMM_TOO_LONG;
+    for (size_t place = 0; place < count; place++)
+        if (!sgmm_feed_front_end(&stream->front_end, samples[place])) return SGMM_TOO_LONG;
+    return SGMM_OK;
+}
+
+SgmmStatus sgmm_feed_floats(SgmmStream *stream, const float *samples, size_t count) {
+    if (stream->is_finished) return SGMM_FINISHED;
+    for (size_t place = 0; place < count; place++) {
+        float sample = -LOUDEST < samples[place] && samples[place] < LOUDEST ? samples[place] : 0;
+        if (!sgmm_feed_front_end(&stream->front_end, 32768 * sample)) return SGMM_TOO_LONG;
+    }
+    return SGMM_OK;
+}
+
+void sgmm_set_source_rate(SgmmStream *stream, uint32_t rate) {
+    stream->front_end.source_rate = rate;
 }
 
 const SgmmWord *sgmm_words(SgmmStream *stream, size_t *count) {
@@ -157,6 +182,6 @@ SgmmStatus sgmm_finish(SgmmStream *stream) {
     sgmm_finish_front_end(&stream->front_end);
     if (stream->scorer.count) search_block(stream);
     end_utterance(stream);
-    if (stream->has_words && sgmm_is_narrow(&stream->front_end.spectrum)) return SGMM_NARROW_AUDIO;
+    if (stream->has_words && stream->front_end.band.high) return SGMM_NARROW_AUDIO;
     return stream->search.was_crowded ? SGMM_CROWDED : SGMM_OK;
 }

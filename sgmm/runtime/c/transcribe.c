@@ -11,8 +11,8 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "resampler.h"
 #include "sgmm.h"
+#include "wav.h"
 
 enum { WHOLE_SECONDS = 120 }; /* A longer file is streamed, so that memory has a bound. */
 enum { PIECE = 320 }; /* samples */
@@ -28,17 +28,25 @@ typedef struct {
     bool is_pipe, has_times, has_begun;
 } Output;
 
+/* With its tab. A path's own tabs and line ends are spelled out, so that it is one field. */
+static void print_path(const char *path) {
+    for (; *path; path++) {
+        const char *marks = "\t\n\r", *mark = strchr(marks, *path);
+        mark ? printf("\\%c", "tnr"[mark - marks]) : putchar(*path);
+    }
+    putchar('\t');
+}
+
 static void print_words(void *context, const SgmmWord *words, size_t count) {
     Output *output = context;
     for (const SgmmWord *word = words; word < words + count; word++) {
+        if (output->has_times || !(output->is_pipe || output->has_begun)) print_path(output->path);
         if (output->has_times)
-            printf("%s\t%.3f\t%.3f\t%s\n", output->path, word->start, word->end, word->text);
+            printf("%.3f\t%.3f\t%s\n", word->start, word->end, word->text);
         else if (output->is_pipe)
             printf("%s%c", word->text, word + 1 < words + count ? ' ' : '\n');
-        else if (output->has_begun)
-            printf(" %s", word->text);
         else
-            printf("%s\t%s", output->path, word->text);
+            printf(output->has_begun ? " %s" : "%s", word->text);
         output->has_begun = true;
     }
     fflush(stdout);
@@ -58,45 +66,51 @@ static const char *recognize(const SgmmModel *model, Wav *wav, size_t length, Ou
     Resampler resampler;
     resampler_start(&resampler, wav, sgmm_sample_rate(model));
     SgmmStatus status = sgmm_stream_start(stream, model, length, print_words, output);
-    int16_t samples[PIECE];
+    if (!status) sgmm_set_source_rate(stream, wav->rate);
+    float samples[PIECE];
     for (size_t count; !status && (count = resampler_read(&resampler, samples, PIECE));)
-        status = sgmm_feed(stream, samples, count);
-    const char *fault = status ? sgmm_explain(status) : NULL;
-    if (wav->is_corrupt) fault = "it has samples that are not finite";
+        status = sgmm_feed_floats(stream, samples, count);
+    const char *fault = status ? sgmm_explain(status) : wav->fault;
     if (ferror(wav->file) && errno != EINTR) fault = "cannot be read to its end";
     if (!fault && (status = sgmm_finish(stream))) note(output->path, sgmm_explain(status));
     free(stream);
-    if (!output->is_pipe && !output->has_times && (output->has_begun || !fault))
-        printf(output->has_begun ? "\n" : "%s\t\n", output->path);
+    if (!output->is_pipe && !output->has_times && (output->has_begun || !fault)) {
+        if (!output->has_begun) print_path(output->path);
+        putchar('\n');
+    }
     fflush(stdout);
-    if (!fault && wav->left && wav->left != UNKNOWN_LENGTH) note(output->path, "it ended early");
+    if (!fault && wav->left) note(output->path, "it ended early");
     return fault;
 }
 
 static const char *transcribe(const SgmmModel *model, FILE *file, Output *output) {
     uint32_t rate = sgmm_sample_rate(model);
-    Wav wav;
+    static Wav wav;
     struct stat facts;
-    const char *fault = wav_open(&wav, file, output->is_pipe ? rate : 0);
+    wav_open(&wav, file, output->is_pipe ? rate : 0);
     if (ferror(file) || fstat(fileno(file), &facts)) return strerror(errno);
-    if (fault) return fault;
-    if (wav.start_count)
-        note(output->path, "no header, so read as 16-bit mono at the model's rate");
-    if (wav.rate < rate) return "its sample rate is below the model's: train at that rate";
-    if (wav.rate > MOST_RATIO * rate) return "its sample rate is too far above the model's";
-    if (output->is_pipe) {
-        sigaction(SIGINT, &(struct sigaction){.sa_handler = on_interrupt}, NULL);
-        return recognize(model, &wav, SGMM_LIVE, output);
+    if (wav.fault) return wav.fault;
+    if (wav.is_bare) note(output->path, "no header, so read as 16-bit mono at the model's rate");
+    if (wav.rate > MOST_RATIO * rate || rate > MOST_RATIO * wav.rate)
+        return "its sample rate is too far from the model's";
+    if (output->is_pipe) sigaction(SIGINT, &(struct sigaction){.sa_handler = on_interrupt}, NULL);
+    if (output->is_pipe || !S_ISREG(facts.st_mode)) {
+        uint64_t promised = wav.left / wav.channels / wav.sample_bytes / wav.rate;
+        bool is_held = !output->is_pipe && wav.left && promised < WHOLE_SECONDS;
+        return recognize(model, &wav, is_held ? (size_t)WHOLE_SECONDS * rate : SGMM_LIVE, output);
     }
-    uint64_t length = wav.left;
-    if (S_ISREG(facts.st_mode)) {
-        uint64_t held = (uint64_t)(facts.st_size - ftello(file)) / wav.channels / wav.sample_bytes;
-        if (length == UNKNOWN_LENGTH) length = held;
-        if (length > held) return "truncated audio: its header claims more than follows";
-    }
+
+    /* A first reading finds the true length, and judges the channels by more than their start. */
+    if (wav.left > (uint64_t)(facts.st_size - ftello(file)) + wav.held_count)
+        return "truncated audio: its header claims more than follows";
+    uint64_t length = 0, most = (uint64_t)WHOLE_SECONDS * wav.rate;
+    for (float sample; length <= most && wav_read(&wav, &sample);) length++;
+    Mixer mixer = wav.mixer;
+    rewind(file);
+    if (wav.fault || !wav_open(&wav, file, 0)) return wav.fault;
+    wav.mixer = mixer;
     /* Memory that a short file does not fill is never touched, and so costs nothing. */
-    if (length <= (uint64_t)WHOLE_SECONDS * wav.rate)
-        return recognize(model, &wav, (size_t)WHOLE_SECONDS * rate, output);
+    if (length <= most) return recognize(model, &wav, (size_t)WHOLE_SECONDS * rate, output);
     note(output->path, "too long to hold, so it is recognised as live audio is");
     return recognize(model, &wav, SGMM_LIVE, output);
 }
