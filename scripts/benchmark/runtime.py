@@ -8,6 +8,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import warnings
 from collections.abc import Sequence
 from itertools import cycle
 from pathlib import Path
@@ -16,17 +17,28 @@ from typing import Any
 
 import numpy as np
 import soundfile
+import torch
 
-from sgmm import Recognizer
+from sgmm import InputWarning, Recognizer
 from sgmm.corpus.formats.audio import read_utterance
 from sgmm.corpus.loading import load_corpus
 from sgmm.corpus.settings import DataSettings
 from sgmm.corpus.types import Utterance
 from sgmm.decoding.error_rates import ErrorCounts
+from sgmm.features.resampling import resample
 from sgmm.reporting.tables import table, with_interval
 from sgmm.runtime.exporting import MODEL_FILE, export
 
 MINUTES = 1, 10, 30, 60  # of one stream, after which its memory is read
+# The rate that the speech is cut down to, the file's rate, each channel's gain, and the samples.
+FORMS = {
+    "one channel inverted": (16000, 16000, [1, -1], "PCM_16"),
+    "24 bits, 54 dB down": (16000, 16000, [0.002], "PCM_24"),
+    "narrow, at 16 kHz": (8000, 16000, [1], "PCM_16"),
+    "8 kHz": (8000, 8000, [1], "PCM_16"),
+    "mu-law": (8000, 8000, [1], "ULAW"),
+    "A-law": (8000, 8000, [1], "ALAW"),
+}
 
 
 class Exported:
@@ -77,6 +89,28 @@ def agreement(recognizer: Recognizer, exported: Exported, utterances: Sequence[U
             stream.feed(samples)
             found["whole"].append((recognizer.transcribe(path), exported.measure(path)["words"]))
             found["streamed"].append((stream.finish(), exported.streamed(path)))
+    return compared(recognizer, utterances, found)
+
+
+def forms(recognizer: Recognizer, exported: Exported, utterances: Sequence[Utterance]) -> str:
+    """Of WAV files that are not the usual kind. One that C refuses has no words."""
+    found: dict[str, list[tuple[str, str]]] = {name: [] for name in FORMS}
+    warnings.simplefilter("ignore", InputWarning)  # The narrow audio is meant.
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "speech.wav")
+        for samples, own in map(read_utterance, utterances):
+            for name, (narrow, rate, gains, subtype) in FORMS.items():
+                heard = resample(resample(torch.from_numpy(samples), own, narrow), narrow, rate)
+                soundfile.write(path, np.outer(heard.numpy(), gains).clip(-1, 1), rate, subtype)
+                line = subprocess.run([*exported.command, path], capture_output=True).stdout
+                found[name].append((recognizer.transcribe(path), line.decode().partition("\t")[2]))
+    return compared(recognizer, utterances, found)
+
+
+def compared(
+    recognizer: Recognizer, utterances: Sequence[Utterance], found: dict[str, list[tuple[str, str]]]
+) -> str:
+    """Each row has Python's words and C's, for each utterance."""
     spell = recognizer.decoder.hmm.vocabulary.lexicon.spell_all
     references, rows = [spell(each.words) for each in utterances], []
     for name, pairs in found.items():
@@ -107,12 +141,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("recognizer")
     parser.add_argument("--every", type=int, default=1, help="use every Nth utterance (default 1)")
+    parser.add_argument("--forms", action="store_true", help="compare on unusual WAV files instead")
     options = parser.parse_args()
     dev = load_corpus(DataSettings(name="librispeech"), test_only=True).dev[:: options.every]
     recognizer = Recognizer.load(options.recognizer, "cpu")
     with tempfile.TemporaryDirectory() as folder:
         exported = Exported(recognizer, Path(folder))
-        print(agreement(recognizer, exported, dev), long_stream(exported, dev), sep="\n\n")
+        if options.forms:
+            print(forms(recognizer, exported, dev))
+        else:
+            print(agreement(recognizer, exported, dev), long_stream(exported, dev), sep="\n\n")
 
 
 if __name__ == "__main__":

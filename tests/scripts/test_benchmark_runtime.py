@@ -26,6 +26,7 @@ def test_its_words_are_pythons_and_a_streams_memory_stays_flat(trained, tiny_cor
     recognizer, clips = Recognizer.load(trained, "cpu"), tiny_corpus.test[:3]
     exported = runtime.Exported(recognizer, tmp_path)
     assert runtime.agreement(recognizer, exported, clips).count("3 of 3") == 2
+    assert runtime.forms(recognizer, exported, clips[:1]).count("1 of 1") >= len(runtime.FORMS) - 1
     rows = runtime.long_stream(exported, clips, (1, 4)).splitlines()[-2:]
     early, late = (float(row.split("|")[2]) for row in rows)
     assert late - early < 0.2
