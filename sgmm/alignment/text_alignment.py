@@ -1,6 +1,6 @@
 """Finding a text's words in a recording of any length, which may not match it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import groupby
 from os import PathLike
 from typing import NamedTuple
@@ -9,9 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sgmm.alignment import forced
 from sgmm.alignment.anchors import Heard, anchors, pieces
 from sgmm.alignment.any_sound import Stretch
-from sgmm.alignment.forced import StateScorer, align, spans_by_place
+from sgmm.alignment.forced import FIRST_WORD, NARROW, WIDE, StateScorer, align, spans_by_place
 from sgmm.alignment.matching import (
     MOST_WORDS,
     SHORTEST_STRAY,
@@ -23,13 +24,12 @@ from sgmm.alignment.matching import (
     plain_match,
     within,
 )
-from sgmm.alignment.readings import spoken_words_at
 from sgmm.base.errors import InputError
 from sgmm.features.recordings import Recording
 from sgmm.features.windows import around
 from sgmm.hmm.model import HMM
 from sgmm.hmm.tree import Tree
-from sgmm.language.choices import is_choice
+from sgmm.language.choices import Words, is_choice, readings, word_arcs
 from sgmm.language.tags import is_tag
 
 Source = str | PathLike[str] | None
@@ -38,6 +38,7 @@ MOST_SHORTFALL = 1.5  # of gain times seconds, in a stretch that still counts as
 MOSTLY = 0.9  # If so many words fit where plain alignment puts them, they serve as anchors.
 MEAN_SECONDS = 2.5  # on each side, of a local mean
 PAUSE_SECONDS = 0.35  # beside a word, which count toward the mean of speech
+NEAR = 30  # frames, within which a neighbouring word gives a choice its context
 
 
 class Found(NamedTuple):
@@ -138,6 +139,43 @@ def word_times(
         for place, (start, end) in spans_by_place(path, hmm.tree).items()
         if not is_tag(words[place])
     ]
+
+
+def spoken_words(hmm: HMM, score: StateScorer, frames: Tensor, items: Sequence[str]) -> list[Words]:
+    """The reading of each item on the best path through frames [T, D] that hold just these items.
+
+    With no such path, it is the usual one.
+    """
+    arcs, nodes = word_arcs(items)
+    rows, count = forced.word_rows(arcs, nodes, range(len(arcs)), hmm.vocabulary)
+    graph = forced.graph_of(rows, count, 2 * len(items) + 1)
+    path = forced.path_through(hmm, score, frames, graph, (NARROW, WIDE))
+    if not path.is_complete:
+        return [readings(item)[0] for item in items]
+    taken = [arcs[label - FIRST_WORD] for label, _ in groupby(path.words) if label >= FIRST_WORD]
+    return [tuple(arc.word for arc in own) for _, own in groupby(taken, lambda arc: arc.place)]
+
+
+def spoken_words_at(
+    hmm: HMM,
+    score: StateScorer,
+    frames: Tensor,
+    items: Sequence[str],
+    spans: Mapping[int, tuple[int, int]],
+) -> list[Words]:
+    """The same for a long or loose text, given the first frame and the end of each item found."""
+
+    def is_near(first: int, second: int) -> bool:
+        return first in spans and second in spans and spans[second][0] - spans[first][1] <= NEAR
+
+    def reading(place: int) -> Words:
+        if place not in spans or not is_choice(items[place]):
+            return readings(items[place])[0]
+        first, last = place - is_near(place - 1, place), place + is_near(place, place + 1)
+        stretch = frames[spans[first][0] : spans[last][1]]
+        return spoken_words(hmm, score, stretch, items[first : last + 1])[place - first]
+
+    return [reading(place) for place in range(len(items))]
 
 
 def _fits(match: Match, frame_shift: float) -> np.ndarray:

@@ -44,24 +44,14 @@ class Moments:
         mean = torch.cat([peak - PEAK_DEVIATIONS * variance[:1].sqrt(), mean[1:]])
         return Moments(self.count, self.count * mean, self.count * (variance + mean.square()))
 
-
-@dataclass(frozen=True)
-class Normalize:
-    """The step before the maps. Unlike those, it needs moments from outside the frames."""
-
-    scope: str  # whose moments: one of `NORMALIZATIONS`
-    variance: bool
-
-    def __call__(self, static: Tensor, moments: Moments) -> Tensor:
-        """Remove from [T, D] the mean, and if set the variance, of the frames behind `moments`."""
-        if self.scope == "none":
-            return static
-        count = moments.count.clamp(min=1)
-        mean = moments.sum / count
+    def removed_from(self, static: Tensor, with_variance: bool) -> Tensor:
+        """[T, D] without this mean, and if asked without this variance."""
+        count = self.count.clamp(min=1)
+        mean = self.sum / count
         centred = static - mean.to(static)
-        if not self.variance:
+        if not with_variance:
             return centred
-        variance = (moments.squares / count - mean.square()).clamp(min=VARIANCE_FLOOR)
+        variance = (self.squares / count - mean.square()).clamp(min=VARIANCE_FLOOR)
         return centred * variance.rsqrt().to(static)
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from sgmm.features.extractor import Extractor, ReadyMade, Static
 from sgmm.features.maps import Deltas, Map, Project, SpeakerTransforms, Splice
-from sgmm.features.normalization import Moments, Normalize, running_moments
+from sgmm.features.normalization import Moments, running_moments
 from sgmm.features.settings import ENCODER_KEYS, EXTRACTORS, FrontEndSettings
 
 Step = TypeVar("Step", bound=Map)
@@ -141,7 +141,11 @@ class FrontEnd:
         The frames begin at `start`. Where there is no speech they are those of a usual pause.
         """
         settings, values = self.settings, static.values
-        normalize = Normalize(settings.normalize, settings.normalize_variance)
+
+        def normalize(frames: Tensor, by: Moments) -> Tensor:
+            is_raw = settings.normalize == "none"
+            return frames if is_raw else by.removed_from(frames, settings.normalize_variance)
+
         if not static.has_speech and moments is None:
             pause = self.extractor.pause(len(values), start) or (values, Moments.of(values))
             return normalize(*pause).to(values)

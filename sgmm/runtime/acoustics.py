@@ -1,20 +1,103 @@
-"""The acoustic model's part of a model file."""
+"""The acoustic model's part of a model file: floats, or a quantized model's own codes."""
 
 import math
+from dataclasses import dataclass
 
+import numpy as np
 from torch import Tensor
 
 from sgmm.models.base import AcousticModel
 from sgmm.models.compact import CompactSGMM
 from sgmm.models.gmm import GMM
-from sgmm.models.quantized.gmm import FEATURE_RANGE, QuantizedGMM
+from sgmm.models.quantized.gmm import FEATURE_RANGE, Codebook, QuantizedGMM
+from sgmm.models.quantized.grid import Grid
 from sgmm.models.quantized.packed import PackedModel
 from sgmm.ops.ragged import row_log_softmax
 from sgmm.runtime.coverage import transforms_and_core
-from sgmm.runtime.tensors import Coded, write_tensor
-from sgmm.runtime.writer import Writer
+from sgmm.runtime.writer import SPARE_BYTES, Writer, packed_fields
 
 BLOCK = 16  # frames that are scored together
+TABLED_BITS = 8  # The levels of wider codes, which only a `Grid` has, are worked out.
+
+Axes = tuple[np.ndarray, np.ndarray, np.ndarray]  # a term for each slice, row and column
+
+
+@dataclass(frozen=True)
+class Coded:
+    """Code k of b bits stands for centre + scale × levels[2 ** b - 1 + k]."""
+
+    codes: np.ndarray  # [slices, rows, columns]
+    widths: np.ndarray  # the same shape: half the sum of the rates, rounded down
+    levels: np.ndarray
+    centres: np.ndarray  # [columns]
+    scales: Axes  # which multiply
+    rates: Axes  # which add, in half bits
+    richer_from: int  # From this value on, each has half a bit more.
+
+    @classmethod
+    def of_grid(cls, grid: Grid, values: Tensor) -> "Coded":
+        """For a tensor of two or three axes."""
+        shape = (grid.shape[0], math.prod(grid.shape[1:-1]), grid.shape[-1])
+        axes = (0, 1, 2) if len(grid.shape) == 3 else (0, None, 1)
+
+        def terms(known: dict[int, Tensor]) -> list[np.ndarray]:
+            pairs = zip(axes, shape, strict=True)
+            return [known[x].numpy() if x in known else np.zeros(n, int) for x, n in pairs]
+
+        widths, (base, richer) = grid.widths.view(shape).numpy(), divmod(grid.level, values.numel())
+        shares = np.concatenate([(np.arange(2**b) + 0.5) / 2**b for b in range(widths.max() + 1)])
+        (slices, rows, columns), rates = (
+            (2 ** (x / 2) for x in terms(grid.gains)),
+            terms(grid.rates),
+        )
+        least = rates[0].min()  # The slices' rates are stored without a sign.
+        return cls(
+            grid.encode(values).view(shape).numpy(),
+            widths,
+            np.log(shares / (1 - shares)),
+            grid.centres.float().numpy(),
+            (slices, rows, grid.unit * columns),
+            (rates[0] - least, rates[1], rates[2] + least + base),
+            values.numel() - richer,
+        )
+
+    @classmethod
+    def of_levels(
+        cls, levels: Tensor, bits: Tensor, scale: Tensor, shift: Tensor, values: Tensor
+    ) -> "Coded":
+        """For a quantized GMM's values [G, D], given the arguments of their `Codebook`."""
+        codes = Codebook.of(levels, bits, scale, shift).encode(values)[:, None].numpy()
+        return cls(
+            codes,
+            np.broadcast_to(bits.numpy(), codes.shape),
+            levels.numpy()[: 2 ** (int(bits.max()) + 1) - 1],
+            shift.numpy(),
+            (np.ones(len(codes)), np.ones(1), scale.numpy()),
+            (np.zeros(len(codes), int), np.zeros(1, int), 2 * bits.numpy()),
+            codes.size,
+        )
+
+    def stands_for(self, values: Tensor) -> bool:
+        """It no longer does once a speaker's transform has moved them."""
+        scales = np.einsum("s,r,c->src", *self.scales)
+        decoded = self.centres + scales * self.levels[2**self.widths - 1 + self.codes]
+        errors = np.abs(decoded - values.numpy().reshape(decoded.shape))
+        return bool((errors <= 1e-5 * (np.abs(decoded) + np.abs(scales))).all())
+
+    def write(self, file: Writer) -> None:
+        widest, sizes = int(self.widths.max()), self.widths.sum((1, 2))
+        # With room for the widest slice after the last, no slice can be read past the end.
+        codes = packed_fields(self.codes, self.widths)
+        codes += bytes(-(-self.codes[0].size * widest // 8) + SPARE_BYTES)
+        scales, scale_codes = np.unique(self.scales[0], return_inverse=True)
+        file.numbers(widest, self.richer_from, sizes.min(), len(codes), len(scales))
+        file.raw(codes)
+        file.floats(self.levels[: 2 ** (TABLED_BITS + 1) - 1])
+        file.floats(self.centres, scales, *self.scales[1:])
+        for rates in self.rates[1:]:
+            file.raw(np.array(rates.tolist(), np.int8).tobytes())
+        extra = sizes - sizes.min()
+        file.table(extra.cumsum() - extra, self.rates[0], scale_codes)
 
 
 def write_acoustics(file: Writer, model: AcousticModel, source: AcousticModel) -> None:
@@ -33,7 +116,7 @@ def write_acoustics(file: Writer, model: AcousticModel, source: AcousticModel) -
     if isinstance(core, CompactSGMM):
         file.table(core.gaussians)
     for name, values in tensors.items():
-        write_tensor(file, values, _coded(source, name, values))
+        _write_tensor(file, values, _coded(source, name, values))
     _write_rounding(file, model)
 
     lanes = core.dim, core.dim, shared * (rank + 1), int(core.offsets.diff().max()), core.num_states
@@ -72,6 +155,19 @@ def _coded(source: AcousticModel, name: str, values: Tensor) -> Coded | None:
             grids = {key.rpartition(".")[2]: grid for key, grid in part._parts()[0].items()}
             return Coded.of_grid(grids[name], values) if name in grids else None
     return None
+
+
+def _write_tensor(file: Writer, values: Tensor, coded: Coded | None) -> None:
+    """As codes where they stand for the values and take less room, and otherwise as floats."""
+    if coded and coded.stands_for(values):
+        trial = Writer()
+        coded.write(trial)
+        if trial.size < 4 * values.numel():
+            file.numbers(True)
+            coded.write(file)
+            return
+    file.numbers(False)
+    file.floats(values)
 
 
 def _write_rounding(file: Writer, model: AcousticModel) -> None:

@@ -10,8 +10,8 @@ from torch import Tensor
 from sgmm.corpus.types import SHIFT_SECONDS
 from sgmm.features import normalization, streaming
 from sgmm.features.cepstral.cepstra import INTEGER_SCALE, Tables, make_tables
-from sgmm.features.cepstral.conditioning import HISS_FRAMES, _hiss
 from sgmm.features.cepstral.energies import framing
+from sgmm.features.cepstral.extractor import HISS_FRAMES, usual_hiss
 from sgmm.features.extractor import Static
 from sgmm.features.maps import affine
 from sgmm.features.pipeline import FrontEnd
@@ -55,7 +55,7 @@ def _write_cepstra(file: Writer, front_end: FrontEnd, tables: Tables) -> None:
     file.numbers(settings.cepstra, SCOPES[settings.normalize], settings.normalize_variance)
     file.numbers(HISS_FRAMES)
     file.floats(tables.cosines * tables.lifter * math.log(10) / 10)
-    file.floats(_hiss(settings.sample_rate, settings.mel_bins), front_end.normalize(no_speech))
+    file.floats(usual_hiss(settings.sample_rate, settings.mel_bins), front_end.normalize(no_speech))
 
 
 def _write_projection(file: Writer, front_end: FrontEnd, transforms: Sequence[Tensor]) -> None:

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sgmm.alignment.forced import align, align_evenly, word_spans
-from sgmm.alignment.readings import spoken_words, spoken_words_at
+from sgmm.alignment.text_alignment import spoken_words, spoken_words_at
 from sgmm.corpus.loading import load_corpus
 from sgmm.corpus.settings import DataSettings
 from sgmm.hmm.model import HMM

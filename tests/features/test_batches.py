@@ -12,8 +12,8 @@ from sgmm.base.errors import InputError
 from sgmm.corpus.noise import degrade
 from sgmm.corpus.types import Utterance
 from sgmm.features import resampling
-from sgmm.features.cepstral.denoising import without_noise
 from sgmm.features.cepstral.energies import batch_energies, energies_of, static_features
+from sgmm.features.cepstral.extractor import without_noise
 from sgmm.features.extraction import NoiseSettings, extract_all
 from sgmm.features.feature_set import FeatureSet
 from sgmm.features.maps import splice

@@ -8,8 +8,10 @@ from sgmm.base.errors import InputError
 from sgmm.corpus.formats.audio import read_audio
 from sgmm.features.cepstral.cepstra import make_tables, prediction_cepstra
 from sgmm.features.cepstral.energies import static_features
+from sgmm.features.extractor import Static
 from sgmm.features.maps import add_deltas, splice
-from sgmm.features.normalization import Moments, Normalize
+from sgmm.features.normalization import Moments
+from sgmm.features.pipeline import FrontEnd
 from sgmm.features.settings import FrontEndSettings
 
 MFCC, PLP = FrontEndSettings(), FrontEndSettings("plp")
@@ -25,7 +27,7 @@ def archive(path):
 
 
 def normalize(static, moments, settings):
-    return Normalize(settings.normalize, settings.normalize_variance)(static, moments)
+    return FrontEnd.of(settings).normalize(Static.of(static), moments)
 
 
 def test_mfcc_and_deltas_agree_with_kaldi(corpora, kaldi_reference):

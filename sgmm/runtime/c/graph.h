@@ -6,7 +6,28 @@
 #ifndef SGMM_GRAPH_H
 #define SGMM_GRAPH_H
 
-#include "ngrams.h"
+#include "reader.h"
+
+enum { EMPTY_HISTORY, CODES = 256 };
+enum { START_WORD, END_WORD }; /* of a sentence */
+#define LEAST_PROBABILITY 1e-300
+
+/* The packed n-grams, sorted by order, history and word. One that is continued, or has a back-off
+ * weight, is a history too, and counting the marks before it gives its number as one. */
+typedef struct {
+    uint32_t histories;
+    Column codes, words; /* of each n-gram */
+    Column backoff_codes, first_ngrams; /* of each history */
+    Column shorter; /* each history's longest ending that is a history too */
+    const uint32_t *marks, *ranks; /* a bit for each n-gram, and the bits set before each 32 */
+    double probabilities[CODES], backoffs[CODES];
+} Ngrams;
+
+typedef struct {
+    uint32_t history; /* after the word */
+    double probability; /* the greatest among all orders, as in a static graph */
+    bool is_listed; /* by the history itself */
+} Sequel;
 
 typedef struct {
     /* A node goes by the number of its first arc: 0 is the start, and `arcs` the final node. */
@@ -39,6 +60,7 @@ typedef struct {
 } Memo;
 
 void sgmm_read_graph(Reader *reader, Graph *graph, uint32_t states);
+Sequel sgmm_follow(const Ngrams *ngrams, uint32_t history, uint32_t word);
 Crossing sgmm_work_out_crossing(const Graph *graph, Memo *memo, uint32_t history, uint32_t label);
 
 /* Sibling labels are neighbours, and are asked for together. */

@@ -14,6 +14,67 @@ static const double PAUSE_SHARE = 0.15, EDGE_SHARE = 0.25;
 
 #define EACH_FRAME for (int frame = 0; frame < stretch->count; frame++)
 
+int sgmm_count_set(const bool *mask, int count) {
+    int total = 0;
+    for (int place = 0; place < count; place++) total += mask[place];
+    return total;
+}
+
+/* The end of the run of equal flags that has `start`. */
+static int run_end(const bool *mask, int count, int start) {
+    int end = start + 1;
+    while (end < count && mask[end] == mask[start]) end++;
+    return end;
+}
+
+static void drop_short_runs(bool *mask, int count, int least) {
+    for (int start = 0, end; start < count; start = end) {
+        end = run_end(mask, count, start);
+        if (end - start < least) memset(mask + start, false, (size_t)(end - start));
+    }
+}
+
+/* Sets every flag that is within `reach` of a set one. */
+static void widen(bool *mask, int count, int reach) {
+    for (int place = 0, last_set = -reach - 1; place < count; place++) {
+        if (mask[place]) last_set = place;
+        mask[place] = place - last_set <= reach;
+    }
+    for (int place = count - 1, last_set = count + reach; place >= 0; place--) {
+        if (mask[place]) last_set = place;
+        mask[place] = last_set - place <= reach;
+    }
+}
+
+/* The mean of the values within `reach` of each. The first and last are repeated. */
+static void smooth(const float *values, int count, int reach, float *means) {
+    for (int place = 0; place < count; place++) {
+        float sum = 0;
+        for (int near = place - reach; near <= place + reach; near++)
+            sum += values[clamp(near, 0, count - 1)];
+        means[place] = sum / (float)(2 * reach + 1);
+    }
+}
+
+/* Hoare's, as Wirth gives it. */
+float sgmm_select(float *values, int count, int place) {
+    for (int first = 0, last = count - 1; first < last;) {
+        float pivot = values[place];
+        int low = first, high = last;
+        while (low <= high) {
+            while (values[low] < pivot) low++;
+            while (pivot < values[high]) high--;
+            if (low > high) break;
+            float swapped = values[low];
+            values[low++] = values[high];
+            values[high--] = swapped;
+        }
+        if (high < place) first = low;
+        if (place < low) last = high;
+    }
+    return values[place];
+}
+
 void sgmm_place_stretch(Stretch *stretch, uint32_t capacity, uint32_t bins, Arena *arena) {
     *stretch = (Stretch){.capacity = (int)capacity, .bins = (int)bins};
     stretch->decibels = take(arena, (uint64_t)capacity * bins, sizeof(float));
@@ -71,9 +132,9 @@ static void find_empty(Stretch *stretch) {
     float top = loud(stretch, stretch->levels, NULL);
     float limit = GREATER(LESSER(DITHER_LEVEL, top - BELOW_SPEECH), top - FAR_BELOW_SPEECH);
     EACH_FRAME stretch->empty[frame] = stretch->levels[frame] < limit;
-    sgmm_drop_short_runs(stretch->empty, stretch->count, SHORTEST_GAP);
+    drop_short_runs(stretch->empty, stretch->count, SHORTEST_GAP);
     EACH_FRAME stretch->empty[frame] |= stretch->levels[frame] < ZERO_LEVEL;
-    sgmm_widen(stretch->empty, stretch->count, OVERLAP);
+    widen(stretch->empty, stretch->count, OVERLAP);
 }
 
 static bool is_calm(const float *levels, int count) {
@@ -92,7 +153,7 @@ static void find_steady(Stretch *stretch) {
     EACH_FRAME steady[frame] = width >= STEADY_FRAMES / 2 && frame + width <= stretch->count;
     for (int band = 0; band < bands; band++) {
         EACH_FRAME stretch->scratch[frame] = band_level(stretch, frame, band, bands);
-        sgmm_smooth(stretch->scratch, stretch->count, SMOOTHING, stretch->smooth);
+        smooth(stretch->scratch, stretch->count, SMOOTHING, stretch->smooth);
         EACH_FRAME steady[frame] = steady[frame] && is_calm(stretch->smooth + frame, width);
     }
     int stop = 0;
@@ -163,13 +224,13 @@ static Stretch unpadded(Stretch *stretch) {
     find_empty(stretch);
     if (sgmm_count_set(stretch->empty, count) == count) return *stretch;
     while (stretch->empty[count - 1]) count--;
-    return part_of(stretch, stretch->empty[0] ? sgmm_run_end(stretch->empty, count, 0) : 0, count);
+    return part_of(stretch, stretch->empty[0] ? run_end(stretch->empty, count, 0) : 0, count);
 }
 
 static bool find_speech(Stretch *stretch) {
     bool *speech = stretch->speech;
     EACH_FRAME speech[frame] = !stretch->empty[frame] && !stretch->steady[frame];
-    sgmm_drop_short_runs(speech, stretch->count, LESSER((stretch->count + 1) / 2, SHORTEST_SOUND));
+    drop_short_runs(speech, stretch->count, LESSER((stretch->count + 1) / 2, SHORTEST_SOUND));
     if (!sgmm_count_set(speech, stretch->count)) return false;
     EACH_FRAME stretch->spare[frame] = !stretch->empty[frame];
     double quiet = lowest(stretch, stretch->levels, stretch->spare, FLOOR_SHARE);
@@ -217,14 +278,14 @@ static void find_background(Stretch *stretch) {
 static bool judge_unpadded(Stretch *stretch) {
     find_empty(stretch);
     find_steady(stretch);
-    sgmm_smooth(stretch->levels, stretch->count, OVERLAP, stretch->smooth);
+    smooth(stretch->levels, stretch->count, OVERLAP, stretch->smooth);
     if (!find_speech(stretch)) return false;
     int onset = 0, offset = stretch->count;
     while (!stretch->speech[onset]) onset++;
     while (!stretch->speech[offset - 1]) offset--;
     EACH_FRAME stretch->counted[frame] = true, stretch->missing[frame] = stretch->empty[frame];
     for (int start = 0, end; start < stretch->count; start = end) {
-        end = sgmm_run_end(stretch->speech, stretch->count, start);
+        end = run_end(stretch->speech, stretch->count, start);
         if (!stretch->speech[start]) judge_pause(stretch, start, end, offset - onset);
     }
     find_background(stretch);

@@ -5,8 +5,10 @@
 #ifndef SGMM_PAUSES_H
 #define SGMM_PAUSES_H
 
+#include <stdbool.h>
+
 #include "arena.h"
-#include "masks.h"
+#include "numbers.h"
 
 typedef struct {
     int count, capacity, bins;
@@ -37,5 +39,8 @@ void sgmm_find_pauses(Stretch *stretch);
 void sgmm_fill(const Stretch *stretch, int frame, float *decibels);
 /* From 0 to 1, how far the usual pause takes this frame's place. */
 float sgmm_blankness(const Stretch *stretch, int frame);
+int sgmm_count_set(const bool *mask, int count);
+/* What would be at `place` if the values were sorted. They are left in another order. */
+float sgmm_select(float *values, int count, int place);
 
 #endif

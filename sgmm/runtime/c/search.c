@@ -6,6 +6,65 @@
 enum { MOST_TOKENS = 1 << 22 };
 #define BEAM_SLACK 0.5f /* The next frame's best is not known until all its tokens are made. */
 
+enum { BINS = 512, BEAMS = 4 }; /* The costs' histogram has so many bins, over so many beams. */
+
+/* The slot that has this token, or else the empty one for it. */
+static inline uint32_t *slot_for(const TokenSet *set, uint32_t node, uint32_t history) {
+    for (uint32_t place = (node + history * 40503) * 0x9E3779B1 >> 7;; place++) {
+        uint32_t *slot = &set->slots[place & set->mask];
+        if (!*slot) return slot;
+        const Token *token = &set->tokens[*slot - 1];
+        if (token->node == node && token->history == history) return slot;
+    }
+}
+
+static void place_tokens(TokenSet *set, uint32_t capacity, Arena *arena) {
+    uint32_t slots = 1;
+    while (slots < 2 * capacity) slots *= 2;
+    *set = (TokenSet){.capacity = capacity, .mask = slots - 1};
+    set->tokens = take(arena, capacity, sizeof(Token));
+    set->slots = take(arena, slots, sizeof(uint32_t));
+}
+
+static void clear_tokens(TokenSet *set) {
+    set->count = 0;
+    memset(set->slots, 0, (set->mask + 1) * sizeof(uint32_t));
+}
+
+/* NULL if there are none. */
+static const Token *best_token(const Token *tokens, uint32_t count) {
+    const Token *best = count ? tokens : NULL;
+    for (uint32_t place = 1; place < count; place++)
+        if (tokens[place].cost < best->cost) best = &tokens[place];
+    return best;
+}
+
+/* The beam above the `lowest` cost that keeps as many tokens as the pruning allows. */
+static float beam_for(const Token *tokens, uint32_t count, float lowest, const Pruning *pruning) {
+    if (count <= pruning->least) return BEAMS * pruning->beam;
+    uint32_t histogram[BINS + 1] = {0}, kept = 0, bins = 0;
+    float width = BEAMS * pruning->beam / BINS, bins_a_unit = 1 / width;
+    for (uint32_t place = 0; place < count; place++) {
+        float bin = (tokens[place].cost - lowest) * bins_a_unit;
+        histogram[bin < BINS ? (int)bin : BINS]++;
+    }
+    while (bins < BINS && kept < pruning->most && (kept < pruning->least || bins < BINS / BEAMS))
+        kept += histogram[bins++];
+    return (float)bins * width;
+}
+
+/* Drops the tokens that cost more. */
+static void shed_tokens(TokenSet *set, float cutoff) {
+    uint32_t count = set->count;
+    clear_tokens(set);
+    for (uint32_t place = 0; place < count; place++) {
+        Token token = set->tokens[place];
+        if (token.cost > cutoff) continue;
+        set->tokens[set->count++] = token;
+        *slot_for(set, token.node, token.history) = set->count;
+    }
+}
+
 void sgmm_read_search(Reader *reader, SearchSettings *settings, uint32_t states) {
     settings->scale = sgmm_read_float(reader);
     settings->penalty = sgmm_read_float(reader);
@@ -27,8 +86,8 @@ void sgmm_place_search(Search *search, const Graph *graph, const SearchSettings 
     search->memo = (Memo){take(arena, settings->memo_size, sizeof(Crossing)), settings->memo_size};
     if (search->memo.rows) memset(search->memo.rows, 0, settings->memo_size * sizeof(Crossing));
     search->active = take(arena, settings->most_tokens, sizeof(Token));
-    sgmm_place_tokens(&search->next, settings->most_tokens, arena);
-    sgmm_place_tokens(&search->junctions, settings->most_junctions, arena);
+    place_tokens(&search->next, settings->most_tokens, arena);
+    place_tokens(&search->junctions, settings->most_junctions, arena);
     search->trail_capacity = settings->most_tokens + most_words;
     search->trail = take(arena, search->trail_capacity, sizeof(Step));
     search->new_places = take(arena, search->trail_capacity, sizeof(uint32_t));
@@ -64,11 +123,11 @@ static void collect_trail(Search *search) {
 /* Prunes the next frame's tokens early, as that frame would. */
 static void make_room(Search *search) {
     TokenSet *next = &search->next;
-    float lowest = sgmm_best_token(next->tokens, next->count)->cost;
-    float beam = sgmm_beam_for(next->tokens, next->count, lowest, &search->settings->pruning);
+    float lowest = best_token(next->tokens, next->count)->cost;
+    float beam = beam_for(next->tokens, next->count, lowest, &search->settings->pruning);
     if (!(lowest + beam < search->next_cutoff + BEAM_SLACK)) return;
     search->next_cutoff = LESSER(search->next_cutoff, lowest + beam);
-    sgmm_shed_tokens(next, search->next_cutoff);
+    shed_tokens(next, search->next_cutoff);
 }
 
 /* Where to put a token that is within the beam. NULL if a better one has its node and history. */
@@ -155,8 +214,8 @@ static void spread(Search *search) {
     TokenSet *junctions = &search->junctions;
     if (search->trail_capacity - search->trail_count < search->settings->most_tokens / 2)
         collect_trail(search);
-    sgmm_clear_tokens(&search->next);
-    sgmm_clear_tokens(junctions);
+    clear_tokens(&search->next);
+    clear_tokens(junctions);
     for (uint32_t place = 0; place < search->active_count; place++)
         if (search->active[place].cost <= search->cutoff) expand(search, &search->active[place]);
     for (int32_t level = -1; level >= -(int32_t)search->graph->levels; level--)
@@ -166,10 +225,9 @@ static void spread(Search *search) {
 
 void sgmm_advance(Search *search, uint32_t lane) {
     const SearchSettings *settings = search->settings;
-    const Token *best = sgmm_best_token(search->active, search->active_count);
+    const Token *best = best_token(search->active, search->active_count);
     if (best) {
-        float beam =
-            sgmm_beam_for(search->active, search->active_count, best->cost, &settings->pruning);
+        float beam = beam_for(search->active, search->active_count, best->cost, &settings->pruning);
         search->lane = lane;
         search->lowest = best->cost;
         search->cutoff = best->cost + beam;
@@ -189,7 +247,7 @@ void sgmm_advance(Search *search, uint32_t lane) {
 }
 
 Step sgmm_best_so_far(const Search *search) {
-    const Token *best = sgmm_best_token(search->active, search->active_count);
+    const Token *best = best_token(search->active, search->active_count);
     return best ? best->step : (Step){0};
 }
 

@@ -4,7 +4,32 @@
 
 #include "graph.h"
 #include "scorer.h"
-#include "tokens.h"
+
+/* A word on a path. Frames count from the utterance's first. */
+typedef struct {
+    uint32_t before; /* the place in the trail of the word before it, or 0 */
+    uint32_t word; /* 0 until the path has reached the word's leaf */
+    uint16_t start, end; /* The end follows the last frame that was not silence. */
+} Step;
+
+typedef struct {
+    float cost;
+    uint32_t node, history;
+    int32_t state; /* below 0 at a junction */
+    Step step;
+} Token;
+
+/* Of a fixed size, with one token for each node and history. */
+typedef struct {
+    Token *tokens;
+    uint32_t count, capacity;
+    uint32_t *slots, mask; /* a hash table of each token's place plus one */
+} TokenSet;
+
+typedef struct {
+    float beam;
+    uint32_t least, most; /* tokens to keep, whatever the beam */
+} Pruning;
 
 typedef struct {
     float scale, penalty; /* of acoustic and transition costs, and for each word */
