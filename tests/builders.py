@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 
+from sgmm.features.aligned import Aligned, Batch
 from sgmm.features.feature_set import FeatureSet
 from sgmm.hmm.topology import POSITIONS, Vocabulary
 from sgmm.hmm.tree import LEAF, Tree
@@ -10,7 +11,6 @@ from sgmm.language.lexicon import Lexicon, Pronunciation
 from sgmm.models.compact import CompactSGMM, SemiContinuous
 from sgmm.models.gmm import GMM
 from sgmm.ops.ragged import offsets_of
-from sgmm.training.data import Aligned, Batch
 
 
 def normal(seed, dtype=torch.float32):

@@ -2,11 +2,11 @@
 
 import torch
 
+from sgmm.features.aligned import Batch
 from sgmm.models.full import FullSGMM
 from sgmm.models.full_ubm import FullUBM
 from sgmm.ops.ragged import offsets_of
 from sgmm.ops.triangles import pack_precisions, unpack_lower
-from sgmm.training.data import Batch
 
 
 def random_sgmm(states=12, gaussians=6, dim=5, rank=4, top=6, speaker_dim=0, seed=0):

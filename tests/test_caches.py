@@ -5,12 +5,14 @@ import shutil
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 import torch
 from running import ROOT
 
 from sgmm import InputError
 from sgmm.base import sources
+from sgmm.hmm.tree import Tree
 from sgmm.ops.ranking import best_columns
 from sgmm.recipes.run import Run
 
@@ -66,12 +68,35 @@ def test_kernels_compile_where_neither_installation_nor_home_can_be_written(pack
     assert probe(package, HOME=str(blocked), XDG_CACHE_HOME=str(blocked))[::3] == [1, 0]
 
 
-def test_a_stage_is_kept_until_its_device_changes(tmp_path):
-    def is_reused(device="cpu"):
-        run = Run(tmp_path, tmp_path / "cache", torch.device(device))
-        return run.stage("stage", [], lambda _: None).is_reused
+def added(_, first, second):
+    return {
+        "sum": np.add(first, second),
+        "rows": [np.arange(2), np.arange(3)],
+        "tree": Tree.monophones(2),
+    }
 
-    assert [is_reused(), is_reused(), is_reused("cuda")] == [False, True, False]
+
+def test_a_stage_is_kept_until_an_argument_or_its_device_changes(tmp_path):
+    def is_reused(second=2, device="cpu"):
+        run = Run(tmp_path, tmp_path / "cache", torch.device(device))
+        found = run.cached("stage", added, np.ones(3), second)
+        assert found["sum"].tolist() == 3 * [1 + second] and found["tree"] == Tree.monophones(2)
+        assert [row.tolist() for row in found["rows"]] == [[0, 1], [0, 1, 2]]
+        return run.last.is_reused
+
+    assert [is_reused(), is_reused(), is_reused(3), is_reused(2, "cuda")] == [
+        False,
+        True,
+        False,
+        False,
+    ]
+
+
+def test_a_closure_cannot_be_a_stage_or_an_argument(tmp_path):
+    run = Run(tmp_path, tmp_path, torch.device("cpu"))
+    for parts in ([lambda _: tmp_path], [added, 1, lambda: tmp_path]):
+        with pytest.raises(TypeError, match="cannot key a stage"):
+            run.cached("stage", *parts)
 
 
 @pytest.mark.parametrize(

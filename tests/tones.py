@@ -8,6 +8,7 @@ from builders import vocabulary
 
 from sgmm.decoding.decoder import Decoder
 from sgmm.decoding.graphs import NgramGraph
+from sgmm.features.aligned import Aligned
 from sgmm.features.cepstral.energies import static_features
 from sgmm.features.feature_set import FeatureSet
 from sgmm.features.pipeline import FrontEnd
@@ -18,7 +19,6 @@ from sgmm.hmm.tree import Tree
 from sgmm.language.language_model import estimate_ngrams
 from sgmm.models.gmm import single_gaussians
 from sgmm.recognition.recognizer import Recognizer
-from sgmm.training.data import Aligned
 
 RATE, SHIFT = 16000, 160
 # Each phone's two peaks in hertz. The lower tells them all apart, even at 8 kHz.

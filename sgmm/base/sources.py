@@ -8,6 +8,8 @@ from pathlib import Path
 PACKAGE = Path(__file__).resolve().parents[1]
 # These only present results, so nothing that is cached depends on them.
 PRESENTATION = ("recipes/board.py", "recipes/steps.py")
+# It can store any model, but a stage rests only on those that it imports itself.
+STORER = PACKAGE / "recipes/values.py"
 
 _IMPORT = re.compile(r"^\s*(?:from|import) sgmm((?:\.\w+)*)(?: import (\([^)]*|.*))?", re.MULTILINE)
 
@@ -30,6 +32,8 @@ def _file_digest(path: Path) -> bytes:
 
 @cache
 def _imported_by(path: Path) -> set[Path]:
+    if path == STORER:
+        return set()
     candidates = []
     for module, names in _IMPORT.findall(path.read_text("utf-8")):
         base = PACKAGE.joinpath(*module.split("."))

@@ -88,6 +88,9 @@ class Encoder(Extractor):
 
     def learn(self, measures: Iterable[Tensor]) -> dict[str, Tensor]:
         """The principal axes of frames [T, W], the greatest first, about their mean."""
+        if (rate := self.network.rate) != SAMPLE_RATE:  # Not on loading: a stored model must open.
+            cause = f"the encoder takes {rate} Hz, and only {SAMPLE_RATE} is supported"
+            raise InputError(cause, self.settings.encoder)
         width = self.network.width
         scatter = torch.zeros(width + 1, width + 1, dtype=torch.float64, device="cpu")
         for frames in measures:

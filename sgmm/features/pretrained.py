@@ -44,6 +44,7 @@ class Network(nn.Module):
     hop: int  # samples from one frame to the next
     centre: float  # the sample that the first frame is centred on
     most_frames = 1500  # at once
+    rate = SAMPLE_RATE  # that its settings ask for
     normalizes = True  # whether the samples are brought to a usual level
 
     def embed(self, samples: Tensor) -> Tensor:
@@ -137,8 +138,6 @@ def load_network(name: str, layer: int | None) -> Network:
         preprocessing = _preprocessing(folder)
     if kind not in [*CLASSES]:
         raise InputError(f"its model_type is {kind!r}, not one of {', '.join(CLASSES)}", name)
-    if (rate := preprocessing.get("sampling_rate", SAMPLE_RATE)) != SAMPLE_RATE:
-        raise InputError(f"the encoder takes {rate} Hz, and only {SAMPLE_RATE} is supported", name)
     with _loading(name, transformers.logging), torch.random.fork_rng([]):
         model, report = getattr(transformers, CLASSES[kind]).from_pretrained(
             folder,
@@ -151,6 +150,7 @@ def load_network(name: str, layer: int | None) -> Network:
     weights = dict(model.named_parameters())
     normalizes = preprocessing.get("do_normalize", True)
     network = Whisper(model, layer) if kind == "whisper" else Wav2Vec(model, layer, normalizes)
+    network.rate = preprocessing.get("sampling_rate", SAMPLE_RATE)
     used = {*map(id, network.parameters())}
     if missing := sorted(key for key in report["missing_keys"] if id(weights.get(key)) in used):
         raise InputError(f"its file lacks {len(missing)} weights, such as {missing[0]}", name)

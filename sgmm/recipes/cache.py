@@ -33,10 +33,7 @@ def content_key(*parts: Any) -> str:
 
 
 def key_and_code(parts: Sequence[Any]) -> tuple[str, dict[str, str]]:
-    """The key, and a hash for each of our files that it rests on, with all that the file imports.
-
-    A function stands for its file alone, so what it closes over must be among the parts too.
-    """
+    """The key, and a hash for each of our files that it rests on, with what it imports."""
     code: dict[str, str] = {}
 
     def code_of(definition: Any) -> list[str]:
@@ -51,16 +48,18 @@ def key_and_code(parts: Sequence[Any]) -> tuple[str, dict[str, str]]:
             return list(value.shape), hashlib.sha256(data).hexdigest()
         if isinstance(value, partial):
             return value.func, value.args, value.keywords
+        if hasattr(value, "__wrapped__"):
+            return value.__wrapped__
         if inspect.ismethod(value):
             return value.__func__, value.__self__
-        if inspect.isroutine(value):
+        if inspect.isroutine(value) and not getattr(value, "__closure__", None):
             return code_of(value)
         if callable(getattr(value, "identity", None)):
             return code_of(type(value)), value.identity()
         if is_dataclass(value) and not isinstance(value, type):
             own = {name: getattr(value, name) for name in value.__dataclass_fields__}
             return own if isinstance(value, Settings) else (code_of(type(value)), own)
-        raise TypeError(f"cannot key a stage by {type(value).__name__}")
+        raise TypeError(f"cannot key a stage by {value!r:.60}, whose content is hidden")
 
     text = json.dumps(parts, default=plain, sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:20], code
@@ -118,8 +117,8 @@ def run_stage(
     build: Callable[[Stage], None],
     alone: bool = False,
 ) -> Stage:
-    """The finished stage. `build` runs on every rank, or with `alone` on the first."""
-    key, code = key_and_code([name, *inputs, build])
+    """The finished stage, by its `inputs`. `build` runs on every rank, or `alone` on the first."""
+    key, code = key_and_code([name, *inputs])
     folder = root / "stages" / f"{name}-{key}"
     stage = Stage(name, key, folder.with_suffix(".partial"), Record(code=code))
     try:

@@ -29,7 +29,7 @@ NAMES_SHOWN = 5
 
 @dataclass
 class Run:
-    """What every stage is given: the cache, the device, and the way to the user."""
+    """What a recipe is given: the cache, the device, and the way to the user."""
 
     folder: Path
     cache_dir: Path
@@ -42,25 +42,6 @@ class Run:
     dev: "Speech | None" = None  # for a model that stops its own training early
     metrics: dict[str, float] = field(default_factory=dict)  # once the run has ended
     last: Stage = field(init=False)  # the stage that was asked for last
-
-    def stage(
-        self, name: str, inputs: Sequence[Any], build: Callable[[Stage], None], alone: bool = False
-    ) -> Stage:
-        """`inputs` must hold all that the result depends on, functions that are passed in too."""
-        # Another device or form of the ops takes other seconds, and rounds otherwise.
-        machine = self.device.type, os.environ.get("SGMM_KERNELS") or "auto"
-        stage = run_stage(self.cache_dir, name, [*machine, *inputs], build, alone)
-        if stage.key not in self.stages:
-            self.stages[stage.key] = stage
-            line = self.steps.line(name, stage.record.seconds)
-            if not stage.is_reused:
-                self.say(line)
-            for curve, values in stage.record.curves.items():
-                for step, value in enumerate(values, 1):
-                    self.log_iteration(curve, step, value)
-            for note in stage.record.notes:
-                self.note(note)
-        return stage
 
     def cached(
         self,
@@ -75,9 +56,30 @@ class Run:
             own = replace(stage, device=self.device, log=self.log_iteration)
             stage.write(RESULT_FILE, write_value, function(own, *arguments, **named))
 
-        inputs = [function, arguments, named]
-        self.last = self.stage(name, inputs, build, getattr(function, "is_alone", False))
-        return read_value(self.last.folder / RESULT_FILE, self.device)
+        # Another device or form of the ops takes other seconds, and rounds otherwise.
+        inputs = (
+            self.device.type,
+            os.environ.get("SGMM_KERNELS") or "auto",
+            function,
+            arguments,
+            named,
+        )
+        is_alone = getattr(function, "is_alone", False)
+        stage = self.last = run_stage(self.cache_dir, name, inputs, build, is_alone)
+        if stage.key not in self.stages:
+            self._tell(stage)
+        return read_value(stage.folder / RESULT_FILE, self.device)
+
+    def _tell(self, stage: Stage) -> None:
+        self.stages[stage.key] = stage
+        line = self.steps.line(stage.name, stage.record.seconds)
+        if not stage.is_reused:
+            self.say(line)
+        for curve, values in stage.record.curves.items():
+            for step, value in enumerate(values, 1):
+                self.log_iteration(curve, step, value)
+        for note in stage.record.notes:
+            self.note(note)
 
     @property
     def seconds(self) -> dict[str, float]:

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import torch
 
-from sgmm.features.aligned import Aligned, Batch, thin_out
+from sgmm.features.aligned import Aligned, Batch
 
-__all__ = ["Aligned", "Batch", "Step", "iterate", "thin_out"]
+__all__ = ["Batch", "Step", "iterate"]  # Users are shown this path to `Batch`.
 
 # A model, its data and the iterations that are done, to the next model and this one's
 # log-likelihood. It depends on nothing else, so a resumed run ends as an unbroken one does.

@@ -19,10 +19,10 @@ from sgmm.compression.quantization import (
     rounded_parameters,
 )
 from sgmm.compression.sensitivity import sensitivities
+from sgmm.features.aligned import Batch
 from sgmm.models.mixtures import DiagonalModel
 from sgmm.models.serialization import read_model, write_model
 from sgmm.recognition.incremental import IncrementalMap, recognize_incrementally
-from sgmm.training.data import Batch
 
 SCHEMES = ["5m3v", "3m1v", "multi", "auto"]
 close = torch.testing.assert_close

@@ -8,8 +8,8 @@ import torch
 from builders import as_aligned, drawn, random_gmm
 from pretend_device import CUDA, Misplaced, pretend_device
 
+from sgmm.features.aligned import Batch
 from sgmm.ops import ragged
-from sgmm.training.data import Batch
 
 
 @pytest.fixture

@@ -3,8 +3,8 @@
 import pytest
 from pretend_device import Misplaced, pretend_device
 
+from sgmm.features.aligned import Aligned, Batch
 from sgmm.selection.methods import METHODS
-from sgmm.training.data import Aligned, Batch
 
 BRIEF = "device=cuda", "tune=false", "decode_test=false"
 RECIPES = {

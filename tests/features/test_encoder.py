@@ -193,7 +193,6 @@ def without_a_weight(folder):
     [
         (lambda x: (x / "model.safetensors").unlink(), "no file named model.safet"),
         (lambda x: as_pickle(x, step=print), "could run code"),
-        (lambda x: as_processor(x, sampling_rate=8000), "takes 8000 Hz"),
         (lambda x: (x / "processor_config.json").write_text("{"), "cannot load"),
         (lambda x: (x / "model.safetensors").write_bytes(b"cut short"), "cannot load"),
         (lambda x: (x / "config.json").write_text('{"model_type": "bert"}'), "is 'bert', not"),
@@ -207,6 +206,14 @@ def test_a_folder_that_is_no_encoder_is_refused(change, cause, tmp_path):
     change(folder)
     with pytest.raises(InputError, match=cause):
         encoder(folder)
+
+
+def test_an_encoder_of_another_rate_opens_but_is_not_trained_on(tmp_path):
+    saved_encoder(tmp_path)
+    as_processor(tmp_path, sampling_rate=8000)
+    opened = encoder(tmp_path)
+    with pytest.raises(InputError, match="takes 8000 Hz"):
+        opened.learn([])
 
 
 def test_code_that_comes_with_an_encoder_is_not_run(tmp_path):

@@ -9,6 +9,7 @@ from torch.testing import assert_close
 
 from sgmm.base.errors import InputError
 from sgmm.compute.resident import Shelf
+from sgmm.features.aligned import Aligned, Batch
 from sgmm.models.full import FullSGMM, flat_model
 from sgmm.models.full_update import (
     FullSettings,
@@ -20,7 +21,6 @@ from sgmm.models.full_update import (
 )
 from sgmm.models.gmm import Schedule
 from sgmm.models.ubm_update import pruned_moments
-from sgmm.training.data import Aligned, Batch
 from sgmm.training.ubm import train_full_ubm, train_gmm
 
 

@@ -5,9 +5,9 @@ from builders import as_aligned, normal, random_gmm, sampled
 from torch.distributions import Normal
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from sgmm.features.aligned import Batch
 from sgmm.models.derived import steady
 from sgmm.models.gmm import GMM, Schedule, grow, update
-from sgmm.training.data import Batch
 from sgmm.training.ubm import train_gmm
 
 

@@ -6,6 +6,7 @@ import torch
 from builders import as_aligned, noise
 from full_models import random_sgmm
 
+from sgmm.features.aligned import Batch
 from sgmm.features.maps import affine, splice
 from sgmm.hmm.tree import Tree
 from sgmm.models.compact import CompactSGMM, SemiContinuous
@@ -14,7 +15,6 @@ from sgmm.models.nesting import rank_of_step
 from sgmm.models.transformed import Transformed
 from sgmm.ops.choices import Pairs, sample_pairs
 from sgmm.ops.ragged import offsets_of
-from sgmm.training.data import Batch
 from sgmm.training.gradient import shuffling
 from sgmm.training.gradient.augmentation import Jitter
 from sgmm.training.gradient.criteria import Criteria

@@ -5,10 +5,10 @@ from builders import aligned_score, as_aligned
 from torch.testing import assert_close
 
 from sgmm.base.errors import InputError
+from sgmm.features.aligned import Batch
 from sgmm.features.maps import affine
 from sgmm.models.gmm import single_gaussians
 from sgmm.models.transformed import Transformed
-from sgmm.training.data import Batch
 from sgmm.training.lda import estimate_lda, estimate_mllt, rotate_means, train_lda_mllt
 
 

@@ -10,6 +10,7 @@ from builders import vocabulary
 from sgmm.alignment.forced import FIRST_WORD, align
 from sgmm.decoding.decoder import Decoder
 from sgmm.decoding.graphs import NgramGraph, read_graph, write_graph
+from sgmm.features.aligned import Aligned
 from sgmm.features.feature_set import FeatureSet
 from sgmm.hmm.beam_search import SearchSettings
 from sgmm.hmm.model import HMM
@@ -20,7 +21,6 @@ from sgmm.language.language_model import estimate_ngrams
 from sgmm.language.lexicon import Lexicon, Pronunciation
 from sgmm.models.gmm import GMM, single_gaussians
 from sgmm.training import alignment
-from sgmm.training.data import Aligned
 from sgmm.training.pronunciations import count_pauses, spoken_words, weigh_pronunciations
 from sgmm.training.tying import Contexts, grow_tree
 

@@ -2,10 +2,10 @@ import torch
 from builders import aligned_score, as_aligned, normal
 from selection_models import DIM, OWNERS, random_tied
 
+from sgmm.features.aligned import Batch
 from sgmm.models.gmm import GMM
 from sgmm.models.mixtures import statistics_of
 from sgmm.models.tied import tie, update_tied
-from sgmm.training.data import Batch
 
 
 @torch.no_grad()

@@ -3,11 +3,11 @@ import pytest
 import torch
 from builders import normal
 
+from sgmm.features.aligned import Aligned
 from sgmm.features.feature_set import FeatureSet
 from sgmm.hmm.tree import Tree
 from sgmm.models.gmm import state_moments
 from sgmm.training import tying
-from sgmm.training.data import Aligned
 from sgmm.training.tying import Contexts, find_questions, grow_tree
 
 MONOPHONES = Tree.monophones(8)  # Phone 7 never occurs.

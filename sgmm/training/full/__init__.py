@@ -1,1 +1,0 @@
-"""Until its importers have the new path."""
