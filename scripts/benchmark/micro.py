@@ -1,11 +1,9 @@
-"""Single operations: dense scoring, a UBM's EM iteration, and an EM pass on repeated data."""
+"""Single operations: dense scoring and a UBM's EM iteration."""
 
 import importlib.util
-import threading
 import time
 import warnings
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -25,7 +23,6 @@ def measure(system: System) -> dict[str, Any]:
     return {
         "scoring": scoring(system, sample),
         "ubm": ubm_iteration(sample),
-        "scale": scale(system),
     }
 
 
@@ -84,30 +81,3 @@ def ubm_iteration(sample: Aligned) -> dict[str, float]:
                 short, long = (best_seconds(lambda n=n, fit=fit: fit(n), 2) for n in (1, 4))
             found[module] = (long - short) / 3
     return found
-
-
-def scale(system: System) -> dict[str, list[float]]:
-    """Seconds and peak heap bytes of an EM pass, on the data and on the data ten times over."""
-    data, found = system.alignment.data, {"seconds": [], "heap": []}
-    for times in (1, 10):
-        repeated = data.subset(times * list(range(len(data.states))))
-        done, heap = threading.Event(), [heap_bytes()]
-
-        def watch(done: threading.Event = done, heap: list[int] = heap) -> None:
-            while not done.wait(0.01):
-                heap.append(heap_bytes())
-
-        threading.Thread(target=watch).start()
-        found["seconds"].append(
-            best_seconds(lambda d=repeated: grow(system.model, d, Schedule(0, 0), 0))
-        )
-        done.set()
-        found["heap"].append(max(heap))
-    return found
-
-
-def heap_bytes() -> int:
-    """Resident memory that no file backs. Linux only; 0 elsewhere."""
-    status = Path("/proc/self/status")
-    lines = status.read_text().splitlines() if status.exists() else []
-    return sum(1024 * int(line.split()[1]) for line in lines if line.startswith("RssAnon"))

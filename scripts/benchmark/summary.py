@@ -38,15 +38,12 @@ def summary(ours: dict[str, Any], kaldi: dict[str, Any], jobs: int) -> str:
             row[5] = f"{kaldi[f'{model}_scoring']['wer']:.1f}" if model else ""
         rows.append(row)
     header = ["work", "sgmm (s)", "Kaldi (s)", "times faster", "sgmm WER", "Kaldi WER"]
-    rates, ubm, scale, seconds = (ours[name] for name in ("scoring", "ubm", "scale", "seconds"))
+    rates, ubm, seconds = (ours[name] for name in ("scoring", "ubm", "seconds"))
     forward, product = rates["forward"] / 1e9, rates["product"] / 1e9
     first, later = seconds["first_rank"], seconds["next_rank"]
-    times, heaps = scale["seconds"], [size / 1e6 for size in scale["heap"]]
     singles = [
         ["Dense scoring", f"{forward:.0f} of {product:.0f} GFLOP/s, {forward / product:.0%}"],
         ["UBM iteration", ", ".join(f"{name} {value:.2f} s" for name, value in ubm.items())],
         ["One more rank", f"{later:.1f} s after {first:.1f} s, {later / first:.1%}"],
-        ["EM pass, ten times the data", f"{times[0]:.2f} s to {times[1]:.2f} s"],
-        ["Heap, ten times the data", f"{heaps[0]:.0f} MB to {heaps[1]:.0f} MB"],
     ]
     return f"{table(header, rows)}\n\n{table(['operation', 'measured'], singles)}"

@@ -2,9 +2,11 @@ from dataclasses import replace
 
 import pytest
 import torch
+from running import QUICK, TINY
 
-from scripts.benchmark import micro, ours
+from scripts.benchmark import micro, ours, training
 from scripts.benchmark.summary import WORK, kaldi_seconds, summary
+from scripts.host_share import Clock
 from sgmm.recipes.stages.baseline import BaselineSettings
 from sgmm.recipes.stages.full import FullConfig
 
@@ -32,3 +34,13 @@ def test_a_busy_machine_does_not_count_against_kaldi():
     assert kaldi_seconds(stage, "triphones", 2) == 30
     assert kaldi_seconds(stage, "gmm_graph", 2) == 60
     assert kaldi_seconds(stage | {"wall_seconds": 40.0}, "gmm_graph", 2) == 40
+
+
+def test_a_training_is_timed_afresh_on_repeated_speech(workspace, trained):
+    keys, clock = [*TINY, *QUICK, f"cache_dir={workspace.cache}", "threads=1"], Clock()
+    threads = torch.get_num_threads()
+    once, twice = training.measure(keys, 1, clock.watching), training.measure(keys, 2)
+    torch.set_num_threads(threads)
+    assert twice.hours == pytest.approx(2 * once.hours)
+    assert "triphones" in once.stages and "features" not in once.stages
+    assert clock.device.keys() <= clock.whole.keys() >= once.stages.keys()
