@@ -3,6 +3,18 @@ from pathlib import Path
 
 import pytest
 
+# What --quick leaves out: tests that train or read real speech, and those whose ids start so.
+SLOW_FIXTURES = {"workspace", "corpora", "kaldi_reference"}
+SLOW = (
+    "corpus/test_fuzz.py",
+    "cuda/test_compiling.py",
+    "nn/test_tracing.py",
+    "runtime/",
+    "scripts/",
+    "test_caches.py",
+    "test_notebooks.py",
+)
+
 
 def _folder_from(variable, holds):
     folder = os.environ.get(variable)
@@ -19,6 +31,20 @@ def corpora():
 @pytest.fixture(scope="session")
 def kaldi_reference():
     return _folder_from("SGMM_KALDI_REFERENCE", "Kaldi's reference outputs")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="leave out the slow tests")
+
+
+def pytest_collection_modifyitems(config, items):
+    def is_slow(item):
+        is_listed = item.nodeid.removeprefix("tests/").startswith(SLOW)
+        return is_listed or not SLOW_FIXTURES.isdisjoint(item.fixturenames)
+
+    if config.option.quick:
+        config.hook.pytest_deselected(items=[item for item in items if is_slow(item)])
+        items[:] = [item for item in items if not is_slow(item)]
 
 
 def pytest_ignore_collect(collection_path, config):

@@ -6,11 +6,10 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from sgmm.base.storage import read_json, read_tensors, write_json, write_tensors
+from sgmm.base.storage import read_tensors, write_tensors
 from sgmm.hmm.model import HMM
 from sgmm.hmm.topology import Vocabulary
 from sgmm.hmm.tree import Tree
-from sgmm.language.lexicon import Lexicon, Pronunciation
 
 
 def write_hmm(path: Path, hmm: HMM) -> None:
@@ -32,18 +31,6 @@ def lexicon_rows(vocabulary: Vocabulary) -> list[str]:
         for word, entries in vocabulary.lexicon.pronunciations.items()
         for each in entries
     ]
-
-
-def write_vocabulary(path: Path, vocabulary: Vocabulary) -> None:
-    write_json(path, {"pronunciations": lexicon_rows(vocabulary)})
-
-
-def read_vocabulary(path: Path) -> Vocabulary:
-    entries: dict[str, list[Pronunciation]] = {}
-    for row in read_json(path)["pronunciations"]:
-        word, probability, *phones = row.split(" ")
-        entries.setdefault(word, []).append(Pronunciation(tuple(phones), float(probability)))
-    return Vocabulary(Lexicon(entries))
 
 
 def write_states(path: Path, states: Sequence[np.ndarray]) -> None:
