@@ -23,7 +23,7 @@ from sgmm.reporting.machine import describe_machine
 
 ROOT = Path(__file__).resolve().parents[2]
 POLL_SECONDS = 2.0
-TAIL_LINES = 60  # of a program that failed
+TAIL_LINES = 300  # of a program that failed
 
 Row = dict[str, Any]
 

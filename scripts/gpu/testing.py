@@ -21,7 +21,7 @@ def run_tests(report: Report) -> None:
         ]
         report.tables["Failures"] = [{"test": x[0]} for x in found if x[1] in ("FAILED", "ERROR")]
 
-    arguments = ["pytest", "-m", "gpu", "-v", "--tb=line", "-rfE", "-p", "no:cacheprovider"]
+    arguments = ["pytest", "-m", "gpu", "-v", "--tb=short", "-rfE", "-p", "no:cacheprovider"]
     # A rehearsal leaves alone any GPU that is there. pytest cuts a reason to the terminal's width.
     hidden = {"CUDA_VISIBLE_DEVICES": ""} if report.device.type == "cpu" else {}
     report.run("pytest", arguments, follow, ROOT, COLUMNS="300", **hidden)
