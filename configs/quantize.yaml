@@ -25,4 +25,3 @@ search:  # null is the recognizer's own
   beam: null  # in the graph's costs
   min_active: null  # states kept at each frame, whatever the beam
   max_active: null  # and the most
-  least_errors: null  # give the words with the fewest expected errors, not the best path

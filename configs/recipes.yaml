@@ -17,7 +17,6 @@ plain:  # as the papers train
     gradient.warp: 0.0
     search.lm_weight: 12.0
     search.beam: 13.0
-    search.least_errors: false
     adaptation.confidence_of: state
   compact:
     model.dim: 0
@@ -41,8 +40,6 @@ best:  # over the plain recipe
     adaptation.confidence_of: phone  # Most doubt about a state is about a boundary or a neighbour.
   sat:
     baseline.sat_rounds: 5
-  lattices:
-    search.least_errors: true
   encoder:
     search.lm_weight: 24.0  # Its frames repeat each other's evidence more than cepstra do.
   compact:

@@ -108,4 +108,3 @@ search:
   beam: null  # in the graph's costs
   min_active: 200  # states kept at each frame, whatever the beam
   max_active: 2500  # and the most
-  least_errors: null  # give the words with the fewest expected errors, not the best path

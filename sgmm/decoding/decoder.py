@@ -42,11 +42,6 @@ class Decoder:
         searched = self.graph.identity, self.hmm.tree, self.hmm.stay_probabilities
         return searched, self.settings, self.calibration, self.frame_shift
 
-    @property
-    def weighs_errors(self) -> bool:
-        """A listed phrase is right or wrong as a whole, so there the best path is the best."""
-        return self.settings.least_errors and not self.graph.is_closed
-
     def with_graph(self, graph: NgramGraph) -> "Decoder":
         return replace(self, hmm=replace(self.hmm, vocabulary=graph.vocabulary), graph=graph)
 
@@ -63,21 +58,17 @@ class Decoder:
         graph = self.graph.expanded(self.hmm.tree)
         return search(graph, self.hmm.transitions, score, frames, self.settings, lattice_beam)
 
-    def decode(self, score: Scorer, frames: Tensor) -> Hypothesis:
-        """The best words for frames [T, D], which `score` maps to log-likelihoods [T, S]."""
-        return self.decode_surely(score, frames, 0.0)
-
-    def decode_surely(
-        self, score: Scorer, frames: Tensor, least: float, by_phone: bool = False
+    def decode(
+        self, score: Scorer, frames: Tensor, least: float = 0.0, by_phone: bool = False
     ) -> Hypothesis:
-        """To adapt to: a state is -1 where its posterior, or else its phone's, is under `least`."""
-        lattice = self.search(score, frames, LATTICE_BEAM if least or self.weighs_errors else 0.0)
+        """The best words for frames [T, D], which `score` maps to log-likelihoods [T, S].
+
+        To adapt to: a state is -1 where its posterior, or else its phone's, is under `least`.
+        """
+        lattice = self.search(score, frames, LATTICE_BEAM if least else 0.0)
         assert lattice.best is not None
         found = self.hypothesis(lattice.best)
         if not least:
-            if self.weighs_errors:
-                words = self.spelled(self._least_errors(lattice))
-                found = found._replace(words=words)
             return found
         kinds = self.hmm.tree.phones if by_phone else None
         is_sure = state_posteriors(lattice, self.settings, found.states, kinds) >= least
@@ -92,7 +83,7 @@ class Decoder:
         by_phone: bool = False,
     ) -> list[Hypothesis]:
         return self.search_all(
-            lambda _, score, frames: self.decode_surely(score, frames, least, by_phone),
+            lambda _, score, frames: self.decode(score, frames, least, by_phone),
             scorer_of,
             features,
             label,
@@ -105,22 +96,7 @@ class Decoder:
         return search_set(work, scorer_of, features, self.hmm.tree.num_states, label)
 
     def lattice(self, score: Scorer, frames: Tensor, beam: float = LATTICE_BEAM) -> WordLattice:
-        if not self.weighs_errors:
-            return WordLattice.of(self.search(score, frames, beam), self.settings, beam)
-        lattice = self.search(score, frames, beam := max(beam, LATTICE_BEAM))
-        words = WordLattice.of(lattice, self.settings, beam)
-        return replace(words, best=self._least_errors(lattice))
-
-    def _least_errors(self, lattice: Lattice) -> list[int]:
-        return WordLattice.of(lattice, self.settings, LATTICE_BEAM).least_errors(self.frame_shift)
-
-    def reweighed(self, lattice: WordLattice) -> WordLattice:
-        """A lattice from a search with other weights, under this decoder's."""
-        if lattice.settings != self.settings:
-            lattice = replace(lattice, settings=self.settings, best=None)
-        if self.weighs_errors:
-            lattice = replace(lattice, best=lattice.least_errors(self.frame_shift))
-        return lattice
+        return WordLattice.of(self.search(score, frames, beam), self.settings, beam)
 
     def confident(self, lattice: WordLattice) -> tuple[list[str], np.ndarray]:
         """The best words, and the probability [N] that each is right."""

@@ -15,9 +15,6 @@ from sgmm.hmm.beam_search import Lattice, SearchSettings
 
 STATES_A_FRAME = 10  # at most; a lattice that would need more is made with a narrower beam
 SAME_PLACE = 0.25  # seconds, within which a word counts as the same occurrence
-SAME_SLOT = 0.07  # seconds, within which two arcs of a word are one guess
-SOFTENING = 0.7  # of the costs, which are tuned to rank paths and are too sure as probabilities
-TIE_BREAK = 1e-3  # the weight of a path's own cost, beside its expected errors
 _END = 2**31 - 1
 
 
@@ -81,7 +78,7 @@ class WordLattice:
         first = np.zeros(0) if self.best is None else self._path_of(self.best)
         if len(first):
             yield first
-        yield from (each for each in self._by_cost(self.costs) if not np.array_equal(each, first))
+        yield from (each for each in self._by_cost() if not np.array_equal(each, first))
 
     def _path_of(self, labels: list[int]) -> np.ndarray:
         """No arcs, if the lattice lacks these words."""
@@ -94,8 +91,8 @@ class WordLattice:
             state = self.targets[arcs[-1]]
         return np.array(arcs)
 
-    def _by_cost(self, costs: np.ndarray) -> Iterator[np.ndarray]:
-        offsets = self._offsets
+    def _by_cost(self) -> Iterator[np.ndarray]:
+        offsets, costs = self._offsets, self.costs
         remaining = kernels.costs_to_end(offsets, self.targets, costs)
         detours = (costs + remaining[self.targets] - remaining[self.sources]).tolist()
         # Of paths that tie, the latest goes on, so that one of them gets to the end.
@@ -115,21 +112,6 @@ class WordLattice:
 
     def labels(self, path: np.ndarray) -> list[int]:
         return self.words[path[:-1]].tolist()
-
-    def least_errors(self, frame_shift: float = SHIFT_SECONDS) -> list[int]:
-        """The labels of the path with about the fewest expected word errors.
-
-        A word is right with the chance p that any path has it there, so it adds p - (1 - p).
-        """
-        near = SAME_SLOT / frame_shift
-        places = self.words * (self.frames.max() + 2 * near + 1) + self.frames
-        order = places.argsort(kind="stable")
-        shares = kernels.arc_posteriors(self.sources, self.targets, SOFTENING * self.costs)
-        line, totals = places[order], np.append(0.0, shares[order].cumsum())
-        ends = line.searchsorted(places - near), line.searchsorted(places + near, "right")
-        chances = np.minimum(totals[ends[1]] - totals[ends[0]], 1)
-        risks = (0.5 - chances) * (self.words > 0) + TIE_BREAK * self.costs
-        return self.labels(next(self._by_cost(risks)))
 
     def posteriors(self, path: np.ndarray, frame_shift: float = SHIFT_SECONDS) -> np.ndarray:
         """For each word of a path, the share of all paths that have that word about there."""

@@ -33,7 +33,6 @@ class SearchSettings(Settings):
     beam: float = number(13.0, above=0)
     min_active: int = 200
     max_active: int = number(2500, above=0)
-    least_errors: bool = False  # Give the words with the fewest expected errors, not the best path.
 
 
 class BestPath(NamedTuple):

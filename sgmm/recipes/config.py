@@ -30,6 +30,7 @@ from sgmm.training.gradient.trainer import GradientSettings
 
 SLOWEST, FASTEST = 0.5, 2.0
 REMOVED = {
+    "search.least_errors": "leave it out, for the best path",
     "gradient.distillation": "leave it out, with any teacher that is not for data.untranscribed",
     "model.speaker_dim": "leave it out, and adapt with adaptation=thorough",
 }
@@ -83,7 +84,7 @@ class LdaConfig(LdaSettings): ...
 class BaselineConfig(BaselineSettings): ...
 
 
-@with_nulls("lm_weight", "beam", "least_errors")
+@with_nulls("lm_weight", "beam")
 class SearchConfig(SearchSettings): ...
 
 

@@ -94,7 +94,6 @@ def _best_recipe(config: TrainConfig, facts: Facts) -> dict[str, Any]:
     return _parts(
         "best",
         sat=config.sat,
-        lattices=config.sat or config.features.kind == "encoder" or config.model.name == "full",
         encoder=config.features.kind == "encoder",
         compact=is_compact and is_new,
         projection=projects,

@@ -19,7 +19,7 @@ from sgmm.language.tags import without_tags
 WEIGHT_STEPS = 2 ** (np.arange(-4, 5) / 6)  # around the weight that was searched with
 PENALTIES = (-1.0, 0.0, 1.0, 2.0)
 # Later searches run at the chosen weights, and a low one with a high penalty thins their lattices.
-# So where those are weighed for errors, a step from the weights that were searched has this price.
+# So for a thorough search, a step from the weights that were searched has this price.
 LATTICE_PULL = 0.2
 CALIBRATED_FRAMES = 100_000  # of dev at most, which is plenty for three numbers
 
@@ -35,20 +35,27 @@ def calibrate(
     decoder: Decoder, lattices: Sequence[WordLattice], references: Sequence[Sequence[str]]
 ) -> Decoder:
     """The decoder with confidences that fit these lattices' right and wrong words."""
-    weighed = map(decoder.reweighed, lattices)
+    own = decoder.settings
+    weighed = (x if x.settings == own else replace(x, settings=own, best=None) for x in lattices)
     words, posteriors = zip(*map(decoder.word_posteriors, weighed), strict=True)
     right = [*map(right_words, map(without_tags, references), words)]
     return replace(decoder, calibration=Calibration.fit(posteriors, right))
 
 
 def tune(
-    decoder: Decoder, scorer_of: ScorerOf, features: FeatureSet, references: Sequence[Sequence[str]]
+    decoder: Decoder,
+    scorer_of: ScorerOf,
+    features: FeatureSet,
+    references: Sequence[Sequence[str]],
+    is_thorough: bool = False,
 ) -> tuple[Decoder, list[Hypothesis]]:
     """The decoder with this set's best weight, penalty and calibration, and its hypotheses.
 
     One search makes lattices that are weighed many ways. A lattice says little about weights
     far from its own, so a best weight at the edge of those tried is searched around again.
-    The weights are always chosen by the best paths.
+
+    A lower weight spreads the costs, so the same beam would lose paths that tuning counted on.
+    With `is_thorough` the beam widens to keep them. Otherwise speed comes first.
     """
     for _ in range(3):
         grid, weighed = _weigh(decoder, scorer_of, features)
@@ -64,28 +71,17 @@ def tune(
         padded = np.pad(rates, 1, mode="edge")
         around = padded[2:, 1:-1] + padded[:-2, 1:-1] + padded[1:-1, 2:] + padded[1:-1, :-2]
         distances = np.abs(np.log(WEIGHT_STEPS))[:, None] + np.abs(PENALTIES)
-        pull = (LATTICE_PULL if decoder.weighs_errors else 1e-6) * distances
+        pull = (LATTICE_PULL if is_thorough else 1e-6) * distances
         best = int((rates + around / 4 + pull).argmin())
-        decoder = _weighed_by(decoder, grid[best])
+        chosen, spread = grid[best], decoder.settings.lm_weight / grid[best].lm_weight
+        if is_thorough and spread > 1:
+            chosen = replace(chosen, beam=round(chosen.beam * spread, 1))
+        decoder = replace(decoder, settings=chosen)
         if 0 < best // len(PENALTIES) < len(WEIGHT_STEPS) - 1:
             break
     lattices = {place: each.lattice for place, each in enumerate(weighed) if each.lattice}
     decoder = calibrate(decoder, [*lattices.values()], [references[p] for p in lattices])
-    if not decoder.weighs_errors:
-        return decoder, found[best]
-    words = [decoder.word_posteriors(decoder.reweighed(each))[0] for each in lattices.values()]
-    return decoder, [each._replace(words=own) for each, own in zip(found[best], words, strict=True)]
-
-
-def _weighed_by(decoder: Decoder, chosen: SearchSettings) -> Decoder:
-    """A lower weight spreads the costs, so the same beam would lose paths that tuning counted on.
-
-    Where only the best path is wanted, speed comes first and the beam stays.
-    """
-    spread = decoder.settings.lm_weight / chosen.lm_weight
-    if decoder.weighs_errors and spread > 1:
-        chosen = replace(chosen, beam=round(chosen.beam * spread, 1))
-    return replace(decoder, settings=chosen)
+    return decoder, found[best]
 
 
 def _weigh(
@@ -98,7 +94,7 @@ def _weigh(
         for penalty in PENALTIES
     ]
 
-    every = 1 if decoder.weighs_errors else 1 + sum(features.lengths) // CALIBRATED_FRAMES
+    every = 1 + sum(features.lengths) // CALIBRATED_FRAMES
 
     def paths_of(index: int, score: Scorer, frames: Tensor) -> Weighed:
         lattice = decoder.search(score, frames, LATTICE_BEAM)

@@ -74,30 +74,6 @@ def test_a_words_posterior_is_the_share_of_the_sentences_that_have_it():
                 assert lattice.posteriors(path) == pytest.approx([min(uses, 1)], abs=0.01)
 
 
-@pytest.mark.parametrize("shares", [(0.4, 0.32, 0.28), (0.4, 0.25, 0.35), (0.6, 0.25, 0.15)])
-def test_the_words_of_least_errors_are_those_that_counting_over_every_sentence_finds(shares):
-    sentences = [[1, 2], [3, 4], [3, 5]]  # The last two share a word, on arcs of their own.
-    sources, targets = [0, 0, 0, 1, 2, 3, 4], [1, 2, 3, 4, 4, 4, 5]
-    words, frames = [1, 3, 3, 2, 4, 5, 0], [20, 20, 22, 60, 60, 60, 80]
-    costs = np.append(-np.log(shares) / word_lattice.SOFTENING, np.zeros(4))
-    arcs = *map(np.array, (sources, targets, words)), costs, np.zeros(7), np.array(frames)
-    lattice = word_lattice.WordLattice(*arcs, EXACT)
-    assert lattice.labels(next(lattice.paths())) == [1, 2]
-    expected = min(sentences, key=lambda each: shares @ np.not_equal(sentences, each).sum(1))
-    assert lattice.least_errors() == expected
-
-
-@pytest.mark.parametrize("frames", [0, 1, 2, 60])
-def test_every_way_to_ask_gives_the_same_words_of_least_errors(frames):
-    decoder = replace(DECODER, settings=replace(EXACT, beam=15.0, least_errors=True))
-    scores = scores_of(frames)
-    words = decoder.decode(lambda x: x, scores).words
-    for beam in (2.0, 9.0):
-        lattice = decoder.lattice(lambda x: x, scores, beam)
-        assert decoder.confident(lattice)[0] == words
-        assert Answers(decoder, lattice).nbest(3)[0].text == " ".join(words)
-
-
 def test_the_kaldi_form_reads_back_as_the_same_sentences():
     answers = Answers(DECODER, DECODER.lattice(lambda x: x, scores_of(14), 4.0))
     name, *lines, blank, end = answers.as_kaldi("my clip").split("\n")
@@ -194,11 +170,11 @@ def test_a_states_posterior_is_its_share_of_all_paths():
 
 def test_only_frames_in_doubt_lose_their_states():
     scores = torch.cat([10 * scores_of(20), scores_of(20, 1) / 10])
-    plain, sure = (DECODER.decode_surely(lambda x: x, scores, least) for least in (0, 0.7))
+    plain, sure = (DECODER.decode(lambda x: x, scores, least) for least in (0, 0.7))
     is_kept = sure.states >= 0
     assert sure.words == plain.words and (sure.states == plain.states)[is_kept].all()
     assert is_kept[:20].mean() > 0.7 > 0.3 > is_kept[20:].mean()
-    by_phone = DECODER.decode_surely(lambda x: x, scores, 0.7, by_phone=True).states >= 0
+    by_phone = DECODER.decode(lambda x: x, scores, 0.7, by_phone=True).states >= 0
     assert by_phone[is_kept].all() and by_phone.sum() > is_kept.sum()
 
 

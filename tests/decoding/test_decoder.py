@@ -92,18 +92,16 @@ def test_tuning_moves_toward_the_weights_that_made_the_references():
     assert [each.words for each in found] == references
 
 
-def test_weighing_errors_keeps_the_searched_weights_unless_others_are_clearly_better(monkeypatch):
+def test_a_thorough_search_keeps_the_searched_weights_unless_others_are_clearly_better(monkeypatch):
     decoder = decoder_for(2)[0]
     scores = [4 * normal(seed)(80, decoder.hmm.tree.num_states).numpy() for seed in range(20)]
     features = FeatureSet([str(seed) for seed in range(20)], ["one"] * 20, scores)
     truth = replace(decoder, settings=replace(decoder.settings, insertion_penalty=1.0))
     references = [each.words for each in truth.decode_all(lambda _: lambda x: x, features)]
 
-    def penalty(least_errors):
-        start = replace(decoder, settings=replace(decoder.settings, least_errors=least_errors))
-        return tune(start, lambda _: lambda x: x, features, references)[
-            0
-        ].settings.insertion_penalty
+    def penalty(is_thorough):
+        tuned, _ = tune(decoder, lambda _: lambda x: x, features, references, is_thorough)
+        return tuned.settings.insertion_penalty
 
     assert penalty(True) == 1
     monkeypatch.setattr(tuning, "LATTICE_PULL", 1e4)
@@ -111,18 +109,20 @@ def test_weighing_errors_keeps_the_searched_weights_unless_others_are_clearly_be
 
 
 @pytest.mark.parametrize(
-    ("least_errors", "scale", "widens"),
+    ("is_thorough", "scale", "widens"),
     [(True, 0.7, True), (True, 1.4, False), (False, 0.7, False)],
 )
-def test_a_lower_weight_widens_the_beam_where_errors_are_weighed(least_errors, scale, widens):
+def test_a_lower_weight_widens_the_beam_of_a_thorough_search(is_thorough, scale, widens):
     decoder = decoder_for(2)[0]
-    start = replace(decoder.settings, beam=30.0, least_errors=least_errors)
+    start = replace(decoder.settings, beam=30.0)
     scores = [4 * normal(seed)(80, decoder.hmm.tree.num_states).numpy() for seed in range(20)]
     features = FeatureSet([str(seed) for seed in range(20)], ["one"] * 20, scores)
-    truth = replace(start, lm_weight=scale * start.lm_weight, least_errors=False)
+    truth = replace(start, lm_weight=scale * start.lm_weight)
     found = replace(decoder, settings=truth).decode_all(lambda _: lambda x: x, features)
     references = [each.words for each in found]
-    tuned, _ = tune(replace(decoder, settings=start), lambda _: lambda x: x, features, references)
+    tuned, _ = tune(
+        replace(decoder, settings=start), lambda _: lambda x: x, features, references, is_thorough
+    )
     ratio = start.lm_weight / tuned.settings.lm_weight
     assert ratio > 1.1 if scale < 1 else ratio < 0.9
     assert tuned.settings.beam == pytest.approx(30 * ratio if widens else 30, abs=0.2)

@@ -87,14 +87,6 @@ def test_little_speech_gets_more_states_from_the_best_recipe_alone():
     assert states(recipe="plain") is None and states(baseline=BaselineConfig(states=99)) == 99
 
 
-def test_errors_are_weighed_only_where_the_c_runtime_could_not_go_anyway():
-    def weighs(**changes):
-        return filled(keys=["search.least_errors"], **changes)["search.least_errors"]
-
-    assert weighs(sat=True) and weighs(model=FullConfig())
-    assert not weighs() and not weighs(model=ModelConfig())
-
-
 def test_copies_add_no_steps_to_gradient_training():
     epochs = filled(speeds=[0.9, 1.1], robust=True)["gradient.epochs"]
     assert epochs == pytest.approx(filled()["gradient.epochs"] / 6, abs=0.01)

@@ -8,8 +8,7 @@ from running import QUICK, TINY, refusal, results_in
 
 from sgmm import Recognizer
 from sgmm.cli import main
-from sgmm.recipes.config import register, settings_of
-from sgmm.recipes.launch import CONFIGS
+from sgmm.recipes.config import CONFIGS, REMOVED, register, settings_of
 from sgmm.recipes.plan import as_configured
 from sgmm.recognition.passes import Adaptation
 from sgmm.selection.methods import SelectionSettings
@@ -97,3 +96,10 @@ def test_a_key_that_the_chosen_data_would_ignore_is_refused(keys, workspace, tmp
     wanted = f"{keys[-1].partition('=')[0]} goes with data="
     assert wanted in refusal(workspace.arguments("train", tmp_path, *QUICK, *keys), capsys)
     assert main(["check", *keys]) == 1 and wanted in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("form", ["{}=1", "+{}=1"])
+@pytest.mark.parametrize("key", REMOVED)
+def test_a_removed_key_says_what_to_do(key, form, workspace, tmp_path, capsys):
+    arguments = workspace.arguments("train", tmp_path, *TINY, "model=full", form.format(key))
+    assert f"{key} any more: leave it out" in refusal(arguments, capsys)

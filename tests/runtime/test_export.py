@@ -41,11 +41,6 @@ def with_speakers():
     return {"front_end": tones.recognizer().front_end.with_speakers(speakers)}
 
 
-def weighing_errors():
-    decoder = tones.recognizer().decoder
-    return {"decoder": replace(decoder, settings=replace(decoder.settings, least_errors=True))}
-
-
 UNCOVERED = {
     "a full model": lambda: stored("full"),
     "a tied model": lambda: stored("tied"),
@@ -57,7 +52,6 @@ UNCOVERED = {
     "SpeakerTransforms": with_speakers,
     "self-adaptation": lambda: {"adaptation": Adaptation(["cmllr"])},
     "selection=gms": lambda: {"selection": SelectionSettings("gms")},
-    "search.least_errors=true": weighing_errors,
     "format 1": lambda: {"decoder": Recognizer.load(STORED / "recognizer", "cpu").decoder},
 }
 

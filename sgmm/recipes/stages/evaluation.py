@@ -15,6 +15,8 @@ from sgmm.decoding.error_rates import ErrorCounts
 from sgmm.features.extractor import real_time
 from sgmm.hmm.beam_search import SearchSettings
 from sgmm.language.choices import nearest_words
+from sgmm.models.full import FullSGMM
+from sgmm.models.wrappers import core_of
 from sgmm.recipes.cache import Stage, first_rank_only
 from sgmm.recipes.run import Run, listing_note
 from sgmm.recipes.stages.features import Speech
@@ -157,8 +159,11 @@ def last_pass(
     passes, decoder = SetPasses(parts, speech), parts.decoder
     passes.last_guess = guess
     if is_tuned:
+        # These take long before the last search begins, so a wider one adds little.
+        is_full = isinstance(core_of(parts.model).resolved(), FullSGMM)
+        is_thorough = bool(transforms or is_full or parts.front_end.extractor.frozen_parameters)
         scorers = passes.scorers(transforms)
-        decoder, found = tune(decoder, scorers, speech.features, speech.transcripts)
+        decoder, found = tune(decoder, scorers, speech.features, speech.transcripts, is_thorough)
     else:
         found = passes.decode(transforms)
     cut = [name for name, x in zip(speech.features.ids, found, strict=True) if not x.is_complete]
