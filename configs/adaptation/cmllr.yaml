@@ -6,5 +6,4 @@ confidence_of: null  # whose posterior: state or phone; null is phone, or state 
 rounds: 1  # of adapting and decoding again
 passes: 3  # over the speaker's frames
 cmllr_passes: 0  # in place of those, for CMLLR; 0 is passes
-utterance_prior: 0.0  # above 0, each utterance gets a shift of its own, which so many frames hold
 cmllr_prior: 700.0  # frames that hold the map toward the identity

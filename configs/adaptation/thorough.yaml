@@ -4,4 +4,3 @@ rounds: 3  # of adapting and decoding again
 passes: 2  # over the speaker's frames
 cmllr_passes: 8  # in place of those, for CMLLR
 map_prior: 30.0  # frames that hold each shared Gaussian where it was
-utterance_prior: 300.0  # frames that hold each utterance's own shift toward zero

@@ -30,6 +30,7 @@ from sgmm.training.gradient.trainer import GradientSettings
 
 SLOWEST, FASTEST = 0.5, 2.0
 REMOVED = {
+    "adaptation.utterance_prior": "leave it out, for one transform of each speaker",
     "search.least_errors": "leave it out, for the best path",
     "gradient.distillation": "leave it out, with any teacher that is not for data.untranscribed",
     "model.speaker_dim": "leave it out, and adapt with adaptation=thorough",

@@ -55,9 +55,7 @@ from sgmm.recognition.passes import Adaptation
 from sgmm.recognition.recognizer import Recognizer
 
 AWARE_RATE = 0.3  # of the learning rate: the model is trained already, and only has to settle
-BASELINE_ADAPTATION = (
-    "rounds confidence confidence_of cmllr_passes utterance_prior"  # as the model's
-)
+BASELINE_ADAPTATION = "rounds confidence confidence_of cmllr_passes"  # as the model's
 
 
 class Trained(NamedTuple):

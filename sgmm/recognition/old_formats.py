@@ -25,7 +25,10 @@ RANK_CUTOFF = 1e-3
 PARTS = (0.03, 0.3), (0.33, 0.5), (0.65, 1.0)  # of the spectrum: low, middle and top
 LEAST_CONTRAST = 0.5  # 1 to 1.5 in wide speech, and about 0 in narrow
 # Options that no longer exist, by their group. A recognizer that had one recognises without it.
-DROPPED: dict[str, tuple[str, ...]] = {"search": ("least_errors",)}
+DROPPED: dict[str, tuple[str, ...]] = {
+    "search": ("least_errors",),
+    "adaptation": ("utterance_prior",),
+}
 
 
 def upgraded_manifest(stored: dict[str, Any]) -> dict[str, Any]:

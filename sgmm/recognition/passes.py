@@ -14,14 +14,8 @@ import torch
 
 from sgmm.adaptation.chunks import over_speakers
 from sgmm.adaptation.narrowband import for_narrow_band
-from sgmm.adaptation.speaker import (
-    AdaptationSettings,
-    SpeakerTransform,
-    estimate_all,
-    without_silence,
-)
-from sgmm.adaptation.utterance import estimate_shift
-from sgmm.base.settings import SettingError, choice, number
+from sgmm.adaptation.speaker import AdaptationSettings, SpeakerTransform, estimate_all
+from sgmm.base.settings import choice, number
 from sgmm.compute.parallel import map_over
 from sgmm.decoding.decoder import Decoder, Hypothesis
 from sgmm.features.aligned import Aligned, Batch
@@ -29,7 +23,6 @@ from sgmm.features.extractor import Band
 from sgmm.features.feature_set import FeatureSet
 from sgmm.features.pipeline import FrontEnd
 from sgmm.models.base import AcousticModel
-from sgmm.models.transformed import Transformed
 from sgmm.recognition.incremental import recognize_incrementally
 from sgmm.selection.methods import SelectionSettings, select
 from sgmm.training.alignment import Aligner
@@ -49,12 +42,6 @@ class Adaptation(AdaptationSettings):
     confidence_of: str = choice("state", CONFIDENCES)  # whose posterior that is
     incremental: bool = False  # in the last pass, MAP after each utterance
     shared_prior: float = 50.0  # incremental: frames that hold a phone's shift; 0: no such shifts
-    utterance_prior: float = 0.0  # frames that hold each utterance's own shift; 0: it has none
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.utterance_prior and self.incremental:
-            raise SettingError("utterance_prior must be 0 with incremental")
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,8 +84,6 @@ class Passes:
     ) -> None:
         self.parts, self.features, self.bands = parts, features, bands
         self.transcripts, self.settings = transcripts, parts.adaptation or Adaptation()
-        self.silence = torch.from_numpy(parts.decoder.hmm.tree.silence_states)
-        self.last_guess: list[np.ndarray] = []
         self.speakers = [*features.by_speaker().values()]
         # The utterances that each transform is estimated from, and the one that each is given.
         self.groups = [*self.speakers]
@@ -113,34 +98,15 @@ class Passes:
         """Every pass but the last."""
         if self.settings.methods and self.settings.supervised:
             aligner = Aligner(self.parts.decoder.hmm, self.features, self.transcripts)
-            taught = self.estimate([*aligner.attempt(self.parts.model).states])
-            self.last_guess = self.guess(taught) if self.settings.utterance_prior else []
-            return taught
+            return self.estimate([*aligner.attempt(self.parts.model).states])
         transforms = None
         for _ in range(self.settings.rounds if self.settings.methods else 0):
-            self.last_guess = self.guess(transforms)
-            transforms = self.estimate(self.last_guess)
+            transforms = self.estimate(self.guess(transforms))
         return transforms
 
     def scorers(self, transforms: Transforms | None) -> Callable[[int], AcousticModel]:
-        """Each utterance's scorer for the last pass, by its place."""
-        scorer_of, prior = self._speakers_scorers(transforms), self.settings.utterance_prior
-        if not (transforms and prior):
-            return scorer_of
+        """Each utterance's, by its place."""
 
-        @lru_cache(SCORERS_HELD)
-        def adapted(group: int) -> AcousticModel:
-            return transforms(group).apply(self.parts.model)
-
-        def shifted(index: int) -> AcousticModel:
-            guessed = Aligned(self.features, self.last_guess).batch([index])
-            speech = without_silence(guessed, self.silence)
-            shift = estimate_shift(adapted(self.group_of[index]), speech, prior)
-            return Transformed(scorer_of(index), shift)
-
-        return shifted
-
-    def _speakers_scorers(self, transforms: Transforms | None) -> Callable[[int], AcousticModel]:
         @lru_cache(SCORERS_HELD)
         def scorer(band: Band | None, group: int) -> AcousticModel:
             return self.parts.scorer(band, transforms(group) if transforms else None)
@@ -173,7 +139,7 @@ class Passes:
     def guess(self, transforms: Transforms | None) -> list[np.ndarray]:
         """Each utterance's states [T] in a pass to adapt to, with -1 for a frame in doubt."""
         least, by_phone = self.settings.confidence, self.settings.confidence_of == "phone"
-        scorer_of, label = self._speakers_scorers(transforms), self._label("decoding")
+        scorer_of, label = self.scorers(transforms), self._label("decoding")
         found = self.parts.decoder.decode_all(scorer_of, self.features, least, label, by_phone)
         return [each.states for each in found]
 
@@ -187,7 +153,8 @@ class Passes:
     ) -> None:
         """Each group's transform goes to `keep`, with the group's place."""
         data = Aligned(self.features, states)
-        parts, device, silence = self.parts, self.features.device, self.silence
+        parts, device = self.parts, self.features.device
+        silence = torch.from_numpy(parts.decoder.hmm.tree.silence_states)
         nothing = Batch(self.features[0][:0], silence[:0].to(device))
 
         def speech_of(place: int) -> Batch:

@@ -12,7 +12,6 @@ from sgmm.adaptation.sat import speaker_transforms
 from sgmm.adaptation.solvers import SOLVERS, Auxiliary, Members, Prior, Space, map_vectors
 from sgmm.adaptation.speaker import AdaptationSettings, SpeakerTransform, estimate, estimate_all
 from sgmm.adaptation.sva import cosine_clusters
-from sgmm.adaptation.utterance import estimate_shift
 from sgmm.base.errors import InputError
 from sgmm.features.aligned import Aligned, Batch
 from sgmm.features.maps import affine
@@ -235,21 +234,6 @@ def test_offsets_are_where_the_posterior_density_is_flat(kind):
 def test_sva_after_offsets_is_refused():
     with pytest.raises(InputError, match="sva before offsets"):
         AdaptationSettings(["offsets", "sva"])
-
-
-@pytest.mark.parametrize("kind", ["full", "compact", "gmm"])
-def test_an_utterances_shift_is_found_behind_a_map_and_held_by_its_prior(kind):
-    inner, planted = build(kind), 0.1 * noise(5, seed=3)
-    mixing = near_identity(5).roll(1, 0)
-    model = Transformed(inner, mixing)
-    frames, states = distorted(draw(inner, 20000), mixing)
-    batch = Batch(frames - planted, states)
-    with torch.device("meta"):
-        free, held = (estimate_shift(model, batch, prior) for prior in (0, 20000))
-    assert torch.equal(free[:, :-1], torch.eye(5))
-    assert (free[:, -1] - planted).norm() < 0.3 * planted.norm()
-    assert_close(held[:, -1], free[:, -1] / 2)
-    assert torch.equal(estimate_shift(model, Batch(frames[:0], states[:0]), 9), torch.eye(5, 6))
 
 
 def test_map_interpolates_between_the_prior_and_the_data():

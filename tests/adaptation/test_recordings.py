@@ -29,17 +29,6 @@ def test_a_shifted_speaker_is_recognised_better_after_adapting_to_the_recording(
     assert wrong[0] < 0.5 * wrong[1]
 
 
-@torch.no_grad()
-def test_a_speakers_utterances_from_two_rooms_are_each_shifted_back():
-    base, (frames, _) = recognizer(), spoken({"new": 0.0}, 14, seed=3).data.whole()
-    rooms = FeatureSet(["a", "b"], ["new"] * 2, [(frames + x).numpy() for x in (0.5, -0.5)])
-    adaptation = Adaptation(["cmllr"], cmllr_prior=1e9, utterance_prior=1.0)
-    passes = Passes(replace(base, adaptation=adaptation), rooms, [None] * 2)
-    scorer_of = passes.scorers(passes.adapt())
-    shifts = [float(scorer_of(index).transform[:, -1].mean()) for index in (0, 1)]
-    assert shifts == pytest.approx([-0.5, 0.5], abs=0.2)
-
-
 def test_adaptive_training_gives_such_a_recognizer(workspace, trained, tiny_corpus, tmp_path):
     workspace.train(tmp_path, "model=gmm", "sat=true", "adaptation=cmllr", "decode_test=false")
     stored, audio = Recognizer.load(tmp_path, "cpu"), tiny_corpus.test[0].source

@@ -188,7 +188,6 @@ def test_the_default_run_is_set_against_the_gmm_of_its_recipe(
         (["adaptation=sva", "adaptation.confidence=1"], "adaptation.confidence must be under 1"),
         (["baseline.states=0"], "baseline.states must be above 0, or null to follow"),
         (["model=full", "model.rank=0"], "model.rank must be above 0, or null to follow"),
-        (["adaptation=incremental", "adaptation.utterance_prior=9"], "must be 0 with incremental"),
     ],
 )
 def test_keys_that_do_not_go_together_are_refused(

@@ -75,9 +75,9 @@ def evaluate(run: Run, recognizer: Recognizer, sets: list[Speech], tunes: bool) 
         transforms = passes.adapt()
         # Only the last pass is tuned, and not where each utterance shapes the next one's model.
         is_tuned = tunes and speech.name == "dev" and not passes.settings.incremental
-        parts = passes.reading("incremental", "map_prior", "shared_prior", "utterance_prior")
+        parts = passes.reading("incremental", "map_prior", "shared_prior")
         found, search, calibration = run.cached(
-            "decoding", last_pass, parts, speech, transforms, passes.last_guess, is_tuned
+            "decoding", last_pass, parts, speech, transforms, is_tuned
         )
         measures = {"decoding_seconds": run.last.record.seconds}
         measures |= run.cached("scoring", scoring_measures, passes.reading(), speech)
@@ -149,15 +149,9 @@ def speaker_transforms(
 
 
 def last_pass(
-    stage: Stage,
-    parts: Parts,
-    speech: Speech,
-    transforms: Transforms | None,
-    guess: list[np.ndarray],
-    is_tuned: bool,
+    stage: Stage, parts: Parts, speech: Speech, transforms: Transforms | None, is_tuned: bool
 ) -> tuple[list[Hypothesis], SearchSettings, Calibration]:
     passes, decoder = SetPasses(parts, speech), parts.decoder
-    passes.last_guess = guess
     if is_tuned:
         # These take long before the last search begins, so a wider one adds little.
         is_full = isinstance(core_of(parts.model).resolved(), FullSGMM)
