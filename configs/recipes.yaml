@@ -6,7 +6,6 @@ plain:  # as the papers train
   always:
     features.deltas: 2
     features.normalize: speaker
-    features.denoise: false
     baseline.word_position: false
     baseline.count_pronunciations: false
     baseline.sat_rounds: 0
@@ -15,6 +14,7 @@ plain:  # as the papers train
     gradient.learn_transform: false
     gradient.context: 0
     gradient.warp: 0.0
+    network.epochs: 0.0
     search.lm_weight: 12.0
     search.beam: 13.0
     adaptation.confidence_of: state
@@ -24,10 +24,9 @@ plain:  # as the papers train
     model.best: 12
   librispeech:
     search.beam: 11.0  # narrower, for a large vocabulary
-  robust:  # Noise changes from one utterance to the next, so a speaker's mean fits none of them.
-    features.normalize: utterance
-  robust_cepstra:
-    features.denoise: true
+  robust:
+    network.epochs: 16.0
+    gradient.warp: 0.15
   encoder:  # It has seen a frame's neighbours, and has evened out the channel.
     features.deltas: 0
     features.normalize: none
@@ -58,6 +57,8 @@ best:  # over the plain recipe
     gradient.context: sized
   warp:
     gradient.warp: 0.1
+  robust:
+    network.epochs: sized
 
 quick:  # the most that these may be with quick=true, so that a recipe's whole path runs in seconds
   adaptation.cmllr_passes: 1
@@ -86,8 +87,7 @@ quick:  # the most that these may be with quick=true, so that a recipe's whole p
   model.training.mmi_epochs: 0.1
   model.ubm_iterations: 3
   network.epochs: 0.1
-  network.mmi_epochs: 0.1
-  network.rank: 4
+  network.layers: 2
   network.width: 32
   search.max_active: 300
   selection.codewords: 8

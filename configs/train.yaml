@@ -30,9 +30,9 @@ features:
   normalize: null  # whose mean is removed; null is speaker, or none with an encoder
   normalize_variance: false  # scale to unit variance too
   extend_band: true  # estimate the mel bins that narrow audio leaves empty
-  denoise: null  # take steady noise out of the mel energies; null is as robust
-robust: false  # train on noisy, reverberant and telephone copies too
-speeds: []  # and on copies at these speeds, such as [0.9, 1.1]
+  denoise: false  # take steady noise out of the mel energies
+robust: false  # learn a front end, on speech that is degraded afresh in every pass
+speeds: []  # train on copies too, at these speeds, such as [0.9, 1.1]
 
 baseline:
   states: null  # null follows the amount of speech
@@ -78,18 +78,13 @@ gradient:
 teacher: null  # a recognizer that labels data.untranscribed; with none, one is trained
 least_confidence: 0.5  # of a model-labelled word that is trained on
 
-network:
-  epochs: 0.0  # of cross-entropy; 0 is no network
-  mmi_epochs: 3.0  # after those
-  layers: 4  # hidden
-  width: 384  # of each
-  rank: 96  # of the last layer
-  context: 4  # frames that it reads on each side
-  spacing: 3  # between those
-  jitter: 0.4  # noise on the training frames, in deviations
-  learning_rate: 0.002  # of Adam
-  weight: 1.0  # of its scores in the sum
-  model_weight: 0.5  # of the model's
+network:  # of robust=true
+  epochs: null  # under a softmax, before the model is trained; gradient.epochs then trains both
+  layers: 8  # of which the first five look ahead
+  width: 192  # of each
+  dim: 40  # of the frames that it gives
+  learning_rate: 0.005  # the highest
+  noises: null  # a folder of recordings to mix into the speech
 
 quantization:
   scheme: none  # or 5m3v, 3m1v, multi or auto

@@ -1,6 +1,5 @@
 # @package _global_
-# The lowest WER at any size: a speaker-adaptively trained full SGMM with a network beside it, and
-# thorough adaptation. With network.epochs=0 it is the SGMM alone.
+# The lowest WER from cepstra: a speaker-adaptively trained full SGMM, with thorough adaptation.
 defaults:
   - override /data: librispeech
   - override /model: full
@@ -14,5 +13,3 @@ model:
   substates: 6000
   iterations: 16
   realign_at: [10]
-network:
-  epochs: 4

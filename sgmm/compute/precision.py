@@ -22,6 +22,18 @@ def full_precision(device: torch.device) -> AbstractContextManager[Any]:
     return _full_precision(device)
 
 
+def has_bfloat16(device: torch.device) -> bool:
+    """Where it must be emulated, it is slower than float32."""
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    return bool(getattr(torch.cpu, "_is_avx512_bf16_supported", bool)())
+
+
+def half_precision(device: torch.device, is_wanted: bool = True) -> AbstractContextManager[Any]:
+    """For a network's own layers, where the hardware has it."""
+    return torch.autocast(device.type, torch.bfloat16, enabled=is_wanted and has_bfloat16(device))
+
+
 def _no_autocast(device: torch.device) -> AbstractContextManager[Any]:
     is_on = device.type in ("cpu", "cuda") and torch.is_autocast_enabled(device.type)
     return torch.autocast(device.type, enabled=False) if is_on else nullcontext()

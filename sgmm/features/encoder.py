@@ -16,7 +16,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from sgmm.base.errors import InputError
 from sgmm.compute.devices import utterance_batches
-from sgmm.compute.precision import full_precision
+from sgmm.compute.precision import full_precision, half_precision
 from sgmm.features.extractor import Extractor, Waveform
 from sgmm.features.maps import affine, on_device
 from sgmm.features.pretrained import RAW, SAMPLE_RATE, load_network
@@ -148,8 +148,7 @@ class Encoder(Extractor):
         if min(lengths) < max(lengths):
             marks = [each.new_ones(len(each), dtype=torch.bool) for each in embedded]
             is_real = pad_sequence(marks, batch_first=True)
-        is_halved = self.settings.bfloat16 and _has_bfloat16(device)
-        with torch.autocast(device.type, torch.bfloat16, enabled=is_halved):
+        with half_precision(device, self.settings.bfloat16):
             hidden = self.network(pad_sequence(embedded, batch_first=True), is_real)
         frames = layer_norm(hidden.float(), hidden.shape[-1:]).flatten(0, 1)
         if self.reduction is not None:
@@ -162,10 +161,3 @@ class Encoder(Extractor):
             return frames
         wide = interpolate(frames.T[None], scale_factor=self.settings.upsample, mode="linear")
         return wide[0].T.contiguous()
-
-
-def _has_bfloat16(device: torch.device) -> bool:
-    """Where it must be emulated, it is slower than float32."""
-    if device.type == "cuda":
-        return torch.cuda.is_bf16_supported(including_emulation=False)
-    return bool(getattr(torch.cpu, "_is_avx512_bf16_supported", bool)())

@@ -18,7 +18,7 @@ from sgmm.base.settings import Settings
 from sgmm.compute.devices import DEVICE_THREADS, in_halves
 from sgmm.compute.parallel import thread_map
 from sgmm.corpus.formats.audio import read_features, read_utterance
-from sgmm.corpus.noise import add_noise, degrade
+from sgmm.corpus.noise import add_noise
 from sgmm.corpus.types import Utterance
 from sgmm.features.extractor import Band, Static, Waveform
 from sgmm.features.normalization import Moments
@@ -38,7 +38,6 @@ class NoiseSettings(Settings):
 
 class Extracted(NamedTuple):
     utterance: Utterance
-    is_copy: bool
     found: Static
 
 
@@ -47,42 +46,32 @@ def extract_all(
     front_end: FrontEnd,
     noise: NoiseSettings,
     device: torch.device,
-    copy_seed: int | None = None,
 ) -> Iterator[tuple[Extracted, Tensor]]:
     """Utterances sorted by speaker, with their normalised static features [T, C], on the host.
 
-    One speaker's are held at a time. Blank stretches are left out. Given `copy_seed`, a degraded
-    copy with as many frames follows each utterance.
+    One speaker's are held at a time. Blank stretches are left out.
     """
     extractor = front_end.extractor
     # Decoding is most of the work, so every core does it. A GPU has room for only a few of them.
     turn = nullcontext() if device.type == "cpu" else Semaphore(DEVICE_THREADS)
 
-    def waveforms_of(utterance: Utterance) -> list[Waveform]:
+    def waveform_of(utterance: Utterance) -> Waveform:
         samples, rate = read_utterance(utterance)
         if noise.snr:
             samples = add_noise(samples, utterance.id, noise.seed, (noise.snr[0], noise.snr[-1]))
-        if copy_seed is None:
-            return [(samples, rate)]
-        return [(samples, rate), (degrade(samples, rate, utterance.id, copy_seed), rate)]
+        return samples, rate
+
+    def ready_made(utterance: Utterance) -> Static:
+        if noise.snr:
+            raise InputError(f"noise needs audio, and {utterance.id} has only features")
+        return Static.of(torch.from_numpy(np.array(read_features(utterance), np.float32)))
 
     def extract(batch: Sequence[Utterance]) -> list[Extracted]:
-        versions = [[] if each.has_features else waveforms_of(each) for each in batch]
-        on_device = partial(extractor.measure_all, device=device)
+        waveforms = [waveform_of(each) for each in batch if not each.has_features]
         with turn:
-            measures, rows = chain(*in_halves(on_device, [*chain(*versions)])), []
-        for utterance, waveforms in zip(batch, versions, strict=True):
-            if utterance.has_features:
-                if noise.snr or copy_seed is not None:
-                    raise InputError(f"noise needs audio, and {utterance.id} has only features")
-                values = torch.from_numpy(np.array(read_features(utterance), np.float32))
-                rows.append(Extracted(utterance, False, Static.of(values)))
-            for place, (_, rate) in enumerate(waveforms):
-                found = extractor.whole(next(measures), rate)
-                if place:
-                    found = found._replace(blank=rows[-1].found.blank)
-                rows.append(Extracted(utterance, place > 0, found))
-        return rows
+            measures = chain(*in_halves(partial(extractor.measure_all, device=device), waveforms))
+        heard = map(extractor.whole, measures, (rate for _, rate in waveforms))
+        return [Extracted(x, ready_made(x) if x.has_features else next(heard)) for x in batch]
 
     size = UTTERANCES_AT_ONCE if device.type == "cpu" else UTTERANCES_AT_ONCE_ON_A_GPU
     batches = (utterances[start : start + size] for start in range(0, len(utterances), size))

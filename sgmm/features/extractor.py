@@ -83,8 +83,9 @@ class Extractor:
     reach: float = 0.5  # seconds of audio on each side that a stream extracts a frame with
     history: float = 0.0  # seconds before the frame, where that is more
     step: float = 0.0  # the least seconds that a stream extracts at once
+    grid: int = 1  # A stream may begin anew only at a multiple of so many frames.
     reads_audio = True
-    # Of a pretrained network: the parameters with its reduction's, and the bytes of its own.
+    # Of a network: its parameters, and the bytes of any that a recognizer's folder lacks.
     frozen_parameters = frozen_bytes = 0
 
     def __init__(self, settings: FrontEndSettings) -> None:
@@ -199,7 +200,8 @@ class MeasureStream:
         self.held = torch.cat([self.held, samples])
         measures = self.extractor.extract(self.held)
         stop = max(len(measures) - held_back, self.given)
-        new, dropped = measures[self.given : stop], max(stop - self.history, 0)
+        new, grid = measures[self.given : stop], self.extractor.grid
+        dropped = max(stop - self.history, 0) // grid * grid
         self.held, self.given = self.held[dropped * self.shift :], stop - dropped
         return new.cpu()
 

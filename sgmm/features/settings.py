@@ -10,6 +10,7 @@ EXTRACTORS = {
     "mfcc": "sgmm.features.cepstral.extractor:Cepstra",
     "plp": "sgmm.features.cepstral.extractor:Cepstra",
     "encoder": "sgmm.features.encoder:Encoder",
+    "learned": "sgmm.features.learned:Learned",
     "custom": "sgmm.features.custom:CustomExtractor",
 }
 NORMALIZATIONS = ("speaker", "utterance", "running", "none")

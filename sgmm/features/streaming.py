@@ -49,6 +49,9 @@ class FrameStream:
         return self._step(self.source.finish(), True)
 
     def _step(self, measures: Tensor, is_end: bool) -> Tensor:
+        if self.front_end.settings.normalize == "none" and not self.extractor.pause(0):
+            self.released += len(measures)  # Nothing has to be judged by what follows.
+            return self._finish_frames(measures, is_end)
         self.waiting = torch.cat([self.waiting, measures])
         self.total += measures.sum(0).numpy()
         band = self.extractor.band(self.total, self.source.rate)

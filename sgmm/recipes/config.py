@@ -29,11 +29,13 @@ from sgmm.training.gradient.network import NetworkSettings
 from sgmm.training.gradient.trainer import GradientSettings
 
 SLOWEST, FASTEST = 0.5, 2.0
+HYBRID_KEYS = ("mmi_epochs", "rank", "context", "spacing", "jitter", "weight", "model_weight")
 REMOVED = {
     "adaptation.utterance_prior": "leave it out, for one transform of each speaker",
     "search.least_errors": "leave it out, for the best path",
     "gradient.distillation": "leave it out, with any teacher that is not for data.untranscribed",
     "model.speaker_dim": "leave it out, and adapt with adaptation=thorough",
+    **{f"network.{key}": "leave it out, and give robust=true for a network" for key in HYBRID_KEYS},
 }
 # In a wheel the configs are inside the package; in a checkout, beside it.
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -73,7 +75,11 @@ class GradientConfig(GradientSettings):
     context: int | None = None  # frames on each side that a learned transform reads; 0: as it was
 
 
-@with_nulls("deltas", "normalize", "denoise")
+@with_nulls("epochs")
+class NetworkConfig(NetworkSettings): ...
+
+
+@with_nulls("deltas", "normalize")
 class FeaturesConfig(FrontEndSettings): ...
 
 
@@ -109,7 +115,7 @@ class TrainConfig(CommonConfig):
     features: FeaturesConfig = field(default_factory=FeaturesConfig)
     lda: LdaConfig = field(default_factory=LdaConfig)
     sat: bool = False  # speaker adaptive training
-    robust: bool = False  # train on noisy, reverberant and telephone copies too
+    robust: bool = False  # learn a front end, on speech that is degraded afresh in every pass
     speeds: list[float] = field(default_factory=list)  # train on copies at these speeds too
     baseline: BaselineConfig = field(default_factory=BaselineConfig)
     model: Any = MISSING
@@ -118,7 +124,7 @@ class TrainConfig(CommonConfig):
     gradient: GradientConfig = field(default_factory=GradientConfig)
     teacher: str | None = None  # a recognizer that labels data.untranscribed
     least_confidence: float = number(0.5, most=1)  # of a model-labelled word that is trained on
-    network: NetworkSettings = field(default_factory=NetworkSettings)
+    network: NetworkConfig = field(default_factory=NetworkConfig)
     quantization: QuantizationSettings = field(default_factory=QuantizationSettings)
     aware_epochs: float = 0.0  # of quantization-aware training
     search: SearchConfig = field(default_factory=SearchConfig)

@@ -8,6 +8,7 @@ from sgmm.corpus.formats.audio import read_features
 from sgmm.corpus.types import Corpus, Utterance
 from sgmm.decoding.graphs import Graph
 from sgmm.features.aligned import evenly_spaced
+from sgmm.features.extraction import NoiseSettings
 from sgmm.features.pipeline import FrontEnd
 from sgmm.hmm.topology import Vocabulary
 from sgmm.recipes.config import TrainConfig
@@ -35,15 +36,25 @@ class Inputs:
     dev: Speech | None
     test: Speech | None
     sample: Speech | None  # of dev
+    noise: NoiseSettings  # in those
     transcribed: Speech | None = None  # the part of `train` that is as it was given, if some is not
+
+    def heard_by(self, run: Run, speech: Speech | None, front_end: FrontEnd) -> Speech | None:
+        """Dev or test, for a front end that may have been learned since it was read."""
+        if speech is None or front_end.extractor is self.front_end.extractor:
+            return speech
+        return static_speech(run, speech.name, speech.utterances, front_end, self.noise)
+
+    def held_out(self, run: Run, front_end: FrontEnd) -> list[Speech]:
+        return [*filter(None, (self.heard_by(run, x, front_end) for x in (self.dev, self.test)))]
 
     def without(self, names: set[str]) -> "Inputs":
         rest = self.transcribed and self.transcribed.without(names)
         return replace(self, train=self.train.without(names), transcribed=rest)
 
     def with_more(self, run: Run, name: str, utterances: Sequence[Utterance]) -> "Inputs":
-        """These utterances are trained on too, with degraded copies if the others have them."""
-        added = static_speech(run, name, utterances, self.front_end, None, self.train.has_copies)
+        """These utterances are trained on too."""
+        added = static_speech(run, name, utterances, self.front_end)
         train = self.train.joined(added)
         return replace(self, train=train, transcribed=self.transcribed or self.train)
 
@@ -62,7 +73,7 @@ def read_inputs(
         raise InputError("an encoder needs audio, and this corpus has ready-made features")
     front_end = FrontEnd.of(planned_features(config), ready_made_dim)
     front_end = with_reduction(run, front_end, corpus.train, donor.front_end if donor else None)
-    speech = static_speech(run, "train", corpus.train, front_end, with_copies=config.robust)
+    speech = static_speech(run, "train", corpus.train, front_end)
     speech = replace(speech, genders=corpus.genders)
 
     def held_out(name: str, utterances: list[Utterance]) -> Speech:
@@ -76,6 +87,7 @@ def read_inputs(
         held_out("dev", corpus.dev) if corpus.dev else None,
         held_out("test", corpus.test) if config.decode_test else None,
         dev_sample(run, corpus, front_end),
+        config.noise,
     )
 
 
@@ -89,7 +101,7 @@ def with_speeds(run: Run, config: TrainConfig, inputs: Inputs) -> Inputs:
         genders |= {f"{name}~{speed}": each for name, each in inputs.train.genders.items()}
         copies += [
             replace(each, id=f"{each.id}~{speed}", speaker=f"{each.speaker}~{speed}", speed=speed)
-            for each in inputs.train.originals().utterances
+            for each in inputs.train.utterances
         ]
     inputs = inputs.with_more(run, "other speeds", copies)
     train = replace(inputs.train, genders=genders, speeds=1 + len(config.speeds))
@@ -98,7 +110,7 @@ def with_speeds(run: Run, config: TrainConfig, inputs: Inputs) -> Inputs:
 
 def limit_minutes(run: Run, speech: Speech, minutes: float, frame_shift: float) -> Speech:
     """Evenly spaced utterances that last about so long; with 0, all."""
-    features, wanted = speech.originals().features, 60 * minutes / frame_shift
+    features, wanted = speech.features, 60 * minutes / frame_shift
     if not 0 < wanted < sum(features.lengths):
         if minutes:
             run.note(f"train_minutes={minutes:g} leaves out nothing: the corpus has no more")

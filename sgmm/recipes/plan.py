@@ -8,17 +8,21 @@ from omegaconf import OmegaConf
 
 from sgmm.base.errors import InputError
 from sgmm.base.settings import filled, part_of, values_by_key, with_values
+from sgmm.features.cepstral.extractor import Cepstra
+from sgmm.features.learned import Learned
 from sgmm.features.pipeline import FrontEnd
 from sgmm.features.settings import ENCODER_KEYS, FrontEndSettings
 from sgmm.models.gaussian import SubspaceModel
 from sgmm.recipes.config import CONFIGS, CommonConfig, CompactSchema, FeaturesConfig, TrainConfig
 from sgmm.recipes.run import Run
 from sgmm.recipes.sizes import sizes_for, widest_context
+from sgmm.recipes.stages.learned import noise_files
 from sgmm.recipes.stages.models import LARGE_CORPUS, CompactConfig
 from sgmm.recipes.stages.transforms import WIDEST, LdaSettings
 from sgmm.recognition.passes import Adaptation
 from sgmm.recognition.recognizer import Recognizer
 from sgmm.selection.methods import SelectionSettings
+from sgmm.training.gradient.criteria import CRITERIA
 
 Config = TypeVar("Config", bound=CommonConfig)
 
@@ -72,7 +76,6 @@ def _plain_recipe(config: TrainConfig) -> dict[str, Any]:
         compact=isinstance(config.model, CompactConfig),
         librispeech=config.data.name == "librispeech",
         robust=config.robust,
-        robust_cepstra=config.robust and config.features.kind in ("mfcc", "plp"),
         encoder=config.features.kind == "encoder",
     )
 
@@ -90,7 +93,12 @@ def _best_recipe(config: TrainConfig, facts: Facts) -> dict[str, Any]:
     learns = descends_full or is_compact and may_descend and not config.sat
     has_frames = lda.dim or config.features.deltas != FrontEndSettings.deltas
     projects = wants_transform and is_new and not has_frames and config.model.dim is None
-    can_widen = is_new and lda.context and (lda.dim or projects or config.model.own_dim())
+    can_widen = (
+        is_new
+        and not config.robust
+        and lda.context
+        and (lda.dim or projects or config.model.own_dim())
+    )
     return _parts(
         "best",
         sat=config.sat,
@@ -101,7 +109,8 @@ def _best_recipe(config: TrainConfig, facts: Facts) -> dict[str, Any]:
         full_gradient=descends_full,
         learned_transform=learns or wants_transform and config.sat,
         wider_transform=learns and can_widen and gradient.learn_transform is not False,
-        warp=learns and can_warp,
+        warp=learns and can_warp and not config.robust,
+        robust=config.robust,
     )
 
 
@@ -111,9 +120,20 @@ def _can_warp(front_end: FrontEnd) -> bool:
 
 def _check(plan: TrainConfig, front_end: FrontEnd) -> None:
     """What would otherwise fail only once the baseline is trained."""
+    if plan.gradient.epochs and not any(getattr(plan.gradient, name) for name in CRITERIA):
+        raise InputError(f"gradient training needs a weight for one of {', '.join(CRITERIA)}")
+    if plan.robust:
+        if not isinstance(front_end.extractor, Cepstra | Learned):
+            raise InputError("robust=true learns its own features from audio: give no others")
+        if plan.gradient.context:
+            raise InputError("gradient.context does not go with robust=true, which has its own")
+        if not (plan.network.epochs or plan.init):
+            raise InputError("robust=true needs network.epochs above 0")
+        if plan.network.noises:
+            noise_files(plan.network.noises)
     if plan.gradient.context and not plan.gradient.learn_transform:
         raise InputError("gradient.context needs gradient.learn_transform")
-    if plan.gradient.warp and plan.gradient.epochs and not _can_warp(front_end):
+    if plan.gradient.warp and plan.gradient.epochs and not (plan.robust or _can_warp(front_end)):
         raise InputError("gradient.warp needs MFCC made from audio")
     width = front_end.with_context(plan.lda.context).dim
     if width > WIDEST and (plan.lda.dim or plan.model.own_dim()):
@@ -146,6 +166,18 @@ def planned_features(given: TrainConfig) -> FrontEndSettings:
 
 def with_planned_features(given: TrainConfig) -> TrainConfig:
     return with_values(given, {"features": planned_features(given)})
+
+
+def with_features_of(donor: Recognizer | None, given: TrainConfig) -> TrainConfig:
+    """No key can name a learned front end, so that of `init` is taken without one."""
+    is_learned = donor is not None and isinstance(donor.front_end.extractor, Learned)
+    if given.features.kind == "learned" and not is_learned:
+        raise InputError("features.kind=learned needs init; to learn a front end, give robust=true")
+    if given.robust and donor and not is_learned:
+        raise InputError("robust=true needs an init that was trained with it", given.init)
+    if donor and is_learned and replace(given.features, kind="mfcc") == FeaturesConfig():
+        return with_values(given, {"features": donor.front_end.settings})
+    return given
 
 
 def teacher_config(given: TrainConfig) -> TrainConfig:
@@ -198,6 +230,8 @@ def refuse_idle_keys(run: Run, given: CommonConfig, recognizer: Recognizer | Non
         needs |= dict.fromkeys(("data", "noise", "tune"), "a corpus to score, as in data=folder")
     if isinstance(given, TrainConfig) and given.quantization.scheme == "none":
         needs["aware_epochs"] = "a quantization.scheme"
+    if isinstance(given, TrainConfig) and not given.robust:
+        needs["network"] = "robust=true"
     if not given.data.untranscribed:
         needs |= dict.fromkeys(("teacher", "least_confidence"), "data.untranscribed")
     if not getattr(given, "adapt_to", None):
@@ -205,5 +239,6 @@ def refuse_idle_keys(run: Run, given: CommonConfig, recognizer: Recognizer | Non
     usual = values_by_key(with_own_settings(type(given)()))
     for key, value in values_by_key(given).items():
         need = needs.get(key.partition(".")[0])
-        if need and key not in ALWAYS_READ and value not in (None, "", usual[key]):
+        is_usual = value in (None, "", usual.get(key)) or (key, value) == ("network.epochs", 0)
+        if need and key not in ALWAYS_READ and not is_usual:
             raise InputError(f"{key} has no effect without {need}")

@@ -23,6 +23,7 @@ SMALL_PROJECTION, LARGE_PROJECTION = (30, 0.05), (40, 0.08)
 BASELINE_SHARE = 0.195  # of the default baseline's parameters, at most
 FEWEST_GAUSSIANS = 16
 MOST_EPOCHS = 16.0
+NETWORK_EPOCHS, MOST_NETWORK_EPOCHS = 16, 60.0  # of a learned front end
 FULL_SHARE = 0.375  # of the epochs, for a full SGMM
 
 # An encoder's frames tell more states apart, and each state needs few Gaussians and few epochs.
@@ -70,7 +71,7 @@ def sizes_for(
     left = budget - transform - states * each_state
 
     epochs = round(min(epochs, MOST_EPOCHS), 1) * (FULL_SHARE if config.model.name == "full" else 1)
-    copies = (1 + config.robust) * (1 + len(config.speeds))  # which are to add no steps
+    copies = 1 + len(config.speeds)  # which are to add no steps
     return {
         "baseline.states": states,
         "model.dim": min(dim, Splice(config.lda.context).width(extractor.dim)),
@@ -78,5 +79,6 @@ def sizes_for(
         "model.rank": rank,
         "model.best": best,
         "gradient.epochs": round(epochs / copies, 2),
+        "network.epochs": round(min(NETWORK_EPOCHS * share**-0.5, MOST_NETWORK_EPOCHS) / copies, 2),
         "gradient.context": max(context, config.lda.context),
     }

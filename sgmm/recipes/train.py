@@ -30,21 +30,23 @@ from sgmm.recipes.plan import (
     make_plan,
     refuse_idle_keys,
     teacher_config,
+    with_features_of,
     with_planned_features,
 )
 from sgmm.recipes.results import log_subspace, report, save_recognizer
 from sgmm.recipes.run import Run, listing_note
 from sgmm.recipes.stages.baseline import misfits, monophone_alignment, selector, triphones
 from sgmm.recipes.stages.evaluation import evaluate
-from sgmm.recipes.stages.features import Speech
-from sgmm.recipes.stages.gradient import fine_tune, with_network
+from sgmm.recipes.stages.gradient import fine_tune
 from sgmm.recipes.stages.graphs import word_graph
 from sgmm.recipes.stages.labels import check_labels_file, model_labelled
+from sgmm.recipes.stages.learned import learn_front_end, tune_together
 from sgmm.recipes.stages.quantization import quantize_recognizer
 from sgmm.recipes.stages.reduction import for_flat_start
 from sgmm.recipes.stages.systems import Alignment, System, aligned_by
 from sgmm.recipes.stages.transfer import Donor
 from sgmm.recipes.stages.transforms import (
+    LdaSettings,
     speaker_adaptive,
     speaker_normalised,
     with_lda,
@@ -69,7 +71,7 @@ def train_recognizer(
     run: Run, given: TrainConfig, corpus: Corpus, inputs: Inputs, donor: Donor | None = None
 ) -> Trained:
     """Every stage, from features to a recognizer."""
-    plan, run.dev = planned(run, given, inputs, donor), inputs.dev
+    plan = planned(run, given, inputs, donor)
     inputs = with_speeds(run, plan, inputs) if plan.speeds else inputs
     baseline = train_baseline(run, plan, inputs)
     names = misfits(run, baseline.alignment, plan.baseline)
@@ -77,13 +79,15 @@ def train_recognizer(
         run.note(*listing_note("left out of training: the transcript fits the audio badly", names))
         baseline = train_baseline(run, plan, inputs.without({*names}))
     graph = graph_as_heard(run, plan, corpus, inputs, baseline.alignment)
-    parent = train_parent(run, plan, baseline, donor)
-    system = train_model(run, plan, parent, donor)
-    held_out = HeldOut(run, inputs.dev, parent)
-    if plan.gradient.epochs:
+    parent = train_parent(run, plan, baseline, donor, inputs)
+    run.dev = inputs.heard_by(run, inputs.dev, parent.alignment.front_end)
+    system, held_out = train_model(run, plan, parent, donor), HeldOut(run, inputs, parent)
+    if plan.gradient.epochs and plan.robust and not plan.sat:
+        system = tune_together(
+            run, system, held_out.aligned_by(system), plan.network, plan.gradient
+        )
+    elif plan.gradient.epochs:
         system = fine_tune(run, system, held_out.aligned_by(system), plan.gradient)
-    if plan.network.epochs:
-        system = with_network(run, system, held_out.aligned_by(system), plan.network)
     recognizer = recognizer_of(run, plan, system, parent, graph)
     if plan.quantization.scheme != "none":
         recognizer = quantized(run, plan, recognizer, system, held_out)
@@ -96,7 +100,7 @@ def train_recognizer(
 
 
 def planned(run: Run, given: TrainConfig, inputs: Inputs, donor: Donor | None) -> TrainConfig:
-    seconds = sum(inputs.train.originals().features.lengths) * inputs.front_end.frame_shift
+    seconds = sum(inputs.train.features.lengths) * inputs.front_end.frame_shift
     known = len(inputs.vocabulary.phones), inputs.front_end, donor.model if donor else None
     plan, chosen = make_plan(given, Facts(seconds, *known))
     if chosen:
@@ -131,10 +135,17 @@ def graph_as_heard(
     return word_graph(run, *given)
 
 
-def train_parent(run: Run, config: TrainConfig, baseline: System, donor: Donor | None) -> System:
+def train_parent(
+    run: Run, config: TrainConfig, baseline: System, donor: Donor | None, inputs: Inputs
+) -> System:
     """The GMM that the model starts from: the baseline, unless the model has frames of its own."""
     if donor and config.sat:  # Speakers' transforms are estimated against a GMM.
         source = donor.in_own_frames(baseline.alignment)
+    elif not donor and config.robust:
+        dev = HeldOut(run, inputs, baseline).aligned_by(baseline)
+        source = learn_front_end(run, baseline.alignment, dev, config.network, config.gradient)
+        dim = min(config.model.own_dim() or config.network.dim, config.network.dim)
+        source = with_lda(run, source, LdaSettings(dim, context=0))
     elif not donor and (dim := config.model.own_dim()):
         source = with_lda(run, baseline.alignment, replace(config.lda, dim=dim))
     else:
@@ -157,23 +168,21 @@ class HeldOut:
     """Dev, for gradient training to stop early by."""
 
     run: Run
-    speech: Speech | None
+    inputs: Inputs
     parent: System
 
     def aligned_by(self, system: System) -> Alignment | None:
         """After adaptive training its speakers are fitted too, by their transcripts."""
         run, parent, speakers = self.run, self.parent, None
-        if self.speech is None:
+        if (
+            speech := self.inputs.heard_by(run, self.inputs.dev, system.alignment.front_end)
+        ) is None:
             return None
         if parent.alignment.front_end.find(SpeakerTransforms):
-            plain = aligned_by(
-                run, parent, self.speech, parent.alignment.front_end.with_speakers(None)
-            )
+            plain = aligned_by(run, parent, speech, parent.alignment.front_end.with_speakers(None))
             fitted = speaker_normalised(run, parent.model, plain, 0)
             speakers = fitted.front_end.find(SpeakerTransforms)
-        return aligned_by(
-            run, system, self.speech, system.alignment.front_end.with_speakers(speakers)
-        )
+        return aligned_by(run, system, speech, system.alignment.front_end.with_speakers(speakers))
 
 
 def recognizer_of(
@@ -214,7 +223,7 @@ def train_teacher(run: Run, config: TrainConfig, corpus: Corpus) -> Recognizer:
     run.say("training a teacher on the transcribed speech")
     inputs = read_inputs(run, config, corpus)
     teacher = train_recognizer(run, config, corpus, inputs).recognizer
-    teacher, outcomes = evaluate(run, teacher, [inputs.dev] if inputs.dev else [], config.tune)
+    teacher, outcomes = evaluate(run, teacher, inputs.held_out(run, teacher.front_end), config.tune)
     if outcomes:
         run.note(f"untranscribed: the teacher's dev WER is {outcomes['dev'].counts.wer:.1f}")
     if rank() == 0:
@@ -240,9 +249,10 @@ def with_untranscribed(
 def train(run: Run, given: TrainConfig) -> None:
     """Read, label any untranscribed speech, train, and score the model and its baseline."""
     refuse_idle_keys(run, given)
-    config = with_planned_features(given)
+    stored = Recognizer.load(given.init, str(run.device)) if given.init else None
+    config = with_planned_features(with_features_of(stored, given))
     config.model.check(config)
-    donor = Donor.of(run, config) if config.init else None
+    donor = stored and Donor.of(run, config, stored)
     teacher = Recognizer.load(config.teacher, str(run.device)) if config.teacher else None
     if config.data.untranscribed:
         check_labels_file(run.folder)
@@ -253,8 +263,10 @@ def train(run: Run, given: TrainConfig) -> None:
     if config.data.untranscribed:
         inputs = with_untranscribed(run, given, corpus, inputs, teacher)
     plan, recognizer, plain, measures = train_recognizer(run, config, corpus, inputs, donor)
-    sets = [speech for speech in (inputs.dev, inputs.test) if speech]
-    reference, scored = (evaluate(run, each, sets, plan.tune) for each in (plain, recognizer))
+    reference, scored = (
+        evaluate(run, each, inputs.held_out(run, each.front_end), plan.tune)
+        for each in (plain, recognizer)
+    )
     save_recognizer(run, scored.recognizer)
     if plan.alignments:
         write_alignments(run, plan.data, scored.recognizer)

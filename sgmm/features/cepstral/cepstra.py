@@ -95,11 +95,15 @@ def make_tables(
 
 def frequency_warps(factors: np.ndarray, rate: int, bins: int, cepstra: int) -> np.ndarray:
     """[N, C, C]: MFCC times one of these are those of the envelope with its frequencies scaled."""
-    edges, lifter = _filter_edges(rate, bins), _lifter(cepstra)
-    sources = _mel(_hertz(edges[1:-1]) / factors[:, None])
-    places = ((sources - edges[1]) / (edges[1] - edges[0])).clip(-0.5, bins - 0.5)
+    places, lifter = warped_places(factors, rate, bins).clip(-0.5, bins - 0.5), _lifter(cepstra)
     envelopes = _cosines(places, cepstra) / lifter
     return envelopes.transpose(0, 2, 1) @ _cosines(np.arange(bins), cepstra) * lifter
+
+
+def warped_places(factors: np.ndarray, rate: int, bins: int) -> np.ndarray:
+    """[N, bins]: where among the bins each one's sound was, before frequencies were scaled."""
+    edges = _filter_edges(rate, bins)
+    return (_mel(_hertz(edges[1:-1]) / factors[:, None]) - edges[1]) / (edges[1] - edges[0])
 
 
 @lru_cache(maxsize=16)

@@ -82,7 +82,7 @@ def monophone_alignment(
     sample: Speech | None = None,
 ) -> Alignment:
     """Monophones from a flat start on the shortest utterances, and all the speech by those."""
-    lengths = np.array(static.originals().features.lengths)
+    lengths = np.array(static.features.lengths)
     # A long enough stretch of speech, even where the utterances are single words.
     order = lengths.argsort(kind="stable")
     wanted = round(USUAL_SECONDS / front_end.frame_shift) * settings.monophone_utterances
@@ -117,7 +117,7 @@ def default_sizes(seconds: float, phones: int) -> tuple[int, int]:
 
 def triphones(run: Run, source: Alignment, settings: BaselineSettings) -> System:
     """A new tree on the source's alignments, and a GMM of its states."""
-    states, gaussians = default_sizes(source.originals().seconds, source.hmm.tree.num_phones)
+    states, gaussians = default_sizes(source.seconds, source.hmm.tree.num_phones)
     source = with_new_tree(run, source, settings.states or states, settings.word_position)
     sizes = settings.gaussians or gaussians, settings.iterations
     schedule = Schedule(*sizes, tuple(settings.realign_at), run.seed)
@@ -143,7 +143,7 @@ def grow_selector(stage: Stage, source: Alignment, schedule: Schedule) -> GMM:
 def misfits(run: Run, source: Alignment, settings: BaselineSettings) -> list[str]:
     """The utterances whose transcripts fit their audio badly. A note names them."""
     monophones = selector(run, source, settings)
-    return run.cached("misfits", find_misfits, monophones.alignment.originals(), monophones.model)
+    return run.cached("misfits", find_misfits, monophones.alignment, monophones.model)
 
 
 def find_misfits(stage: Stage, source: Alignment, monophones: AcousticModel) -> list[str]:

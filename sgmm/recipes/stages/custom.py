@@ -9,17 +9,52 @@ import torch
 from omegaconf import MISSING
 
 from sgmm.base.errors import InputError
+from sgmm.base.settings import Settings, number
 from sgmm.base.trust import trusted_class
+from sgmm.models.base import AcousticModel
 from sgmm.models.custom import Custom
+from sgmm.models.gmm import single_gaussians
 from sgmm.recipes.run import Run
-from sgmm.recipes.stages.gradient import centre_and_spread, from_scratch
+from sgmm.recipes.stages.gradient import descend
 from sgmm.recipes.stages.models import RetiedConfig
 from sgmm.recipes.stages.systems import System, aligned_by
 from sgmm.training.gradient.augmentation import Jitter
-from sgmm.training.gradient.network import ScratchSettings
 from sgmm.training.gradient.shuffling import Examples
+from sgmm.training.gradient.trainer import GradientSettings
 from sgmm.training.gradient.units import CUSTOM_UNIT
 from sgmm.training.tying import Contexts
+
+MMI_RATE = 0.25  # of the learning rate: the network is trained already
+
+
+@dataclass
+class ScratchSettings(Settings):
+    """How a module is trained from a random start."""
+
+    epochs: float = 4.0  # of cross-entropy, on every frame
+    mmi_epochs: float = 3.0  # after those, on every third frame
+    jitter: float = 0.4  # noise on the training frames, in deviations within a state
+    learning_rate: float = number(0.002, above=0)
+
+    def trainings(self) -> dict[str, GradientSettings]:
+        """Cross-entropy, which is the quicker from a random start, and then MMI, by suffix."""
+        frames = GradientSettings(
+            epochs=self.epochs,
+            learning_rate=self.learning_rate,
+            cross_entropy=1.0,
+            mmi=0.0,
+            frame_scale=1.0,
+            stride=1,
+            batch_frames=512,
+        )
+        sequences = GradientSettings(
+            epochs=self.mmi_epochs,
+            learning_rate=MMI_RATE * self.learning_rate,
+            frame_scale=1.0,
+            acoustic_scale=1.0,
+            batch_frames=1536,
+        )
+        return {name: each for name, each in (("", frames), ("_mmi", sequences)) if each.epochs}
 
 
 @dataclass
@@ -50,7 +85,8 @@ class CustomConfig(RetiedConfig):
     def train(self, run: Run, baseline: System) -> System:
         source = self.alignment(run, baseline)
         hmm, ignored = source.hmm, source.hmm.unknown_word_states
-        means, deviations = centre_and_spread(source.data, hmm.tree.num_states)
+        gaussians = single_gaussians(source.data, hmm.tree.num_states).requires_grad_(False)
+        means, deviations = gaussians.means.mean(0), (0.5 * gaussians.log_variances.mean(0)).exp()
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(run.seed)
             start = Custom(self._target_, self.options, hmm.tree.num_states, means, deviations)
@@ -69,7 +105,10 @@ class CustomConfig(RetiedConfig):
             contexts = Contexts.of(held_out.data, held_out.hmm.tree, hmm.tree.asks_places)
             dev = Examples(contexts.in_states_of(hmm.tree), ignored)
         settings = replace(self.training, learning_rate=self.training.learning_rate / CUSTOM_UNIT)
-        model = from_scratch(run, self.name, start, settings, train, dev, hmm.tree)
+        model: AcousticModel = start.to(run.device)
+        for suffix, training in settings.trainings().items():
+            given = model, train, dev, hmm.tree, training, run.seed
+            model = run.cached(self.name + suffix, descend, *given).model
         return System(model, source)
 
 

@@ -25,7 +25,6 @@ from sgmm.features.settings import FrontEndSettings
 from sgmm.recipes.cache import Stage, content_key, first_rank_only
 from sgmm.recipes.run import Run, listing_note
 
-COPY_SUFFIX = "~degraded"
 USUAL_RATES = (4000, 6000, 8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100)
 
 
@@ -38,7 +37,8 @@ class Speech:
     transcripts: list[tuple[str, ...]]
     genders: dict[str, str] = field(default_factory=dict)  # by speaker, where known
     bands: dict[str, Band] = field(default_factory=dict)  # by utterance, where it is narrow
-    has_copies: bool = False  # The second half is a degraded copy of the first.
+    # By utterance, where a blank stretch was left out: which of its frames [T] were not.
+    kept_frames: dict[str, np.ndarray] = field(default_factory=dict)
     moments: Moments | None = None  # of its speech, before that was normalised
     utterances: Sequence[Utterance] = ()  # that the features are of, for another extractor to read
     speeds: int = 1  # at which each utterance is there
@@ -48,7 +48,7 @@ class Speech:
 
     @cached_property
     def key(self) -> str:
-        own = self.name, self.genders, self.bands, self.has_copies, self.speeds
+        own = self.name, self.genders, self.bands, self.speeds
         return content_key(self.features, self.transcripts, own)
 
     def items(self) -> Iterator[str]:
@@ -56,24 +56,18 @@ class Speech:
         return chain.from_iterable(self.transcripts)
 
     def subset(self, indices: Sequence[int]) -> "Speech":
-        transcripts, features = (
-            [self.transcripts[i] for i in indices],
-            self.features.subset(indices),
+        return replace(
+            self,
+            features=self.features.subset(indices),
+            transcripts=[self.transcripts[i] for i in indices],
+            utterances=self.utterances and [self.utterances[i] for i in indices],
         )
-        part = replace(self, features=features, transcripts=transcripts, has_copies=False)
-        return replace(part, utterances=self.utterances and [self.utterances[i] for i in indices])
-
-    def originals(self) -> "Speech":
-        return self.subset(range(len(self.features) // 2)) if self.has_copies else self
 
     def without(self, names: Collection[str]) -> "Speech":
-        """The other utterances, and their copies."""
-        ids = self.originals().features.ids
-        kept = [index for index in range(len(self.features)) if ids[index % len(ids)] not in names]
-        return replace(self.subset(kept), has_copies=self.has_copies)
+        return self.subset([i for i, name in enumerate(self.features.ids) if name not in names])
 
     def joined(self, other: "Speech") -> "Speech":
-        """These static features and then the other's, with any copies after both."""
+        """These static features and then the other's."""
         own, added = self.features, other.features
         features = replace(
             own,
@@ -82,12 +76,14 @@ class Speech:
             stored=[*own.stored, *added.stored],
             origins=own.origins + added.origins,
         )
-        both = replace(self, features=features, transcripts=self.transcripts + other.transcripts)
-        both = replace(both, utterances=[*self.utterances, *other.utterances])
-        places = np.split(np.arange(len(features)), [len(own)])
-        order = np.hstack([each.reshape(1 + self.has_copies, -1) for each in places]).ravel()
-        bands = self.bands | other.bands
-        return replace(both.subset(order.tolist()), bands=bands, has_copies=self.has_copies)
+        return replace(
+            self,
+            features=features,
+            transcripts=self.transcripts + other.transcripts,
+            bands=self.bands | other.bands,
+            kept_frames=self.kept_frames | other.kept_frames,
+            utterances=[*self.utterances, *other.utterances],
+        )
 
     def through(self, front_end: FrontEnd) -> "Speech":
         """With that front end's maps in place of any others. They run as frames are read."""
@@ -112,48 +108,36 @@ def static_speech(
     utterances: Sequence[Utterance],
     front_end: FrontEnd,
     noise: NoiseSettings | None = None,
-    with_copies: bool = False,
 ) -> Speech:
-    """A set's normalised static features. `with_copies` adds a degraded copy of each."""
+    """A set's normalised static features."""
     noise = noise if noise and noise.snr else NoiseSettings()
-    copy_seed, versions = (run.seed, 2) if with_copies else (None, 1)
     # Deltas come later, and words play no part, so neither may split the cache.
     extractor = copy.copy(front_end.extractor)
     extractor.settings = replace(extractor.settings, deltas=0)
-    given = name, Recordings(utterances), FrontEnd(extractor, ()), noise, copy_seed
-    folder, bands, moments = run.cached("features", extract, *given)
+    given = name, Recordings(utterances), FrontEnd(extractor, ()), noise
+    folder, bands, kept, moments = run.cached("features", extract, *given)
     features = read_feature_set(folder, run.device)
-    features = features.subset(sorted(range(len(features)), key=lambda index: index % versions))
-    transcripts = versions * [utterance.transcript for utterance in utterances]
+    transcripts = [utterance.transcript for utterance in utterances]
     moments = moments and Moments(*(each.cpu() for each in vars(moments).values()))
-    return Speech(
-        name, features, transcripts, {}, bands, with_copies, moments, versions * [*utterances]
-    )
+    return Speech(name, features, transcripts, {}, bands, kept, moments, [*utterances])
 
 
 @first_rank_only
 def extract(
-    stage: Stage,
-    name: str,
-    recordings: Recordings,
-    front_end: FrontEnd,
-    noise: NoiseSettings,
-    copy_seed: int | None,
-) -> tuple[Path, dict[str, Band], Moments | None]:
-    """The features' folder, the bands of narrow recordings, and the moments of all speech."""
+    stage: Stage, name: str, recordings: Recordings, front_end: FrontEnd, noise: NoiseSettings
+) -> tuple[Path, dict[str, Band], dict[str, np.ndarray], Moments | None]:
+    """The features' folder, and a `Speech`'s bands, kept frames and moments."""
     oddities, utterances = _Oddities(), recordings.utterances
 
     def rows() -> Iterator[tuple[str, str, Tensor]]:
-        statics = extract_all(utterances, front_end, noise, stage.device, copy_seed)
-        total = len(utterances) * (1 if copy_seed is None else 2)
-        for row, static in progress(statics, f"{name} features", total):
-            if not row.is_copy:
-                oddities.add(row.utterance.id, row.found)
-            yield row.utterance.id + COPY_SUFFIX * row.is_copy, row.utterance.speaker, static
+        statics = extract_all(utterances, front_end, noise, stage.device)
+        for row, static in progress(statics, f"{name} features", len(utterances)):
+            oddities.add(row.utterance.id, row.found)
+            yield row.utterance.id, row.utterance.speaker, static
 
     write_features(stage.folder, rows())
     stage.record.notes += oddities.notes(name, len(utterances), front_end.settings)
-    return stage.folder, oddities.narrow, oddities.moments
+    return stage.folder, oddities.narrow, oddities.kept, oddities.moments
 
 
 @dataclass
@@ -163,6 +147,7 @@ class _Oddities:
     empty: list[str] = field(default_factory=list)
     silent: list[str] = field(default_factory=list)
     narrow: dict[str, Band] = field(default_factory=dict)
+    kept: dict[str, np.ndarray] = field(default_factory=dict)
     varies: Tensor | None = None  # [C]
     moments: Moments | None = None
 
@@ -177,6 +162,8 @@ class _Oddities:
             self.moments = found.moments() + self.moments if self.moments else found.moments()
         if found.band:
             self.narrow[name] = found.band
+        if found.blank is not None:
+            self.kept[name] = found.kept.numpy()
 
     def notes(self, name: str, count: int, settings: FrontEndSettings) -> list[str]:
         constant = [] if self.varies is None else (~self.varies).nonzero()[:, 0].tolist()

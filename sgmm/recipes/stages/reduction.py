@@ -11,6 +11,7 @@ from sgmm.compute.parallel import progress, thread_map
 from sgmm.corpus.formats.audio import read_utterance
 from sgmm.corpus.types import Utterance
 from sgmm.features.encoder import Encoder
+from sgmm.features.learned import Learned
 from sgmm.features.pipeline import FrontEnd
 from sgmm.recipes.cache import Stage, first_rank_only
 from sgmm.recipes.run import Run
@@ -26,9 +27,12 @@ def with_reduction(
 ) -> FrontEnd:
     """An encoder is given its principal axes, before any features are cached. Others need none.
 
-    `donor` is that of a stored model which will read these features, and so needs its own axes.
+    `donor` is that of a stored model which will read these features, and so needs its own axes,
+    or its own learned front end.
     """
     encoder = front_end.extractor
+    if donor and isinstance(donor.extractor, Learned):
+        return replace(front_end, extractor=donor.extractor)
     if not isinstance(encoder, Encoder):
         return front_end
     if donor and isinstance(stored := donor.extractor, Encoder):

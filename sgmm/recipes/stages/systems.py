@@ -62,17 +62,8 @@ class Alignment:
         rows = zip(self.states, self.labels, self.speech.transcripts, strict=True)
         return [spoken_words(self.hmm, *row) for row in rows]
 
-    def aligner(self) -> Callable[[AcousticModel], Aligned]:
-        """A degraded copy takes the alignment of its original."""
-        speech, versions = self.speech.originals(), 1 + self.speech.has_copies
-        align = Aligner(self.hmm, speech.features, speech.transcripts, self.pause)
-
-        def with_copies(model: AcousticModel) -> Aligned:
-            found = align(model)
-            states, labels = versions * [*found.states], versions * [*found.labels]
-            return Aligned(self.speech.features, states, labels)
-
-        return with_copies
+    def aligner(self) -> Aligner:
+        return Aligner(self.hmm, self.speech.features, self.speech.transcripts, self.pause)
 
     def through(self, front_end: FrontEnd) -> "Alignment":
         """The same alignments, of the frames that another front end makes."""
@@ -91,10 +82,6 @@ class Alignment:
         data = self.data.subset(indices)
         speech = self.speech.subset(indices)
         return replace(self, speech=speech, states=data.states, labels=data.labels)
-
-    def originals(self) -> "Alignment":
-        """Without any degraded copies."""
-        return self.subset(range(len(self.states) // 2)) if self.speech.has_copies else self
 
     def in_monophones(self) -> "Alignment":
         tree = self.hmm.tree
@@ -141,7 +128,7 @@ def aligned_by(
 
 
 def align(stage: Stage, source: Alignment, model: AcousticModel) -> tuple[Rows, Rows]:
-    data, ids = source.aligner()(model), source.speech.originals().features.ids
+    data, ids = source.aligner()(model), source.speech.features.ids
     failed = [name for name, length in zip(ids, data.lengths, strict=False) if not length]
     stage.record.notes += listing_note("left out of training: too short for the transcript", failed)
     return data.states, data.labels

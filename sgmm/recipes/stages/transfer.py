@@ -19,10 +19,9 @@ class Donor:
     front_end: FrontEnd
 
     @classmethod
-    def of(cls, run: Run, config: Any) -> "Donor":
-        """Opened and checked before any training. Its phones and words play no part."""
-        recognizer, wanted = Recognizer.load(config.init, str(run.device)), config.model
-        model = recognizer.model.resolved()
+    def of(cls, run: Run, config: Any, recognizer: Recognizer) -> "Donor":
+        """Checked before any training. Its phones and words play no part."""
+        model, wanted = recognizer.model.resolved(), config.model
         if not isinstance(model, SubspaceModel):
             raise InputError(f"init needs a compact or full model, not {model.kind}", config.init)
         if model.kind != wanted.name:

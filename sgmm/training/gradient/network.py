@@ -1,77 +1,41 @@
-"""A network's random start, and the two trainings that follow it."""
+"""The keys of the learned front end, and the step that its matrices take."""
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from sgmm.base.settings import Settings, number
-from sgmm.models.hybrid import Network
-from sgmm.training.gradient.trainer import GradientSettings
+from sgmm.compute.precision import has_bfloat16
 
-MMI_RATE = 0.25  # of the learning rate: the network is trained already
-
-
-@dataclass
-class ScratchSettings(Settings):
-    """How a module is trained from a random start."""
-
-    epochs: float = 4.0  # of cross-entropy, on every frame
-    mmi_epochs: float = 3.0  # after those, on every third frame
-    jitter: float = 0.4  # noise on the training frames, in deviations within a state
-    learning_rate: float = number(0.002, above=0)
-
-    def trainings(self) -> dict[str, GradientSettings]:
-        """Cross-entropy, which is the quicker from a random start, and then MMI, by suffix."""
-        frames = GradientSettings(
-            epochs=self.epochs,
-            learning_rate=self.learning_rate,
-            cross_entropy=1.0,
-            mmi=0.0,
-            frame_scale=1.0,
-            stride=1,
-            batch_frames=512,
-        )
-        sequences = GradientSettings(
-            epochs=self.mmi_epochs,
-            learning_rate=MMI_RATE * self.learning_rate,
-            frame_scale=1.0,
-            acoustic_scale=1.0,
-            batch_frames=1536,
-        )
-        return {name: each for name, each in (("", frames), ("_mmi", sequences)) if each.epochs}
+MOMENTUM = 0.95
+QUINTIC, ITERATIONS = (3.4445, -4.7750, 2.0315), 5  # Jordan et al.'s, for Newton and Schulz
+ADAMS_SIZE = 0.2  # the root mean square of a usual step of Adam, which one rate must fit too
+WEIGHT_DECAY = 0.05
 
 
 @dataclass
-class NetworkSettings(ScratchSettings):
-    epochs: float = 0.0  # 0: no network
-    layers: int = number(4, above=0)
-    width: int = number(384, above=0)
-    rank: int = number(96, above=0)
-    context: int = 4  # frames that it reads on each side
-    spacing: int = number(3, above=0)  # between those
-    weight: float = number(1.0, above=0)  # of its scores in the sum
-    model_weight: float = 0.5  # of the model's
+class NetworkSettings(Settings):
+    epochs: float = 0.0  # under a softmax, before the model is trained
+    layers: int = number(8, above=0)
+    width: int = number(192, above=0)
+    dim: int = number(40, above=0)
+    learning_rate: float = number(0.005, above=0)
+    noises: str | None = None  # a folder of recordings to mix into the speech
 
 
-def random_network(dim: int, num_states: int, settings: NetworkSettings, seed: int) -> Network:
-    """For frames of `dim` values, each with a spread near one."""
-    generator, width = torch.Generator().manual_seed(seed), settings.width
+def orthogonal_step(gradient: Tensor, momentum: Tensor) -> Tensor:
+    """Muon (Jordan et al., 2024) for matrices [..., M, N]. It updates `momentum`.
 
-    def layer(*shape: int) -> Tensor:
-        weights = torch.randn(shape, generator=generator, device="cpu") / (3 * shape[-1]) ** 0.5
-        return pad(weights, (0, 1))
-
-    hidden = layer(settings.layers - 1, width, width)
-    return Network(
-        layer(width, dim), hidden, layer(settings.rank, width), layer(num_states, settings.rank)
-    )
-
-
-@torch.no_grad()
-def for_raw_frames(network: Network, means: Tensor, deviations: Tensor) -> Network:
-    """The same scores for frames x that `network` gives for (x - means) / deviations."""
-    weights = network.entry[:, :-1] / deviations
-    biases = network.entry[:, -1] - weights @ means
-    return network.replace(entry=torch.cat([weights, biases[:, None]], 1))
+    Every direction of the step gets about the same size, so rare ones are learned as soon.
+    """
+    ahead = gradient.lerp(momentum.lerp_(gradient, 1 - MOMENTUM), MOMENTUM)
+    is_tall, (first, third, fifth) = ahead.shape[-2] > ahead.shape[-1], QUINTIC
+    wide = (ahead.mT if is_tall else ahead).reshape(-1, *sorted(ahead.shape[-2:]))
+    wide = wide / torch.linalg.matrix_norm(wide, keepdim=True).clamp(min=1e-12)
+    wide = wide.bfloat16() if has_bfloat16(wide.device) else wide
+    for _ in range(ITERATIONS):
+        gram = wide @ wide.mT
+        wide = wide.baddbmm(gram.baddbmm(gram, gram, beta=third, alpha=fifth), wide, beta=first)
+    step = (wide.mT if is_tall else wide).reshape(ahead.shape).float()
+    return ADAMS_SIZE * wide.shape[-1] ** 0.5 * step

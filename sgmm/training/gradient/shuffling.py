@@ -7,11 +7,19 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from sgmm.features.aligned import Aligned
+from sgmm.features.degrading import Degrader
 from sgmm.features.maps import SpeakerTransforms, on_device
+from sgmm.features.windows import covered_frames, runs
+from sgmm.ops.ragged import row_sums
 
 BUFFER_FRAMES = 1 << 18
+# Of speech that is degraded. So that short phrases are heard alone, a pause may become a gap.
+GAP_CHANCE, GAP_FRAMES, MOST_MARGIN = 0.3, 60, 12  # its mean length; of the pause, what stays
+SPEECHLESS_CHANCE = 0.03  # that a chunk is all one gap
+MOST_TEMPO = 0.15  # the log factor on a chunk's speed
 
 
 class Examples(NamedTuple):
@@ -22,6 +30,8 @@ class Examples(NamedTuple):
     window: Sequence[int] = (0,)  # Each frame is spliced from those at these distances.
     vary: Callable[[Tensor, torch.Generator], Tensor] | None = None  # changes frames [B, T, D]
     speakers: SpeakerTransforms | None = None  # that the learner must apply after its own transform
+    degrader: Degrader | None = None  # With one, the frames are mel energies, for a network.
+    quiet: Sequence[int] = ()  # the states of silence, for that
 
     def alignments(self, num_states: int) -> list[np.ndarray]:
         """Without the frames that are left out."""
@@ -36,9 +46,10 @@ class Chunks(NamedTuple):
     states: Tensor  # [B, T]
     phases: Tensor  # [B, T], uniform in [0, 1), for sampling each frame's gradient
     adaptations: Tensor | None = None  # [B, T, D, D + 1]: the transform of each frame's speaker
+    rows: Tensor | None = None  # [B, T]: of what a network makes of `frames`, those to score
 
     def part(self, span: slice) -> "Chunks":
-        return Chunks(*(each[span] for each in self if each is not None))
+        return self._replace(**{k: x[span] for k, x in self._asdict().items() if x is not None})
 
 
 class Layout(NamedTuple):
@@ -79,8 +90,13 @@ def shuffled_chunks(
             first, skip = min(skip, batches), max(skip - batches, 0)
             if first < batches:
                 random = np.random.default_rng([seed, epoch, number])
-                scored, read = _draw(kept, batches, layout, random)
-                yield from _batches(examples, shards, utterances, scored, read, random, first)
+                if examples.degrader:
+                    ring = _with_gaps(kept, np.isin(states[kept], examples.quiet), random)
+                    read = _draw_spans(ring, batches, layout, random)
+                    yield from _degraded(examples, shards, utterances, read, layout, random, first)
+                else:
+                    scored, read = _draw(kept, batches, layout, random)
+                    yield from _batches(examples, shards, utterances, scored, read, random, first)
 
 
 def _draw(
@@ -123,3 +139,62 @@ def _batches(
             chosen = examples.vary(chosen, torch.Generator().manual_seed(seeds[batch]))
         maps = speakers.transforms[voice[..., 0]] if speakers else None
         yield Chunks(chosen, states[places[batch]], phases[batch], maps)
+
+
+def _with_gaps(kept: np.ndarray, is_quiet: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """The ring of frames `kept`, with some runs of -1 in place of the middle of a pause."""
+    pauses = runs(is_quiet)
+    starts, stops = pauses[random.random(len(pauses)) < GAP_CHANCE].T
+    starts = np.minimum(starts + random.integers(MOST_MARGIN, size=len(starts)), stops - 1)
+    stops = np.maximum(stops - random.integers(MOST_MARGIN, size=len(starts)), starts + 1)
+    counts = 1 - covered_frames(np.stack([starts, stops], 1), len(kept)).astype(np.int64)
+    ring = np.where(counts > 0, kept, -1)
+    counts[starts] = 1 + random.exponential(GAP_FRAMES, len(starts))
+    return ring.repeat(counts)
+
+
+def _draw_spans(
+    ring: np.ndarray, batches: int, layout: Layout, random: np.random.Generator
+) -> np.ndarray:
+    """All the frames [batches, B, T stride] of each chunk, at a speed of its own."""
+    shape = batches, layout.size, 1
+    starts = random.permutation(batches * layout.size).reshape(shape) / (batches * layout.size)
+    speeds = np.exp(random.uniform(-MOST_TEMPO, MOST_TEMPO, shape))
+    places = (starts + random.random()) * len(ring) + speeds * np.arange(
+        layout.length * layout.stride
+    )
+    return np.where(
+        random.random(shape) < SPEECHLESS_CHANCE, -1, ring[places.astype(int) % len(ring)]
+    )
+
+
+def _degraded(
+    examples: Examples,
+    shards: np.ndarray,
+    utterances: list[int],
+    read: np.ndarray,
+    layout: Layout,
+    random: np.random.Generator,
+    first: int,
+) -> Iterator[Chunks]:
+    """Like `_batches`, of energies. Each utterance is first brought to a mean energy of 1."""
+    data, device, degrader = examples.data, examples.data.features.device, examples.degrader
+    assert degrader is not None
+    energies, states = map(torch.cat, zip(*map(data.shard, shards.tolist()), strict=True))
+    sizes = np.array([data.lengths[index] for index in utterances])
+    owners = on_device(np.arange(len(sizes)).repeat(sizes), device)
+    levels = row_sums(energies.sum(1), owners, len(sizes)) / on_device(sizes, device)
+    # The last row is for the gaps.
+    energies = pad(energies / levels[owners, None], (0, 0, 0, 1))
+    states = pad(states, (0, 1), value=examples.quiet[len(examples.quiet) // 2])
+    rows = random.integers(layout.stride, size=(*read.shape[:2], 1))
+    rows = rows + layout.stride * np.arange(layout.length)
+    drawn = read % len(states), rows, random.random(rows.shape, np.float32)
+    places, scored, phases = (on_device(each, device) for each in drawn)
+    seeds = random.integers(1 << 32, size=len(read)).tolist()
+    for batch in range(first, len(read)):
+        own = places[batch]
+        clean = energies.index_select(0, own.flatten()).view(*own.shape, -1)
+        given = clean, energies, own == len(states) - 1, np.random.default_rng(seeds[batch])
+        aligned = states[own.gather(1, scored[batch])]
+        yield Chunks(degrader(*given), aligned, phases[batch], rows=scored[batch])

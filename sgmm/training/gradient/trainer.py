@@ -19,7 +19,10 @@ from sgmm.base.errors import InputError
 from sgmm.base.settings import number
 from sgmm.compute.devices import Result, in_halves
 from sgmm.compute.parallel import progress, rank, thread_map, world_size
+from sgmm.compute.precision import half_precision
+from sgmm.features.learned import Learned
 from sgmm.features.maps import affine
+from sgmm.features.network import MATRICES
 from sgmm.models.base import AcousticModel
 from sgmm.models.compact import CompactSGMM
 from sgmm.models.custom import Custom
@@ -27,12 +30,14 @@ from sgmm.models.nesting import rank_of_step
 from sgmm.ops.choices import Pairs, sample_pairs
 from sgmm.training.gradient.augmentation import MOST_WARP
 from sgmm.training.gradient.criteria import Criteria, CriterionSettings
+from sgmm.training.gradient.network import WEIGHT_DECAY, orthogonal_step
 from sgmm.training.gradient.shuffling import Chunks, Examples, Layout, shuffled_chunks
 from sgmm.training.gradient.units import model_units, transform_unit
 
 SHARD_FRAMES = 400  # scored at once by one thread
 SHARD_CHUNKS = 16  # A multiple of this fills any CPU's vectors in MMI's forward-backward.
 CONTEXT_CHUNK = 8  # frames that share their context, where no criterion needs more
+NETWORK_CHUNKS = 4  # of MMI's sequences, that a network hears as one recording
 RESOLUTION = 0.05  # Gradients below this share of the steepest are sampled.
 MOST_PAIRS = math.ceil(2 / RESOLUTION) + 1  # that are then taken of one frame
 DECAYS = (0.9, 0.99)  # of Adam's two moments
@@ -60,6 +65,13 @@ class GradientSettings(CriterionSettings):
     warp: float = number(0.0, most=MOST_WARP)  # the most log factor on a chunk's frequencies
 
 
+class Teaching(NamedTuple):
+    """A learned front end that is trained with the model."""
+
+    extractor: Learned
+    unit: float  # its learning rate, as a share of the model's
+
+
 class Progress(NamedTuple):
     """Where a training stands after a check: with the starting model, enough to go on from."""
 
@@ -81,7 +93,7 @@ class Progress(NamedTuple):
 
 
 class Learner(nn.Module):
-    """A copy of a model, behind the transform [D, C + 1] of its frames if that is learned too."""
+    """A copy of a model, behind any network and transform [D, C + 1] that are learned too."""
 
     def __init__(
         self,
@@ -89,10 +101,15 @@ class Learner(nn.Module):
         criteria: Criteria,
         transform: Tensor | None = None,
         rounding: Rounding | None = None,
+        teaching: Teaching | None = None,
     ) -> None:
         super().__init__()
         self.model, self.criteria, self.rounding = copy.deepcopy(model), criteria, rounding
         self.transform = None if transform is None else nn.Parameter(transform.clone())
+        self.teaching, self.network = teaching, None
+        if teaching:
+            network = copy.deepcopy(teaching.extractor.network)
+            self.network = network.to(model.device).requires_grad_()
 
     def losses(self, chunks: Chunks, draw: int = 0) -> Tensor:
         """Each criterion's sum. Where gradients are enabled, theirs are added to the parameters.
@@ -104,6 +121,26 @@ class Learner(nn.Module):
         return torch.func.functional_call(self, values, (chunks, draw))
 
     def forward(self, chunks: Chunks, draw: int = 0) -> Tensor:
+        if self.network is None:
+            return self._scored(chunks, draw)
+        heard = self.heard(chunks)
+        # The model passes its gradient back a shard at a time, and the network should hear of all.
+        frames = heard.detach().requires_grad_(heard.requires_grad)
+        pieces = (frames, chunks.states, chunks.phases)
+        cut = (x.unflatten(1, (NETWORK_CHUNKS, -1)).flatten(0, 1) for x in pieces)
+        losses = self._scored(Chunks(*cut), draw)
+        if frames.grad is not None:
+            heard.backward(frames.grad)
+        return losses
+
+    def heard(self, chunks: Chunks) -> Tensor:
+        """The frames [B, T, C] to score, before the transform."""
+        if self.network is None or chunks.rows is None:
+            return chunks.frames
+        with half_precision(chunks.frames.device):
+            return self.network(chunks.frames).take_along_dim(chunks.rows[..., None], 1)
+
+    def _scored(self, chunks: Chunks, draw: int) -> Tensor:
         (size, length), frames = chunks.states.shape, chunks.frames.flatten(0, 1)
         model, span = self.model, chunks.frames.shape[1]
         if isinstance(model, CompactSGMM) and model.nested:
@@ -164,14 +201,23 @@ class Trainer:
         self.settings, self.seed = settings, seed
         reach = learner.model.reach if isinstance(learner.model, Custom) else 0
         length = settings.chunk_frames if settings.mmi else CONTEXT_CHUNK if reach else 1
+        length = NETWORK_CHUNKS * settings.chunk_frames if learner.teaching else length
         size = max(settings.batch_frames // length, world_size())
         self.layout = Layout(size, length, settings.stride, reach)
         self.steps = math.ceil(settings.epochs * train.data.num_frames / self.layout.covered)
         self.checks = min(settings.checks, self.steps)
         units = {f"model.{name}": unit for name, unit in model_units(learner.model).items()}
         if learner.transform is not None:
-            sample = next(shuffled_chunks(train, Layout(1 << 14, 1), seed)).frames[:, 0]
+            layout = self.layout if learner.teaching else Layout(1 << 14, 1)
+            with torch.no_grad():
+                sample = learner.heard(next(shuffled_chunks(train, layout, seed))).flatten(0, 1)
             units["transform"] = transform_unit(learner.transform.detach(), sample)
+        self.matrices: list[torch.Size] = []  # the last parameters, which take orthogonal steps
+        if learner.teaching and learner.network:
+            own = dict(learner.network.named_parameters())
+            for name in sorted(own, key=MATRICES.__contains__):
+                units[f"network.{name}"] = partial(torch.mul, other=learner.teaching.unit)
+                self.matrices += [own[name].shape] * (name in MATRICES)
         self.units = list(units.values())
         self.parameters = [learner.get_parameter(name) for name in units]
         self.starts = [parameter.detach().clone() for parameter in self.parameters]
@@ -235,11 +281,14 @@ class Trainer:
         losses, gradient = (reduce(add, each) for each in zip(*found, strict=True))
         gradient = _over_ranks(gradient) / chunks.states.numel()
         share = min((done + 1) / (WARM_UP * self.steps), 1 - done / self.steps)
+        rate, sizes = share * self.settings.learning_rate, [x.numel() for x in self.matrices]
+        parts = (x.split([len(moved) - sum(sizes), *sizes]) for x in (moved, gradient, *moments))
+        rest, *matrices = zip(*parts, strict=True)
+        for (own, slopes, momentum, _), shape in zip(matrices, self.matrices, strict=True):
+            step = orthogonal_step(slopes.view(shape), momentum.view(shape))
+            own.mul_(1 - rate * WEIGHT_DECAY).sub_(step.flatten(), alpha=rate)
         adamw(
-            [moved],
-            [gradient],
-            [moments[0]],
-            [moments[1]],
+            *([each] for each in rest),
             [],
             [torch.tensor(float(done), device="cpu")],
             foreach=False,
@@ -247,7 +296,7 @@ class Trainer:
             maximize=False,
             beta1=DECAYS[0],
             beta2=DECAYS[1],
-            lr=share * self.settings.learning_rate,
+            lr=rate,
             weight_decay=self.settings.weight_decay,
             eps=EPSILON,
         )

@@ -14,7 +14,7 @@ from sgmm.models.compact import CompactSGMM
 from sgmm.models.custom import Custom
 from sgmm.models.full import FullSGMM
 from sgmm.models.gmm import GMM
-from sgmm.models.hybrid import Network
+from sgmm.models.softmax import Softmax
 from sgmm.models.tied import TiedGMM
 from sgmm.ops.triangles import pack, unpack_lower
 
@@ -70,8 +70,8 @@ def _times(size: Tensor | float) -> Unit:
 
 
 def _known_units(model: nn.Module) -> dict[str, Unit]:
-    if isinstance(model, Network):  # Its layers keep their own inputs near one.
-        return {name: lambda step: step for name, _ in model.named_parameters()}
+    if isinstance(model, Softmax):
+        return {"weights": _times(1.0)}
     units = {"log_weights": _times(WEIGHT_UNIT), "log_variances": _times(VARIANCE_UNIT)}
     if isinstance(model, GMM | CompactSGMM | TiedGMM):
         deviations = (0.5 * model.log_variances).exp()
