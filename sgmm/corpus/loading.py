@@ -14,6 +14,7 @@ from sgmm.base.settings import SettingError, Settings
 from sgmm.base.text import fields, normalize_word
 from sgmm.corpus.demo.reading import read_demo
 from sgmm.corpus.layouts.base import SETS, Layout, Request, user_path
+from sgmm.corpus.layouts.english import read_english
 from sgmm.corpus.layouts.folder import read_folders
 from sgmm.corpus.layouts.kaldi import read_kaldi
 from sgmm.corpus.layouts.named import read_an4, read_librispeech
@@ -29,13 +30,14 @@ READERS = {
     "demo": read_demo,
     "an4": read_an4,
     "librispeech": read_librispeech,
+    "english": read_english,
     "kaldi": read_kaldi,
     "folder": read_folders,
     "table": read_folders,
 }
 # The layouts that read a key, where not all do.
 READ_BY = {
-    "root": ("folder", "table", "kaldi", "an4", "librispeech"),
+    "root": ("folder", "table", "kaldi", "an4", "librispeech", "english"),
     **dict.fromkeys(SETS, ("folder", "table", "kaldi", "librispeech")),
     "dev_fraction": ("folder", "table", "kaldi", "an4", "librispeech"),
     "transcripts": ("folder", "table"),

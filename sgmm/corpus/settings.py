@@ -13,7 +13,7 @@ class DataSettings(Settings):
     """Where a corpus is, and how to read it. These are the `data` keys of the commands.
 
     Args:
-        name: The layout: demo, an4, librispeech, kaldi, folder or table.
+        name: The layout: demo, an4, librispeech, english, kaldi, folder or table.
         root: The folder or table that holds all sets.
         train: A folder or a table; for librispeech, names of subsets joined by "+".
         dev: The same. With none, it is held out of `train`.

@@ -1,9 +1,9 @@
 """Back-off n-gram models as sorted arrays, and their estimation from text."""
 
-import math
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -143,48 +143,58 @@ def estimate_ngrams(sentences: Iterable[Sequence[str]], order: int = 3) -> Ngram
     """Interpolated Kneser-Ney with one discount for each order, in back-off form."""
     if order < 1:
         raise InputError(f"a language model's order must be at least 1, not {order}")
-    counts = _kneser_ney_counts(sentences, order)
-    if not counts[0]:
+    numbers: dict[str, int] = defaultdict(lambda: len(numbers))
+    numbers |= {mark: number for number, mark in enumerate(MARKS)}
+    marked = chain.from_iterable((START, *sentence, END) for sentence in sentences)
+    text = np.fromiter(map(numbers.__getitem__, marked), np.int64)
+    if not len(text):
         raise InputError("there is no text to estimate a language model from")
-    total = counts[0].total()
-    probabilities = [{ngram: count / total for ngram, count in counts[0].items()}]
-    backoffs: dict[Ngram, float] = {}
-    for level in filter(None, counts[1:]):
-        discount = _discount(level)
-        totals: Counter[Ngram] = Counter()
-        freed: dict[Ngram, float] = defaultdict(float)
-        for ngram, count in level.items():
-            totals[ngram[:-1]] += count
-            freed[ngram[:-1]] += discount
-        backoffs |= {history: freed[history] / totals[history] for history in totals}
-        lower, own = probabilities[-1], {}
-        for ngram, count in level.items():
-            history = ngram[:-1]
-            own[ngram] = (count - discount) / totals[history] + backoffs[history] * lower[ngram[1:]]
-        probabilities.append(own)
-    probabilities[0][(START,)] = 10**NEVER
-    levels = [
-        {each: (math.log10(level[each]), math.log10(backoffs.get(each, 1.0))) for each in level}
-        for level in probabilities
-    ]
-    return NgramModel.from_ngrams(levels)
+    words = MARKS + sorted(numbers.keys() - {*MARKS})
+    text = np.argsort([numbers[word] for word in words])[text]
+    (unigrams, *higher), size = _kneser_ney_counts(text, len(words), order), len(words)
+    probabilities = unigrams.counts / unigrams.counts.sum()
+    levels = [Level(unigrams.keys, np.log10(probabilities.clip(min=10**NEVER)), np.zeros(size))]
+    for keys, counts, endings in higher:
+        histories, below, discount = keys // size, len(probabilities), _discount(counts)
+        totals, kinds = (np.bincount(histories, each, below) for each in (counts, None))
+        backoffs = np.where(kinds > 0, discount * kinds / totals.clip(min=1), 1.0)
+        lower = backoffs[histories] * probabilities[endings]
+        probabilities = (counts - discount) / totals[histories] + lower
+        levels[-1] = levels[-1]._replace(backoffs=np.log10(backoffs))
+        levels.append(Level(keys, np.log10(probabilities), np.zeros(len(keys))))
+    return NgramModel(words, levels)
 
 
-def _kneser_ney_counts(sentences: Iterable[Sequence[str]], order: int) -> list[Counter[Ngram]]:
+class _Counted(NamedTuple):
+    keys: np.ndarray  # [N], as in a `Level`
+    counts: np.ndarray  # [N]
+    endings: np.ndarray  # [N]: the place, in the level below, of each without its first word
+
+
+def _kneser_ney_counts(text: np.ndarray, size: int, order: int) -> list[_Counted]:
     """Occurrences at the top order and at a sentence's start; elsewhere, distinct left words."""
-    counts: list[Counter[Ngram]] = [Counter() for _ in range(order)]
-    for sentence in sentences:
-        words = (START, *sentence, END)
-        for end in range(2, len(words) + 1):
-            ngram = words[max(0, end - order) : end]
-            counts[len(ngram) - 1][ngram] += 1
-    for level in range(order - 1, 0, -1):
-        counts[level - 1].update(ngram[1:] for ngram in counts[level])
-    return counts
+    counts = np.bincount(text[text != START_NUMBER], minlength=size)
+    levels, is_opening = (
+        [_Counted(np.arange(size), counts, counts)],
+        np.arange(size) == START_NUMBER,
+    )
+    places = text  # of the n-gram that ends with each word, or -1
+    for _ in range(1, order):
+        ends = 1 + np.flatnonzero((places[:-1] >= 0) & (text[1:] != START_NUMBER))
+        if not len(ends):
+            break
+        keys, own = np.unique(places[ends - 1] * size + text[ends], return_inverse=True)
+        endings = np.empty_like(keys)
+        endings[own] = places[ends]
+        lefts = np.bincount(endings, minlength=len(is_opening))
+        levels[-1] = levels[-1]._replace(counts=np.where(is_opening, levels[-1].counts, lefts))
+        levels.append(_Counted(keys, np.bincount(own), endings))
+        places, is_opening = np.full_like(text, -1), is_opening[keys // size]
+        places[ends] = own
+    return levels
 
 
-def _discount(counts: Counter[Ngram]) -> float:
+def _discount(counts: np.ndarray) -> float:
     """Ney's estimate n1 / (n1 + 2 n2), kept away from 0 and 1 for tiny texts."""
-    frequency = Counter(counts.values())
-    estimate = frequency[1] / max(1, frequency[1] + 2 * frequency[2])
-    return min(max(estimate, 0.1), 0.95)
+    once, twice = np.count_nonzero(counts == 1), np.count_nonzero(counts == 2)
+    return min(max(once / max(1, once + 2 * twice), 0.1), 0.95)

@@ -1,4 +1,4 @@
-"""Reading language models in the ARPA format."""
+"""Language models in the ARPA format."""
 
 import re
 from collections import defaultdict
@@ -51,6 +51,15 @@ def arpa_words(path: Path, encoding: str | None = None) -> list[str]:
     """The words as they are written, with no check: a file has that when it is read as a model."""
     sections = re.findall(r"(?is)\\1-grams:(.*?)\n\s*\\", read_text(path, encoding))
     return [word for line in "".join(sections).split("\n") for word in _fields(line, 1, ())[1:2]]
+
+
+def arpa_text(model: NgramModel) -> str:
+    tables, words = model.tables(), np.array(model.words, object)
+    lines = ["\\data\\", *(f"ngram {n}={len(x.rows)}" for n, x in enumerate(tables, 1))]
+    for order, (rows, *weights) in enumerate(tables, 1):
+        line = "{1:.4f}\t{0}" + "\t{2:.4f}" * (order < model.order)
+        lines += [f"\n\\{order}-grams:", *map(line.format, map(" ".join, words[rows]), *weights)]
+    return "\n".join([*lines, "\n\\end\\\n"])
 
 
 def _read_tables(content: str, path: Path) -> tuple[list[str], list[Table]]:
