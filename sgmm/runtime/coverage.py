@@ -6,6 +6,7 @@ from typing import Any
 
 from sgmm.base.errors import InputError
 from sgmm.decoding.graphs import NgramGraph
+from sgmm.features.learned import Learned
 from sgmm.features.maps import Deltas, Project, Splice
 from sgmm.models.base import AcousticModel
 from sgmm.models.compact import CompactSGMM, SemiContinuous
@@ -44,7 +45,8 @@ def check_covered(recognizer: Recognizer) -> None:
         lacking.append(f"a {kind} model (only gmm, compact and semicontinuous)")
     if not front_end.extractor.reads_audio:
         lacking.append("ready-made features")
-    lacking += _changed("features", front_end.settings, FEATURE_KEYS)
+    if not isinstance(front_end.extractor, Learned):
+        lacking += _changed("features", front_end.settings, FEATURE_KEYS)
     widening, *later = map(type, front_end.maps)
     others = [widening] * (widening not in (Deltas, Splice)) + [
         x for x in later if x is not Project

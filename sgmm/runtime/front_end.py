@@ -1,4 +1,4 @@
-"""The front end's part of a model file: tables for the MFCCs, and all the maps as one."""
+"""The front end's part of a model file: its tables or its network, and all the maps as one."""
 
 import math
 from collections.abc import Sequence
@@ -13,7 +13,9 @@ from sgmm.features.cepstral.cepstra import INTEGER_SCALE, Tables, make_tables
 from sgmm.features.cepstral.energies import framing
 from sgmm.features.cepstral.extractor import HISS_FRAMES, usual_hiss
 from sgmm.features.extractor import Static
+from sgmm.features.learned import Learned
 from sgmm.features.maps import affine
+from sgmm.features.network import MATRICES, PEAK_STEPS, STRIDE, WINDOW
 from sgmm.features.pipeline import FrontEnd
 from sgmm.runtime.writer import Writer
 
@@ -29,10 +31,33 @@ def write_front_end(file: Writer, front_end: FrontEnd, transforms: Sequence[Tens
     settings = front_end.settings
     sizes = settings.sample_rate, framing(settings)[0], settings.mel_bins, settings.cepstra
     tables = make_tables(*sizes, torch.device("cpu"), torch.float64)
+    learned = front_end.extractor if isinstance(front_end.extractor, Learned) else None
+    file.numbers(bool(learned))
     _write_filterbank(file, front_end, tables)
-    _write_cepstra(file, front_end, tables)
+    if learned:
+        _write_network(file, learned)
+    else:
+        _write_cepstra(file, front_end, tables)
     _write_projection(file, front_end, transforms)
-    _write_running_mean(file, front_end)
+    file.floats(front_end.frame_offset)
+    if not learned:
+        _write_running_mean(file, front_end)
+
+
+def _write_network(file: Writer, extractor: Learned) -> None:
+    """As `c/network.c` reads it."""
+    own, bands, dim = extractor.stored, extractor.settings.mel_bins, extractor.dim
+    layers, width, _ = own["taps"].shape
+    biases = own["entry_biases"], own["up_biases"], np.zeros((layers, width)), own["exit_biases"]
+    file.numbers(width, layers, dim)
+    for name, bias in zip(MATRICES, biases, strict=True):
+        file.raw(own[name].numpy().tobytes())
+        file.floats(own[f"{name}_scales"], bias)
+    file.floats(own["taps"].mT)
+    most = max(2 * width, WINDOW * bands, STRIDE * dim)
+    file.reserve(
+        4 * WINDOW * bands, 4 * PEAK_STEPS, own["taps"].nbytes, 4 * width, 4 * most, 2 * most
+    )
 
 
 def _write_filterbank(file: Writer, front_end: FrontEnd, tables: Tables) -> None:
@@ -60,7 +85,7 @@ def _write_cepstra(file: Writer, front_end: FrontEnd, tables: Tables) -> None:
 
 def _write_projection(file: Writer, front_end: FrontEnd, transforms: Sequence[Tensor]) -> None:
     """The maps are affine, so they are known by what they make of zeros and of each unit input."""
-    reach, width = front_end.reach, front_end.settings.cepstra
+    reach, width = front_end.reach, front_end.extractor.dim
     span = 2 * reach + 1
     windows = torch.eye(span * width + 1, span * width, dtype=torch.float64)
     frames = front_end.finish(windows.view(-1, width))[reach::span]
@@ -76,7 +101,6 @@ def _write_running_mean(file: Writer, front_end: FrontEnd) -> None:
     step = math.ceil(streaming.STEP * settings.sample_rate)
     history, memory = in_frames(streaming.HISTORY), in_frames(normalization.MEMORY)
     settling = in_frames(normalization.SETTLING)
-    file.floats(front_end.frame_offset)
     file.numbers(step, history, in_frames(streaming.LONG_PAUSE), memory, settling)
     file.numbers(
         in_frames(normalization.LOOKAHEAD), in_frames(normalization.USUAL_WEIGHT) if usual else 0

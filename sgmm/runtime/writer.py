@@ -7,11 +7,11 @@ from numpy.typing import ArrayLike
 
 from sgmm.base.errors import InputError
 
-MAGIC, VERSION = b"SGMM", 1
+MAGIC, VERSION = b"SGMM", 2
 HEADER = struct.Struct("<4sIQQQ")  # the magic, the version, the file's size and two sums
 SPARE_BYTES = 8  # after packed bits, which are read 64 at a time
 ROWS_AT_ONCE = 1 << 16  # a multiple of 8, so that each piece of a table fills whole bytes
-STATE_BYTES, ALIGNMENT = 1024, 16  # of a stream's struct, and of each of its arrays
+STATE_BYTES, ALIGNMENT = 1280, 16  # of a stream's struct, and of each of its arrays
 
 
 class Writer:

@@ -7,10 +7,16 @@ enum { SHORTEST_OWN = 90 }; /* These two are as in sgmm/features/normalization.p
 #define PEAK_DEVIATIONS 0.9
 
 void sgmm_read_front_end(Reader *reader, FrontEndSettings *settings) {
+    *settings = (FrontEndSettings){.is_learned = reader->version > 1 && sgmm_read_flag(reader)};
     sgmm_read_filterbank(reader, &settings->bank);
-    sgmm_read_cepstra(reader, &settings->cepstra, settings->bank.bins);
-    sgmm_read_projection(reader, &settings->projection, settings->cepstra.count);
+    if (settings->is_learned)
+        sgmm_read_weights(reader, &settings->weights, settings->bank.bins);
+    else
+        sgmm_read_cepstra(reader, &settings->cepstra, settings->bank.bins);
+    uint32_t width = settings->is_learned ? settings->weights.dim : settings->cepstra.count;
+    sgmm_read_projection(reader, &settings->projection, width);
     settings->first_second = sgmm_read_float(reader);
+    if (settings->is_learned) return;
     settings->step = sgmm_read_number(reader, settings->bank.shift, settings->bank.rate);
     settings->history = sgmm_read_number(reader, 1, UINT16_MAX);
     settings->long_pause = sgmm_read_number(reader, 0, UINT16_MAX);
@@ -24,16 +30,20 @@ void sgmm_read_front_end(Reader *reader, FrontEndSettings *settings) {
 
 void sgmm_place_front_end(FrontEnd *front_end, const FrontEndSettings *settings, uint32_t frames,
                           Arena *arena) {
-    *front_end = (FrontEnd){.settings = settings, .is_live = !frames};
+    *front_end = (FrontEnd){.settings = settings, .is_live = !frames, .room = frames};
     front_end->source_rate = settings->bank.rate;
+    sgmm_place_spectrum(&front_end->spectrum, &settings->bank, arena);
+    sgmm_place_splicer(&front_end->splicer, &settings->projection, arena);
+    if (settings->is_learned) {
+        sgmm_place_network(&front_end->network, &settings->weights, &front_end->splicer, arena);
+        return;
+    }
     if (front_end->is_live) {
         frames = settings->history + settings->settling + settings->step / settings->bank.shift + 1;
         uint32_t values = settings->memory * settings->cepstra.count;
         front_end->remembered = take(arena, values, sizeof(float));
     }
-    sgmm_place_spectrum(&front_end->spectrum, &settings->bank, arena);
     sgmm_place_stretch(&front_end->stretch, frames, settings->bank.bins, arena);
-    sgmm_place_splicer(&front_end->splicer, &settings->projection, arena);
 }
 
 static uint64_t clock_at(const FrontEnd *front_end, int frame) {
@@ -188,8 +198,17 @@ bool sgmm_feed_front_end(FrontEnd *front_end, float sample) {
     Spectrum *spectrum = &front_end->spectrum;
     Stretch *stretch = &front_end->stretch;
     bool ends_frame = spectrum->count + 1 == spectrum->bank->length;
-    if (ends_frame && stretch->count == stretch->capacity) return false;
+    bool is_full = front_end->is_live ? stretch->capacity && stretch->count == stretch->capacity
+                                      : !front_end->room;
+    if (ends_frame && is_full) return false;
+    front_end->room -= ends_frame && !front_end->is_live;
     spectrum->samples[spectrum->count++] = sample;
+    if (front_end->settings->is_learned) {
+        float decibels[MOST_BINS];
+        if (ends_frame) sgmm_take_frame(spectrum, decibels);
+        if (ends_frame) sgmm_hear(&front_end->network, decibels);
+        return true;
+    }
     if (ends_frame) sgmm_take_frame(spectrum, decibels_of(stretch, stretch->count++));
     if (front_end->is_live && ++front_end->step_samples == front_end->settings->step) {
         front_end->step_samples = 0;
@@ -199,7 +218,9 @@ bool sgmm_feed_front_end(FrontEnd *front_end, float sample) {
 }
 
 void sgmm_finish_front_end(FrontEnd *front_end) {
-    if (front_end->is_live) {
+    if (front_end->settings->is_learned) {
+        sgmm_finish_hearing(&front_end->network);
+    } else if (front_end->is_live) {
         step(front_end, true);
     } else {
         front_end->band = judge(front_end);

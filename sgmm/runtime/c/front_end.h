@@ -3,12 +3,15 @@
 #define SGMM_FRONT_END_H
 
 #include "band.h"
+#include "network.h"
 
 typedef struct {
     Filterbank bank;
-    Cepstra cepstra;
     Projection projection;
     float first_second; /* where the time that the first frame stands for begins */
+    bool is_learned;
+    Weights weights; /* if so. All that follows is for cepstra. */
+    Cepstra cepstra;
     uint32_t step; /* samples. Live audio is judged this often, however it was cut. */
     /* In frames. */
     uint32_t history; /* by which live pauses are judged */
@@ -25,8 +28,10 @@ typedef struct {
     uint32_t source_rate; /* of the audio, before it had the model's */
     Band band; /* once speech proves narrow */
     Spectrum spectrum;
-    Stretch stretch; /* a recording, or else `past` frames and then those that wait */
     Splicer splicer;
+    Network network;
+    uint32_t room; /* for more of a recording's frames */
+    Stretch stretch; /* a recording, or else `past` frames and then those that wait */
     uint32_t step_samples; /* since the last step */
     int past;
     uint64_t released, paused; /* frames: in all, and since one was counted */

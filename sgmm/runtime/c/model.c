@@ -1,6 +1,6 @@
 #include "model.h"
 
-enum { VERSION = 1 };
+enum { VERSION = 2 };
 #define MAGIC 0x4D4D4753 /* "SGMM", on a little-endian machine */
 
 typedef struct {
@@ -34,7 +34,7 @@ SgmmStatus sgmm_model_open(SgmmModel *model, const void *bytes, size_t size) {
     if (size) memcpy(&header, bytes, LESSER(size, sizeof header));
     if (header.magic != MAGIC) return SGMM_NOT_A_MODEL;
     if (size < sizeof header) return SGMM_TRUNCATED;
-    if (header.version != VERSION) return SGMM_OTHER_VERSION;
+    if (!header.version || header.version > VERSION) return SGMM_OTHER_VERSION;
     if (size < header.size) return SGMM_TRUNCATED;
     if ((uintptr_t)bytes % sizeof(uint32_t)) return SGMM_MISALIGNED;
     const uint32_t *words = (const uint32_t *)bytes + sizeof header / sizeof *words;
@@ -43,6 +43,7 @@ SgmmStatus sgmm_model_open(SgmmModel *model, const void *bytes, size_t size) {
 
     /* Sums can be made to match, so every index is checked too. */
     Reader reader = {.bytes = bytes, .size = size, .place = sizeof header};
+    reader.version = header.version;
     sgmm_read_front_end(&reader, &model->front_end);
     sgmm_read_acoustics(&reader, &model->acoustics, model->front_end.projection.dim);
     sgmm_read_search(&reader, &model->search, model->acoustics.states);

@@ -10,6 +10,13 @@
 #define LESSER(first, second) ((first) < (second) ? (first) : (second))
 #define GREATER(first, second) ((first) > (second) ? (first) : (second))
 
+/* A second copy for AVX2, chosen when the program loads. It gives the same bits. */
+#if __GNUC__ >= 8 && defined __x86_64__ && defined __GLIBC__ && !defined __SANITIZE_THREAD__
+#define WIDE __attribute__((target_clones("avx2", "default"), flatten))
+#else
+#define WIDE
+#endif
+
 static inline int clamp(int value, int least, int most) {
     return value < least ? least : LESSER(value, most);
 }

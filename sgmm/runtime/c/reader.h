@@ -11,6 +11,7 @@
 typedef struct {
     const uint8_t *bytes;
     size_t size, place;
+    uint32_t version; /* of the file's format */
     bool is_damaged;
 } Reader;
 

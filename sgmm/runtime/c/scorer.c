@@ -13,13 +13,6 @@
 #define EACH_LANE for (int lane = 0; lane < BLOCK; lane++)
 #endif
 
-/* A second copy for AVX2, chosen when the program loads. It gives the same bits. */
-#if __GNUC__ >= 8 && defined __x86_64__ && defined __GLIBC__ && !defined __SANITIZE_THREAD__
-#define WIDE __attribute__((target_clones("avx2", "default"), flatten))
-#else
-#define WIDE
-#endif
-
 void sgmm_read_acoustics(Reader *reader, Acoustics *model, uint32_t dim) {
     uint32_t states = sgmm_read_count(reader), members = sgmm_read_count(reader);
     uint32_t shared = sgmm_read_number(reader, 0, UINT16_MAX);

@@ -2,7 +2,7 @@
 #include "model.h"
 
 enum { FRAMES_A_WORD = 6 }; /* There is room for an utterance of words that are all so short. */
-enum { STATE_BYTES = 1024 }; /* for the struct, so that a stream's size is the same everywhere */
+enum { STATE_BYTES = 1280 }; /* for the struct, so that a stream's size is the same everywhere */
 enum { WORD_BYTES = 24 }; /* likewise for an SgmmWord */
 #define LOUDEST 1e10f /* The energy of a greater sample could overflow. */
 
