@@ -83,7 +83,7 @@ network:  # of robust=true
   layers: 8  # of which the first five look ahead
   width: 192  # of each
   dim: 40  # of the frames that it gives
-  learning_rate: 0.005  # the highest
+  learning_rate: 0.01  # the highest
   noises: null  # a folder of recordings to mix into the speech
 
 quantization:

@@ -13,13 +13,14 @@ baseline:
   monophone_utterances: 2500
 network:
   epochs: 20
+  learning_rate: 0.008
   noises: ${data.root}/ESC-10
 model:
   gaussians: 40
   rank: 24
   best: 5
 gradient:
-  epochs: 6
+  epochs: 8
   batch_frames: 4608
 search:
   beam: 12.0

@@ -20,7 +20,7 @@ class LearnedFrontEnd(nn.Module):
     """Mel energies `[..., T, bands]` to frames `[..., T, dim]`, with 0.2 s of look-ahead.
 
     It works in steps of three frames. Each layer filters every channel over seven steps, and then
-    adds what a rectified layer of twice the width makes of that. Energies are taken against the
+    adds what a layer of squared rectifiers makes of that. Energies are taken against the
     loudest of the last second, so a recording's level does not matter and no mean is needed.
 
     Args:
@@ -52,9 +52,12 @@ class LearnedFrontEnd(nn.Module):
             return nn.Parameter(gain * values / shape[-1] ** 0.5)
 
         self.entry, self.entry_biases = drawn(width, bands * WINDOW), drawn(width, gain=0)
-        self.taps = drawn(layers, width, TAPS)
+        self.taps = drawn(layers, width, TAPS, gain=0.5)
+        with torch.no_grad():  # A layer starts by hearing mostly its own step.
+            self.taps[:LAYERS_AHEAD, :, -2] += 1
+            self.taps[LAYERS_AHEAD:, :, -1] += 1
         self.ups, self.up_biases = drawn(layers, 2 * width, width), drawn(layers, 2 * width, gain=0)
-        self.downs = drawn(layers, width, 2 * width, gain=layers**-0.5)
+        self.downs = drawn(layers, width, 2 * width, gain=0.5 * layers**-0.5)
         self.exit, self.exit_biases = drawn(STRIDE * dim, width), drawn(STRIDE * dim, gain=0)
 
     @property
@@ -95,7 +98,7 @@ class LearnedFrontEnd(nn.Module):
         layers = zip(self.taps, self.ups, self.up_biases, self.downs, strict=True)
         for number, (taps, up, biases, down) in enumerate(layers):
             filtered = _normalized(_filtered(steps, taps, ahead=int(number < LAYERS_AHEAD)))
-            steps = steps + linear(linear(filtered, up, biases).relu(), down)
+            steps = steps + linear(linear(filtered, up, biases).relu().square(), down)
         frames = linear(_normalized(steps), self.exit, self.exit_biases).to(energies.dtype)
         return frames.reshape(*leading, -1, self.dim)[..., :length, :]
 

@@ -1,8 +1,9 @@
 """The plainest model: what a learned front end is first trained under."""
 
 from torch import Tensor, nn
+from torch.nn.functional import linear
 
-from sgmm.features.maps import affine
+from sgmm.compute.precision import half_precision
 from sgmm.models.base import AcousticModel
 
 
@@ -28,4 +29,6 @@ class Softmax(AcousticModel, kind="softmax"):
     def score(
         self, frames: Tensor, states: Tensor | None = None, lengths: list[int] | None = None
     ) -> Tensor:
-        return affine(frames, self.weights if states is None else self.weights[states])
+        weights = self.weights if states is None else self.weights[states]
+        with half_precision(frames.device):
+            return linear(frames, weights[:, :-1], weights[:, -1]).float()

@@ -97,7 +97,7 @@ static void pass_on(Network *network, uint32_t layer) {
             for (size_t at = 0; at < width; at++) values[at] += taps[tap + at] * inputs[tap + at];
         normalize(values, weights->width);
         apply(network, &weights->ups, layer);
-        for (size_t at = 0; at < 2 * width; at++) values[at] = GREATER(values[at], 0);
+        for (size_t at = 0; at < 2 * width; at++) values[at] *= GREATER(values[at], 0);
         apply(network, &weights->downs, layer);
         const float *own = inputs + (TAPS - 1 - looks_ahead) * width;
         for (size_t at = 0; at < width; at++) step[at] = own[at] + values[at];

@@ -20,7 +20,7 @@ class NetworkSettings(Settings):
     layers: int = number(8, above=0)
     width: int = number(192, above=0)
     dim: int = number(40, above=0)
-    learning_rate: float = number(0.005, above=0)
+    learning_rate: float = number(0.01, above=0)
     noises: str | None = None  # a folder of recordings to mix into the speech
 
 
