@@ -16,9 +16,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from unittest import mock
 
+from sgmm.cli import main  # before torch, as in the program
+
+# isort: split
 import torch
 
-from sgmm.cli import main
 from sgmm.features.feature_set import read_feature_set, write_features
 from sgmm.recipes import train
 from sgmm.recipes.stages.features import Speech

@@ -16,6 +16,9 @@ import sgmm
 from sgmm.base.errors import InputError
 from sgmm.base.notes import printed_notes
 
+# torch reads this as it loads. Its idle threads would spin on the cores that ours are working on.
+os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+
 # Each takes key=value arguments.
 HYDRA_COMMANDS = {
     "train": "train and score a recognizer: data=an4 model=compact model.rank=20 (-m to sweep)",

@@ -35,7 +35,7 @@ ADDED_SPEAKERS = ("26", "27")  # of train-clean-100
 DEV_SPEAKERS = ("777", "1988", "2035", "2086", "2277", "2902", "5536", "6345")  # of dev-clean
 DEV_ACCENTS = re.compile("austral|filipin|philippin|israel", re.IGNORECASE)
 LAST_YEAR = 1928  # A later novel may still be under copyright.
-MOST_NGRAMS = 1_500_000
+MOST_NGRAMS = 1_400_000
 
 
 def read_english(request: Request) -> Layout:

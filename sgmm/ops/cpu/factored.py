@@ -1,7 +1,5 @@
 """The compact model, by its factored terms."""
 
-from dataclasses import replace
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -63,27 +61,26 @@ def score_factored(frames: Tensor, table: FactoredTable) -> Tensor:
 
 def factored_gradients(frames: Tensor, table: FactoredTable, pairs: Pairs) -> tuple[Tensor, ...]:
     (rows, states, weights), rank = map(as_array, pairs), table.factors.shape[1]
-    maps, factors = (
-        pad(table.maps, (0, 0, 0, -rank % LANES)),
-        pad(table.factors, (0, -rank % LANES)),
-    )
+    factors = pad(table.factors, (0, -rank % LANES))
     structure = as_array(table.gaussians), as_array(table.offsets)
-    widened = replace(table, maps=maps, factors=factors)
 
     def gradients(start: int) -> list[Tensor]:
         part = frames[start : start + BACKWARD_FRAMES]
-        linear, shared = frame_terms(part, widened)
-        terms = linear.flatten(1), shared, factors, table.constants
+        linear, shared = frame_terms(part, table)
+        terms = pad(linear.flatten(), (0, LANES)), shared, factors, table.constants
         slopes = [each.new_zeros(each.shape) for each in terms]
         span = slice(*rows.searchsorted([start, start + BACKWARD_FRAMES]))
         own = rows[span] - start, states[span], weights[span]
-        _add_gradients(*structure, own, *(tuple(map(as_array, each)) for each in (terms, slopes)))
-        return [*through_frame_terms(part, widened, *slopes[:2]), *slopes[2:]]
+        _add_gradients(
+            *structure, rank, own, *(tuple(map(as_array, each)) for each in (terms, slopes))
+        )
+        to_linear = slopes[0][:-LANES].view(linear.shape)
+        return [*through_frame_terms(part, table, to_linear, slopes[1]), *slopes[2:]]
 
     starts = range(0, max(1, len(frames)), BACKWARD_FRAMES)
     to_frames, *to_terms = zip(*thread_map(gradients, starts), strict=True)
     to_maps, to_shared, to_factors, to_constants = (torch.stack(each).sum(0) for each in to_terms)
-    return torch.cat(to_frames), to_maps[:, :rank], to_shared, to_factors[:, :rank], to_constants
+    return torch.cat(to_frames), to_maps, to_shared, to_factors[:, :rank], to_constants
 
 
 @kernel
@@ -148,13 +145,15 @@ def _score(
 def _add_gradients(
     gaussians: np.ndarray,
     offsets: np.ndarray,
+    rank: int,
     pairs: tuple[np.ndarray, np.ndarray, np.ndarray],
     terms: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
     out: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
 ) -> None:
     """Add to `out` the gradients of Σ weight × log p(frame | state) in each of the `terms`.
 
-    They are [T, G R], [T, G], the factors [S, R] and the constants [K], with R whole vectors.
+    They are [T G R], [T, G], the factors [S, R] and the constants [K]. Zeros fill up the factors'
+    last vector, so it does no harm that the first term is read and written beyond a run of R.
     """
     (linear, shared, factors, constants), (rows, states, weights) = terms, pairs
     to_linear, to_shared, to_factors, to_constants = out
@@ -162,11 +161,11 @@ def _add_gradients(
     for pair in range(len(rows)):
         row, state, peak = np.uint64(rows[pair]), states[pair], np.float32(-np.inf)
         low, count = offsets[state], offsets[state + 1] - offsets[state]
-        base = rows[pair] * linear.shape[1]
+        base = rows[pair] * shared.shape[1] * rank
         for member in range(count):
             gaussian, product = gaussians[np.uint64(low + member)], splat(0.0)
             for axis in range(0, width, LANES):
-                term = load(linear, base + gaussian * width + axis)
+                term = load(linear, base + gaussian * rank + axis)
                 product = fma(term, load(factors, state * width + axis), product)
             score = shared[row, np.uint64(gaussian)] + constants[np.uint64(low + member)]
             shares[member] = score + lane_sum(product)
@@ -182,6 +181,6 @@ def _add_gradients(
             to_shared[row, np.uint64(gaussian)] += share
             to_constants[np.uint64(low + member)] += share
             for axis in range(0, width, LANES):
-                at, own = base + gaussian * width + axis, state * width + axis
+                at, own = base + gaussian * rank + axis, state * width + axis
                 store(to_linear, at, fma(splat(share), load(factors, own), load(to_linear, at)))
                 store(to_factors, own, fma(splat(share), load(linear, at), load(to_factors, own)))
