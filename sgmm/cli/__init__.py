@@ -26,7 +26,7 @@ HYDRA_COMMANDS = {
     "quantize": "shrink a recognizer: recognizer=DIR scheme=multi [data=an4]",
     "integrate": "make one GMM from several: recognizers=[DIR,DIR] mixtures=8 [data=an4]",
 }
-BRIEF_COMMANDS = ("transcribe", "align", "customize", "export", "info")
+BRIEF_COMMANDS = ("transcribe", "align", "listen", "customize", "export", "info")
 FORMATS = ("ctm", "textgrid", "json")
 
 
@@ -52,15 +52,21 @@ def make_parser() -> argparse.ArgumentParser:
         "keys",
         nargs="*",
         metavar="key=value",
-        help="recognizer=DIR [lm=FILE | text=FILE | phrases=FILE] [lexicon=FILE] [max_bytes=N] "
-        "[encoding=NAME] [output=DIR] [trust=true]",
+        help="recognizer=DIR [lm=FILE | text=FILE | grammar=FILE | phrases=FILE] [keywords=FILE] "
+        "[sensitivity=0.5] [lexicon=FILE] [max_bytes=N] [encoding=NAME] [output=DIR] [trust=true]",
     )
     transcribe = add(
         "transcribe", "print the words in audio files, or with - in a pipe", "transcribing"
     )
     align = add("align", "find the times of known words and their phones", "aligning")
-    for command in (transcribe, align):
-        command.add_argument("recognizer", type=Path)
+    listen = add(
+        "listen", "print what the microphone hears: each command, or each utterance", "listening"
+    )
+    for command in (transcribe, align, listen):
+        command.add_argument("recognizer", type=Path, help="a folder, or english")
+    listen.add_argument(
+        "--input", metavar="NAME", help="a microphone's number, or part of its name"
+    )
     transcribe.add_argument("audio", nargs="+")
     align.add_argument("audio", help="a recording, or the folder of a corpus")
     text = align.add_mutually_exclusive_group()
@@ -83,6 +89,7 @@ def make_parser() -> argparse.ArgumentParser:
     )
     for command in (transcribe, align):
         command.add_argument("--output", type=Path, metavar="DIR", help="a file for each recording")
+    for command in (transcribe, align, listen):
         command.add_argument("--speaker", type=Path, metavar="FILE", help="a speaker's transform")
         command.add_argument("--device", default="auto", help="auto, cpu or cuda")
     for command in (transcribe, align, customize):
@@ -95,7 +102,7 @@ def make_parser() -> argparse.ArgumentParser:
     export.add_argument("recognizer", type=Path)
     export.add_argument("folder", type=Path)
     export.add_argument("--speaker", type=Path, metavar="FILE", help="a speaker's transform")
-    for command in (transcribe, align, info, export):
+    for command in (transcribe, align, listen, info, export):
         command.add_argument(
             "--trust", action="store_true", help="import the class that the recognizer names"
         )

@@ -10,12 +10,23 @@ from typing import TYPE_CHECKING, Any
 
 from sgmm.base.errors import InputError, check_choice
 from sgmm.base.notes import note
+from sgmm.base.text import parse_number
 
 if TYPE_CHECKING:
     from sgmm.recognition.recognizer import Recognizer
 
-CUSTOMIZE_FILES = ("recognizer", "lm", "text", "phrases", "lexicon", "output", "hydra.run.dir")
-CUSTOMIZE_KEYS = (*CUSTOMIZE_FILES, "max_bytes", "encoding", "trust")
+CUSTOMIZE_FILES = (
+    "recognizer",
+    "lm",
+    "text",
+    "grammar",
+    "phrases",
+    "keywords",
+    "lexicon",
+    "output",
+    "hydra.run.dir",
+)
+CUSTOMIZE_KEYS = (*CUSTOMIZE_FILES, "sensitivity", "max_bytes", "encoding", "trust")
 # Scripts give these to every key=value command.
 IDLE_KEYS = ("device", "cache_dir")
 
@@ -52,7 +63,7 @@ def customize(options: Namespace) -> int:
     source, output, run = (keys.pop(key, None) for key in ("recognizer", "output", "hydra.run.dir"))
     trust = keys.pop("trust", False)
     if not source or not keys.keys() - {"encoding"}:
-        wanted = "recognizer=DIR, and lm, text, phrases, lexicon or max_bytes"
+        wanted = "recognizer=DIR, and lm, text, grammar, phrases, keywords, lexicon or max_bytes"
         raise InputError(f"sgmm customize needs {wanted}")
     if output and run:
         raise InputError("give only one of output and hydra.run.dir")
@@ -101,6 +112,10 @@ def _customize_keys(arguments: list[str]) -> dict[str, Any]:
             keys[key] = Path(re.sub(r"""^(['"])(.+)\1$""", r"\2", value)).expanduser()
         elif key == "encoding":
             keys[key] = value
+        elif key == "sensitivity":
+            if (number := parse_number(value)) is None:
+                raise InputError(f"sensitivity must be from 0 to 1, not {value}")
+            keys[key] = number
         elif key == "trust":
             check_choice(key, value.lower(), ("true", "false"))
             keys[key] = value.lower() == "true"
@@ -122,7 +137,7 @@ def info(options: Namespace) -> int:
 
 def _description(recognizer: "Recognizer", folder: Path) -> str:
     from sgmm.decoding.graphs import GRAPH_FILE
-    from sgmm.hmm.packed_lexicon import is_filler
+    from sgmm.hmm.packed_lexicon import word_of
     from sgmm.recognition.folder import ACOUSTIC_FILE, bytes_by_file
 
     model, front_end, decoder = recognizer.model, recognizer.front_end, recognizer.decoder
@@ -135,7 +150,7 @@ def _description(recognizer: "Recognizer", folder: Path) -> str:
         else f"{features.deltas} orders of deltas",
         *([] if front_end.transform is None else ["transformed"]),
     ]
-    sizes, words = bytes_by_file(folder), sum(not is_filler(word) for word in graph.words)
+    sizes, words = bytes_by_file(folder), len({*map(word_of, graph.words)} - {""})
     rows = {
         "model": f"{model.kind}, {model.num_states:,} states, {model.num_gaussians:,} Gaussians",
         "parameters": f"{recognizer.num_parameters:,}",
@@ -148,7 +163,8 @@ def _description(recognizer: "Recognizer", folder: Path) -> str:
     }
     if count := front_end.extractor.frozen_parameters:
         size = front_end.extractor.frozen_bytes
-        rows["encoder"] = f"{count:,} more parameters, and {size:,} bytes outside the folder"
+        outside = f", and {size:,} bytes outside the folder" * bool(size)
+        rows["encoder"] = f"{count:,} more parameters{outside}"
     if (adaptation := recognizer.adaptation) and adaptation.methods:
         methods = " and ".join(adaptation.methods).upper()
         rows["adaptation"] = f"to each recording, by {methods}; rounds {adaptation.rounds}"

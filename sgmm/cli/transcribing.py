@@ -8,7 +8,7 @@ from argparse import Namespace
 from collections import Counter
 from itertools import zip_longest
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 from sgmm.base.errors import InputError
 from sgmm.base.ledger import Ledger, Origin, digest_of
@@ -16,7 +16,7 @@ from sgmm.corpus.formats.audio import audio_seconds
 from sgmm.corpus.formats.piped_audio import piped_audio
 from sgmm.decoding.answers import symbol_table
 from sgmm.recognition.recognizer import Recognizer
-from sgmm.recognition.streaming import PAUSE
+from sgmm.recognition.streaming import PAUSE, Command
 from sgmm.reporting.word_times import FORMATS, Timed, Voice, as_field, on_one_line
 
 PIPE = "-"
@@ -54,6 +54,11 @@ def transcribe(options: Namespace) -> int:
 def load_recognizer(options: Namespace) -> Recognizer:
     recognizer = Recognizer.load(options.recognizer, options.device, options.trust)
     return recognizer.with_speaker(options.speaker) if options.speaker else recognizer
+
+
+def command_fields(command: Command) -> dict[str, Any]:
+    """For JSON."""
+    return {name: value for name, value in command._asdict().items() if name != "text"}
 
 
 def print_error(error: InputError) -> None:
@@ -117,6 +122,15 @@ def _answer(recognizer: Recognizer, path: str, name: str, options: Namespace) ->
     if options.format == "lattice":
         return ".lat", recognizer.lattice(path).as_kaldi(as_field(name))
     (suffix, render), seconds = FORMATS[options.format], audio_seconds(Path(path))
+    if options.format == "json" and recognizer.decoder.graph.commands:
+        found = recognizer.timed_commands(path)
+        timed = [word for _, own in found for word in own]
+        content = json.loads(render(Timed(path, name, seconds, [Voice(timed)])))
+        if options.confidence:
+            chances = (command.confidence for command, own in found for _ in own)
+            content["words"] = [x | {"confidence": next(chances)} for x in content["words"]]
+        content["commands"] = [command_fields(command) for command, _ in found]
+        return suffix, json.dumps(content, ensure_ascii=False) + "\n"
     if not options.confidence:
         return suffix, render(Timed(path, name, seconds, [Voice(recognizer.align(path))]))
     words = recognizer.confidences(path)

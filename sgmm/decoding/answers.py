@@ -8,9 +8,8 @@ from sgmm.base.errors import InputError
 from sgmm.decoding.decoder import Decoder
 from sgmm.decoding.graphs import Graph
 from sgmm.decoding.word_lattice import WordLattice
-from sgmm.hmm.packed_lexicon import is_filler
 
-PATHS_A_SENTENCE = 100  # Paths that differ only in tags, or are no listed phrase, read the same.
+PATHS_A_SENTENCE = 100  # Paths that differ only in tags, or in other sound, read the same.
 
 
 class Alternative(NamedTuple):
@@ -52,7 +51,7 @@ class Answers:
 
 def symbol_table(graph: Graph) -> str:
     """Kaldi's `words.txt` for the lattices of a graph."""
-    words = [f"<{word.strip()}>" if is_filler(word) else word for word in graph.words]
+    words = [word.replace(" ", "_") for word in graph.words]
     # Kaldi's `arpa2fst` wants the last three: its back-off symbol, and the ends of a sentence.
     symbols = ["<eps>", *words, "#0", "<s>", "</s>"]
     return "".join(f"{word} {number}\n" for number, word in enumerate(symbols))

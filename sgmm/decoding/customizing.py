@@ -1,33 +1,43 @@
-"""Giving a recognizer other words: a language model, text, phrases or pronunciations."""
+"""Giving a recognizer other words: a language model, text, commands or pronunciations."""
 
 import math
+import re
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from itertools import chain
+from functools import cache
+from itertools import chain, product
 from os import PathLike
 from pathlib import Path
 
 from sgmm.base.errors import InputError
 from sgmm.base.findings import Findings
 from sgmm.base.text import fields, read_lines
+from sgmm.decoding.commands import Commands, command_model
 from sgmm.decoding.graphs import Graph, NgramGraph
-from sgmm.decoding.phrases import phrase_model, plain_phrase
+from sgmm.hmm.packed_lexicon import word_of
 from sgmm.hmm.topology import Vocabulary
 from sgmm.language.formats.arpa import read_arpa
 from sgmm.language.formats.lexicon import read_lexicon
 from sgmm.language.formats.phones import has_stress
-from sgmm.language.language_model import NgramModel, estimate_ngrams
+from sgmm.language.formats.templates import read_grammar
+from sgmm.language.grammar import Pieces, word_graph
+from sgmm.language.language_model import MARKS, NgramModel, estimate_ngrams
 from sgmm.language.languages import lower, upper
 from sgmm.language.lexicon import Pronunciation
 from sgmm.language.pronouncing import fill_gaps, guessed_words
 from sgmm.language.tags import is_tag, without_tags
+from sgmm.language.verbalizing import spoken_parts
 
 File = str | PathLike[str]
 Sentences = File | Iterable[str]  # a file with one on each line, or the sentences themselves
 
 NEW_WORD_PROBABILITY = 1e-4  # or that of the average word, if greater
 NEW_WORDS_SHARE = 0.1  # the most that they take together
+FEWEST_PHONES = 6  # of a keyword that other speech seldom sets off
+COMMENT = re.compile(r"^\s*(#(?!\d)|;|//).*|\s(#|//)(\s.*|$)")
+# What grammars write for slots, choices and optional words.
+TEMPLATE = re.compile(r"\{.*?\}|\[.*?\]|<.*?>|\(.*?\)|\$[^\W\d]\w*|[][{}()|*]")
 
 
 @dataclass
@@ -70,19 +80,55 @@ class Customizer:
             raise InputError("no word of the text is in the lexicon", path)
         return self._graph(estimate_ngrams(filter(None, kept)))
 
-    def from_phrases(self, phrases: Sentences) -> NgramGraph:
-        path, lines = self._lines(phrases)
+    def from_commands(
+        self, grammar: File | None, phrases: Sentences | None, keywords: Sentences | None
+    ) -> NgramGraph:
+        pieces, starts, path = Pieces(), [], None if grammar is None else Path(grammar)
+        if path:
+            starts += [read_grammar(path, pieces, self._readings, self.encoding, self.findings)]
+        if phrases is not None:
+            starts += map(pieces.sentence, self._listed(phrases))
+        for words in [] if keywords is None else self._listed(keywords):
+            starts += [pieces.sentence(words, is_keyword=True)]
+            if sum(len(self.lexicon.pronunciations[x][0].phones) for x in words) < FEWEST_PHONES:
+                cause = f"has under {FEWEST_PHONES} sounds, which is too short to be reliable"
+                self.findings.notes.append(f"the keyword {' '.join(words)!r} {cause}")
+        try:
+            states = word_graph(pieces, pieces.any_of(starts), cache(self._spoken))
+            words = [*dict.fromkeys(arc.word for arcs in states for arc in arcs)]
+            self._check_known(self._with_guesses(words))
+            model, roles = command_model(states)
+        except InputError as error:
+            raise InputError(error.cause, path) from None
+        return self._graph(model, Commands(roles))
+
+    def _spoken(self, written: str) -> list[str]:
+        return without_tags(self.lexicon.spell_all([written]))
+
+    def _readings(self, number: str) -> list[str]:
+        parts = spoken_parts(number, self.lexicon.language) if self.lexicon.language else [[number]]
+        return [" ".join(way) for way in product(*parts)]
+
+    def _listed(self, source: Sentences) -> list[list[str]]:
+        """Phrases or keywords, without their comments."""
+        path, lines = self._lines(source)
+        lines = {number: COMMENT.sub("", text) for number, text in lines.items()}
+        sounds = {*self.lexicon.pronunciations, *MARKS, "<unk>", "[noise]"}
         for number, text in lines.items():
-            try:
-                lines[number] = plain_phrase(text, self.lexicon.pronunciations)
-            except InputError as error:
-                raise InputError(error.cause, path, number if path else None) from error
+            if marks := [x for x in TEMPLATE.findall(text) if sounds.isdisjoint((x, x.lower()))]:
+                cause = f"{marks[0]} is not a word: for slots and choices, give a grammar"
+                raise InputError(cause, path, number if path else None)
         sentences = self._spell(lines, path)
-        for line, words in sentences.items():
-            if unknown := [word for word in words if word not in self.lexicon.pronunciations]:
-                cause = f"{unknown[0]!r} is not in the lexicon: give its phones with lexicon="
-                raise InputError(cause, path, line if path else None)
-        return self._graph(phrase_model(sentences.values(), self.phones), is_closed=True)
+        for number, words in sentences.items():
+            self._check_known(words, path, number if path else None)
+        return [*sentences.values()]
+
+    def _check_known(
+        self, words: list[str], path: Path | None = None, line: int | None = None
+    ) -> None:
+        if unknown := [word for word in words if word not in self.lexicon.pronunciations]:
+            cause = f"{unknown[0]!r} is not in the lexicon: give its phones with lexicon="
+            raise InputError(cause, path, line)
 
     def from_own_model(self, add_words: bool) -> NgramGraph:
         """With `add_words`, a given word that the n-grams lack gets a unigram."""
@@ -93,16 +139,16 @@ class Customizer:
             )
         model = self.graph.language_model()
         new = sorted({*self.given} - {*model.words})
-        if new and add_words and not self.graph.is_closed:
+        if new and add_words and not self.graph.commands:
             usual = max(NEW_WORD_PROBABILITY, 1 / len(model.words))
             probability = min(usual, NEW_WORDS_SHARE / len(new))
             model = model.with_words(model.words + new, math.log10(probability))
-        return self._graph(model, self.graph.is_closed)
+        return self._graph(model, self.graph.commands)
 
-    def _graph(self, model: NgramModel, is_closed: bool = False) -> NgramGraph:
+    def _graph(self, model: NgramModel, commands: Commands | None = None) -> NgramGraph:
         what = "words of the lexicon that cannot be recognised, not being in the language model"
-        self.findings.note_all(what, sorted({*self.given} - {*model.words}))
-        return NgramGraph.of(self.lexicon, self.phones, model, is_closed, self.graph.pauses)
+        self.findings.note_all(what, sorted({*self.given} - {*map(word_of, model.words)}))
+        return NgramGraph.of(self.lexicon, self.phones, model, commands, self.graph.pauses)
 
     def _read_lexicon(self, path: Path) -> dict[str, list[Pronunciation]]:
         """In the recognizer's spelling and letter case."""
@@ -126,20 +172,24 @@ class Customizer:
         return None, dict(enumerate(source, 1))
 
     def _spell(self, lines: dict[int, str], path: Path | None) -> dict[int, list[str]]:
-        """The words of each line. Pronunciations that the lexicon lacks are guessed."""
+        """The words of each line."""
         written = {number: fields(text) for number, text in lines.items()}
         self.findings.notes += self.lexicon.doubts(chain(*written.values()))
         spelled = {n: without_tags(self.lexicon.spell_all(each)) for n, each in written.items()}
         if not any(spelled.values()):
             raise InputError("there are no words to make a language model of", path)
-        known = self.lexicon
-        self.lexicon = fill_gaps(self.lexicon, chain(*spelled.values()))
+        self._with_guesses([*chain(*spelled.values())])
+        return {number: words for number, words in spelled.items() if words}
+
+    def _with_guesses(self, words: list[str]) -> list[str]:
+        """These words, once the lexicon has all of them that can be guessed."""
+        known, self.lexicon = self.lexicon, fill_gaps(self.lexicon, words)
         guesses = [
             f"{word} as {' '.join(self.lexicon.pronunciations[word][0].phones)}"
             for word in guessed_words(known, self.lexicon)
         ]
         self.findings.note_all("pronunciations guessed, which lexicon= can give", guesses)
-        return {number: words for number, words in spelled.items() if words}
+        return words
 
 
 def _merged(old: list[Pronunciation], new: list[Pronunciation]) -> list[Pronunciation]:

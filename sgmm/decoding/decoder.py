@@ -10,11 +10,14 @@ from sgmm.corpus.types import SHIFT_SECONDS
 from sgmm.decoding.batches import Result, Scorer, ScorerOf, Work, search_set
 from sgmm.decoding.confidence import Calibration, state_posteriors
 from sgmm.decoding.graphs import Graph, NgramGraph
+from sgmm.decoding.spotting import Spotted, Spotter, with_other_sound
 from sgmm.decoding.word_lattice import WordLattice
 from sgmm.features.feature_set import FeatureSet
-from sgmm.hmm.beam_search import BestPath, Lattice, SearchSettings, search
+from sgmm.features.windows import covered_frames
+from sgmm.hmm.beam_search import BestPath, Lattice, SearchSettings, scored_blocks, search_scores
 from sgmm.hmm.model import HMM
-from sgmm.language.tags import is_tag, without_tags
+from sgmm.hmm.packed_lexicon import word_of
+from sgmm.language.tags import is_tag
 
 LATTICE_BEAM = 5.0
 
@@ -48,15 +51,38 @@ class Decoder:
     def hypothesis(self, path: BestPath) -> Hypothesis:
         return Hypothesis(self.spelled(path.words.tolist()), path.states, path.is_complete)
 
-    def spelled(self, labels: list[int], is_whole: bool = True) -> list[str]:
-        """The words to give out: no tags, and none where they are not one of a list of phrases."""
-        if not self.graph.allows(labels, is_whole):
-            return []
-        return [*without_tags(self.graph.words[label - 1] for label in labels)]
+    def spelled(self, labels: list[int]) -> list[str]:
+        """The words to give out: no tags, and of a grammar only whole commands."""
+        return [word for word in self._shown(labels) if word]
+
+    def _shown(self, labels: list[int]) -> list[str]:
+        """The same, with "" for each label that is left out."""
+        words = [self.graph.words[label - 1] for label in labels]
+        if self.graph.commands:
+            copies, words = words, [""] * len(words)
+            for span in self.graph.commands.spans(copies):
+                words[span] = map(word_of, copies[span])
+        return ["" if is_tag(word) else word for word in words]
+
+    def spotter(self) -> Spotter:
+        assert isinstance(self.graph, NgramGraph)
+        return Spotter(self.hmm, self.graph, self.settings, self.frame_shift)
+
+    def spot(self, score: Scorer, frames: Tensor) -> tuple[list[Spotted], np.ndarray]:
+        """The commands in frames [T, D], and each frame's state [T]."""
+        spotter, states = self.spotter(), list[np.ndarray]()
+        spotter.states = states
+        for scores in scored_blocks(score, frames):
+            spotter.consume(scores)
+        spotter.finish()
+        return spotter.found, np.concatenate([np.zeros(0, np.int32), *states])
 
     def search(self, score: Scorer, frames: Tensor, lattice_beam: float = 0.0) -> Lattice:
         graph = self.graph.expanded(self.hmm.tree)
-        return search(graph, self.hmm.transitions, score, frames, self.settings, lattice_beam)
+        blocks = scored_blocks(score, frames)
+        if self.graph.commands:
+            blocks = (with_other_sound(each, self.hmm, self.settings) for each in blocks)
+        return search_scores(graph, self.hmm.transitions, blocks, self.settings, lattice_beam)
 
     def decode(
         self, score: Scorer, frames: Tensor, least: float = 0.0, by_phone: bool = False
@@ -65,6 +91,12 @@ class Decoder:
 
         To adapt to: a state is -1 where its posterior, or else its phone's, is under `least`.
         """
+        if self.graph.commands:
+            commands, states = self.spot(score, frames)
+            spans = np.array([(x.words[0].start, x.words[-1].end) for x in commands], int)
+            is_sure = covered_frames(spans, len(states)) | (not least)
+            words = [word.text for each in commands for word in each.words]
+            return Hypothesis(words, np.where(is_sure, states, np.int32(-1)), True)
         lattice = self.search(score, frames, LATTICE_BEAM if least else 0.0)
         assert lattice.best is not None
         found = self.hypothesis(lattice.best)
@@ -107,5 +139,5 @@ class Decoder:
         path = next(lattice.paths())
         if not (words := self.spelled(labels := lattice.labels(path))):
             return [], np.zeros(0)
-        is_word = [not is_tag(self.graph.words[label - 1]) for label in labels]
+        is_word = [*map(bool, self._shown(labels))]
         return words, lattice.posteriors(path, self.frame_shift)[is_word]

@@ -13,14 +13,15 @@ import torch
 
 from sgmm.base.errors import InputError
 from sgmm.base.storage import link_or_copy, read_tensors, write_tensors
+from sgmm.decoding.commands import OTHER, Commands
 from sgmm.hmm.graph import StateGraph
 from sgmm.hmm.lexicon_graph import lexicon_graph
-from sgmm.hmm.packed_lexicon import PackedLexicon, PackedVocabulary, filler
+from sgmm.hmm.packed_lexicon import PackedLexicon, PackedVocabulary, word_of
 from sgmm.hmm.pauses import PauseModel
+from sgmm.hmm.topology import NOISE
 from sgmm.hmm.tree import Tree
 from sgmm.hmm.trie import Trie
-from sgmm.hmm.trie_kernels import follow
-from sgmm.language.language_model import END_NUMBER, MARKS, START_NUMBER, NgramModel
+from sgmm.language.language_model import MARKS, NgramModel
 from sgmm.language.lexicon import Lexicon, Pronunciation
 
 EVEN_PAUSES = PauseModel()
@@ -35,7 +36,7 @@ class StaticGraph:
     words: list[str]  # Label k stands for words[k - 1].
     identity: str = ""
     path: Path | None = None  # a file that holds it, which many recognizers may share
-    pauses, is_closed = EVEN_PAUSES, False
+    pauses, commands = EVEN_PAUSES, None
 
     @property
     def summary(self) -> str:
@@ -43,9 +44,6 @@ class StaticGraph:
 
     def expanded(self, tree: Tree) -> StateGraph:
         return self.states
-
-    def allows(self, labels: list[int], is_whole: bool = True) -> bool:
-        return True
 
     def stored(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         return {"offsets": self.states.offsets, "arcs": self.states.arcs}, {"words": self.words}
@@ -57,7 +55,7 @@ class NgramGraph:
 
     lexicon: PackedLexicon  # It starts with the trie's words.
     trie: Trie
-    is_closed: bool = False  # A sentence that needs a back-off is not one of its phrases.
+    commands: Commands | None = None  # With them, its words are their copies.
     identity: str = ""
     path: Path | None = None
     pauses: PauseModel = EVEN_PAUSES
@@ -68,20 +66,21 @@ class NgramGraph:
         lexicon: Lexicon,
         phones: list[str],
         model: NgramModel,
-        is_closed: bool = False,
+        commands: Commands | None = None,
         pauses: PauseModel = EVEN_PAUSES,
     ) -> "NgramGraph":
         """Words are numbered by their sounds, so that few ranges hold those beyond a branch."""
         entries = dict(lexicon.pronunciations)
-        if is_closed:
-            entries |= {filler(phone): [Pronunciation((phone,))] for phone in phones}
+        if commands:
+            entries |= {copy: entries[word_of(copy)] for copy in commands.roles}
+            entries[OTHER] = [Pronunciation((phones[NOISE],))]
         words = sorted(entries.keys() & model.words, key=lambda w: (entries[w][0].phones, w))
         if not words:
             raise InputError("the language model and the lexicon have no word in common")
         others = sorted(lexicon.pronunciations.keys() - {*words})
         packed = PackedLexicon.of(Lexicon(entries, lexicon.language), words + others, phones)
         return cls(
-            packed, Trie.of(model.with_words(MARKS + words)), is_closed, pauses=pauses
+            packed, Trie.of(model.with_words(MARKS + words)), commands, pauses=pauses
         ).identified()
 
     def identified(self) -> "NgramGraph":
@@ -102,8 +101,8 @@ class NgramGraph:
 
     @property
     def summary(self) -> str:
-        if self.is_closed:
-            return "a closed list of phrases"
+        if self.commands:
+            return self.commands.summary
         return ", ".join(f"{count:,} {n}-grams" for n, count in enumerate(self.trie.counts, 1))
 
     def language_model(self) -> NgramModel:
@@ -118,27 +117,12 @@ class NgramGraph:
             )
         return kept[1]
 
-    def allows(self, labels: list[int], is_whole: bool = True) -> bool:
-        """Whether these words are listed phrases in a row. Unless whole, the last may go on."""
-        if not self.is_closed:
-            return True
-
-        def after(histories: set[int], number: int) -> set[int]:
-            steps = (follow(self.trie.arrays, history, number) for history in histories)
-            return {history for history, _, _, is_own in steps if is_own}
-
-        histories = start = after({0}, START_NUMBER)
-        for label in labels:
-            if after(histories, END_NUMBER):
-                histories = histories | start
-            histories = after(histories, label + len(MARKS) - 1)
-        return bool(after(histories, END_NUMBER) if is_whole else histories)
-
     def stored(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         arrays = {f"lexicon.{name}": array for name, array in self.lexicon.stored.items()}
         arrays |= {f"trie.{each.name}": getattr(self.trie, each.name) for each in fields(Trie)}
         header = {"phones": self.lexicon.phone_names, "language": self.lexicon.language}
-        return arrays, {**header, "is_closed": self.is_closed, **self.pauses.stored()}
+        commands = {"commands": vars(self.commands)} if self.commands else {}
+        return arrays, {**header, **commands, **self.pauses.stored()}
 
 
 Graph = StaticGraph | NgramGraph
@@ -169,6 +153,7 @@ def read_graph(path: Path) -> Graph:
             return StaticGraph(states, header["words"], *source)
         lexicon = PackedLexicon.from_stored(part("lexicon."), header["phones"], header["language"])
         pauses = PauseModel.from_stored(header)
-        return NgramGraph(lexicon, Trie(**part("trie.")), header["is_closed"], *source, pauses)
-    except (KeyError, TypeError) as error:
+        commands = Commands.from_stored(header["commands"]) if "commands" in header else None
+        return NgramGraph(lexicon, Trie(**part("trie.")), commands, *source, pauses)
+    except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"not a recognizer's graph: {error}", path) from error

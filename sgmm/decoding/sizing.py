@@ -20,7 +20,7 @@ def file_bytes(graph: NgramGraph) -> int:
 
 def prune_to_fit(graph: NgramGraph, room: int) -> NgramGraph:
     """With the most important n-grams that fit. It is too large only if the unigrams are."""
-    if graph.is_closed or len(graph.trie.counts) == 1 or file_bytes(graph) <= room:
+    if graph.commands or len(graph.trie.counts) == 1 or file_bytes(graph) <= room:
         return graph
     model = graph.language_model()
     size, worth = len(model.words), importance(model)

@@ -3,7 +3,7 @@
 import math
 import threading
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -14,7 +14,7 @@ from torch import Tensor
 from sgmm.base.settings import Settings, number
 from sgmm.hmm import beam_kernels as kernels
 from sgmm.hmm.graph import FINAL, JUNCTION, START, StateGraph
-from sgmm.hmm.trie_kernels import LEAF_WORD, MEMO, add_crossing_costs
+from sgmm.hmm.trie_kernels import END_LABEL, LEAF_WORD, MEMO, PARENT, add_crossing_costs
 from sgmm.language.language_model import MARKS
 
 SCORED_FRAMES = 2048  # scored at once
@@ -39,6 +39,7 @@ class BestPath(NamedTuple):
     words: np.ndarray  # the graph's word labels
     states: np.ndarray  # [T] int32
     is_complete: bool  # False where the search reached no final node
+    starts: np.ndarray = np.zeros(0, int)  # the frame at which each word begins, where it is known
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,7 @@ class Lattice:
     num_tokens: int
     is_complete: bool
     best: BestPath | None = None  # what the search would give alone, so that ties break alike
+    opens: np.ndarray | None = None  # [L]: whether a word begins there
 
     def costs(self, settings: SearchSettings) -> np.ndarray:
         costs = self.graph_costs + self.acoustic_costs / np.float32(settings.lm_weight)
@@ -62,8 +64,17 @@ class Lattice:
     def best_path(self, settings: SearchSettings) -> BestPath:
         costs, best = self.costs(settings), np.full(self.num_tokens, np.inf)
         path = kernels.best_links(self.ends, costs, best) if len(costs) else slice(0)
-        words, states = self.words[path], self.states[path]
-        return BestPath(words[words > 0], states[states >= 0], self.is_complete)
+        opens = None if self.opens is None else self.opens[path]
+        return _path(self.words[path], self.states[path], opens, self.is_complete)
+
+
+def _path(
+    words: np.ndarray, states: np.ndarray, opens: np.ndarray | None, is_complete: bool
+) -> BestPath:
+    """From a value for each of its links."""
+    emits = states >= 0
+    path = BestPath(words[words > 0], states[emits], is_complete)
+    return path if opens is None else path._replace(starts=(emits.cumsum() - emits)[opens])
 
 
 def transition_costs(stay_probabilities: np.ndarray) -> np.ndarray:
@@ -76,7 +87,6 @@ def reach_of(score: Callable[..., Tensor]) -> int:
     return getattr(getattr(score, "__self__", score), "reach", 0)
 
 
-@torch.no_grad()
 def search(
     graph: StateGraph,
     transitions: np.ndarray,
@@ -86,17 +96,36 @@ def search(
     lattice_beam: float = 0.0,
     reach: int | None = None,
 ) -> Lattice:
-    """Search frames [T, D], scoring them a block at a time, so memory does not grow with T.
+    """Of frames [T, D]."""
+    blocks = scored_blocks(score, frames, reach)
+    return search_scores(graph, transitions, blocks, settings, lattice_beam)
+
+
+def search_scores(
+    graph: StateGraph,
+    transitions: np.ndarray,
+    blocks: Iterable[Tensor],
+    settings: SearchSettings,
+    lattice_beam: float,
+) -> Lattice:
+    state = Search(graph, transitions, settings, lattice_beam, _workspace)
+    for scores in blocks:
+        state.consume(scores)
+    return state.finish()
+
+
+@torch.no_grad()
+def scored_blocks(
+    score: Callable[[Tensor], Tensor], frames: Tensor, reach: int | None = None
+) -> Iterator[Tensor]:
+    """The scores of frames [T, D] a block at a time, so that memory does not grow with T.
 
     Each block is scored with `reach` more frames on each side: by default, what `score` declares.
     """
-    state = Search(graph, transitions, settings, lattice_beam, _workspace)
     reach = reach_of(score) if reach is None else reach
     for start in range(0, len(frames), SCORED_FRAMES):
         before = min(reach, start)
-        scores = score(frames[start - before : start + SCORED_FRAMES + reach])
-        state.consume(scores[before : before + SCORED_FRAMES])
-    return state.finish()
+        yield score(frames[start - before : start + SCORED_FRAMES + reach])[before:][:SCORED_FRAMES]
 
 
 class Search:
@@ -173,9 +202,8 @@ class Search:
         """The best path up to now. The search can go on."""
         self._prune(self.beam)
         links = self.space.links.take(kernels.trace_back(self.space))
-        words = self._words(self._arcs(links)[1])
-        states = self.space.tokens["state"][links["reached"]]
-        return BestPath(words[words > 0], states[states >= 0], False)
+        labels, states = self._arcs(links)[1], self.space.tokens["state"][links["reached"]]
+        return _path(self._words(labels), states, self._opens(labels), False)
 
     def finish(self) -> Lattice:
         self._prune(self.beam)
@@ -206,6 +234,12 @@ class Search:
         numbers = self.graph.look_ahead.labels[labels, LEAF_WORD]
         return np.maximum(numbers - np.int32(len(MARKS) - 1), 0)
 
+    def _opens(self, labels: np.ndarray) -> np.ndarray | None:
+        if self.graph.look_ahead is None:
+            return None
+        is_under_root = self.graph.look_ahead.labels[labels, PARENT] == 0
+        return is_under_root & (labels != 0) & (labels != END_LABEL)
+
     def _lattice(self, is_complete: bool) -> Lattice:
         tokens, links = self.space.tokens, self.space.links[: self.done["links"]]
         (graph_costs, labels), sources = self._arcs(links), links["source"]
@@ -223,4 +257,5 @@ class Search:
             float(self.done["removed"]) * self.settings.lm_weight,
             int(self.done["tokens"]),
             is_complete,
+            opens=self._opens(labels),
         )

@@ -13,7 +13,7 @@ from sgmm.hmm.graph import (
     StateGraph,
     expand,
 )
-from sgmm.hmm.packed_lexicon import PackedLexicon, is_filler
+from sgmm.hmm.packed_lexicon import PackedLexicon
 from sgmm.hmm.pauses import PauseModel
 from sgmm.hmm.topology import FIRST, LAST, PLACE_SHIFT, SILENCE
 from sgmm.hmm.tree import Tree
@@ -40,22 +40,6 @@ def lexicon_graph(
     return StateGraph(graph.offsets, graph.arcs, LookAhead(arrays, *builder.labels(), start))
 
 
-def _with_places(
-    rows: np.ndarray, lengths: np.ndarray, are_fillers: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Rows of phones [P, L] that know their places, and the given row that each comes from.
-
-    A filler stands for a phone anywhere in an unknown word, so it gets a row for each place.
-    """
-    fillers, others = np.flatnonzero(are_fillers), np.array([0, FIRST, LAST], np.uint16)
-    sources = np.concatenate([np.arange(len(rows)), np.tile(fillers, len(others))])
-    marked = rows[sources]
-    marked[: len(rows), 0] += FIRST << PLACE_SHIFT
-    marked[np.arange(len(rows)), lengths - 1] += LAST << PLACE_SHIFT
-    marked[len(rows) :, 0] += others.repeat(len(fillers)) << PLACE_SHIFT
-    return marked, sources
-
-
 class _Builder:
     """Sorted pronunciations, taken a depth at a time. Pronunciation p has the label p + 1."""
 
@@ -68,15 +52,13 @@ class _Builder:
         # Phone p is p + 1 here, and a row ends in zeros. Big-endian rows sort as bytes do.
         rows = np.zeros((len(words), lengths.max() + 1), ">u2")
         rows[np.arange(rows.shape[1]) < lengths[:, None]] = lexicon.phones[: lengths.sum()] + 1
-        sources = np.arange(len(rows))  # each row's pronunciation in the lexicon
         if marks_places:
-            are_fillers = np.array([*map(is_filler, lexicon.words[: len(owners)])])
-            rows, sources = _with_places(rows, lengths, are_fillers[words - len(MARKS)])
+            rows[:, 0] += FIRST << PLACE_SHIFT
+            rows[np.arange(len(rows)), lengths - 1] += LAST << PLACE_SHIFT
         order = rows.view(f"S{2 * rows.shape[1]}")[:, 0].argsort(kind="stable")
         self.phones = rows[order].astype(np.int32) - 1  # NO_PHONE after the end
-        sources = sources[order]
-        self.words, self.lengths, self.size = words[sources], lengths[sources], len(chances)
-        self.chances, self.costs = chances[self.words], -np.log(lexicon.probabilities[sources])
+        self.words, self.lengths, self.size = words[order], lengths[order], len(chances)
+        self.chances, self.costs = chances[self.words], -np.log(lexicon.probabilities[order])
         is_same = (self.phones[1:] == self.phones[:-1]) & (self.phones[1:] != NO_PHONE)
         self.common = np.pad(is_same.argmin(1), 1)  # phones shared with the one before
         self.depths = np.maximum(self.common[:-1], self.common[1:])  # where each leaves the tree

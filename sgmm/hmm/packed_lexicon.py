@@ -14,13 +14,14 @@ from sgmm.language.lexicon import Lexicon, Pronunciation
 _TYPES = {"counts": "<i4", "lengths": "<i4", "phones": "<u2", "probabilities": "<f8"}
 
 
-def filler(phone: str) -> str:
-    """The name of a phone that stands for itself. No word starts with a space."""
-    return f" {phone}"
+def copy_of(word: str, number: int) -> str:
+    """A name for a word at one place in a grammar. No word itself holds a space."""
+    return f"{word} {number}"
 
 
-def is_filler(word: str) -> bool:
-    return word.startswith(" ")
+def word_of(copy: str) -> str:
+    """Of a copy, or of a word itself."""
+    return copy.partition(" ")[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,14 +51,14 @@ class PackedLexicon:
         return cls(phones, lexicon.language, words, *map(np.array, columns, _TYPES.values()))
 
     def unpacked(self) -> Lexicon:
-        """Without the fillers."""
+        """Without any copies."""
         phones = tuple(np.array(self.phone_names, object)[self.phones])
         spans = pairwise(accumulate(self.lengths.tolist(), initial=0))
         spellings = (phones[first:stop] for first, stop in spans)
         spoken = [*map(Pronunciation, spellings, self.probabilities.tolist())]
         spans = pairwise(accumulate(self.counts.tolist(), initial=0))
         pairs = zip(self.words, spans, strict=True)
-        entries = {word: spoken[slice(*span)] for word, span in pairs if not is_filler(word)}
+        entries = {word: spoken[slice(*span)] for word, span in pairs if word == word_of(word)}
         return Lexicon(entries, self.language)
 
     @cached_property

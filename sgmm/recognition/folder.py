@@ -30,6 +30,7 @@ from sgmm.models.serialization import read_model, write_model
 from sgmm.recognition.old_formats import (
     LEXICON_FILE,
     as_trained,
+    upgraded_graph,
     upgraded_manifest,
     vocabulary_of,
     write_vocabulary,
@@ -42,6 +43,7 @@ ACOUSTIC_FILE = "acoustic.safetensors"
 HMM_FILE = "hmm.safetensors"
 MONOPHONES_FILE = "monophones.safetensors"
 SAVED = ".saved"
+ENGLISH = Path(__file__).with_name("english")
 FILES = (MANIFEST, ACOUSTIC_FILE, HMM_FILE, MONOPHONES_FILE, GRAPH_FILE, LEXICON_FILE)
 
 
@@ -54,9 +56,10 @@ def holds_recognizer(folder: Path) -> bool:
 
 
 def recognizer_folder(folder: str | PathLike[str]) -> Path:
-    """The folder itself, or the `recognizer/` of a run."""
+    """The folder itself, the `recognizer/` of a run, or for "english" the one that ships."""
     path = Path(folder).expanduser()
-    for candidate in (path, path / "recognizer"):
+    shipped = [ENGLISH] * (str(folder) == ENGLISH.name)  # A folder of the user's wins over it.
+    for candidate in (path, path / "recognizer", *shipped):
         if holds_recognizer(candidate):
             return candidate
     cause = f"not a recognizer: no {MANIFEST}" if path.exists() else "no such folder"
@@ -91,7 +94,7 @@ def read_parts(folder: Path, device: torch.device) -> Parts:
         raise InputError(cause, folder / MANIFEST) from error
     if "extend_band" not in manifest["features"]:
         front_end = as_trained(front_end, monophones)
-    decoder = Decoder(hmm, graph, search, calibration, front_end.frame_shift)
+    decoder = Decoder(hmm, upgraded_graph(graph), search, calibration, front_end.frame_shift)
     return Parts(model.to(device), front_end, decoder, monophones.to(device), adaptation, selection)
 
 
@@ -130,6 +133,8 @@ def have_one_model(one: Path, other: Path) -> bool:
 
 def check_replaceable(folder: Path) -> None:
     """Refuse a folder that holds something, and no recognizer."""
+    if folder.resolve() == ENGLISH.resolve():
+        raise InputError("will not replace the recognizer that ships: name another folder", folder)
     is_taken = folder.exists() and (not folder.is_dir() or {*folder.iterdir()} - _scraps(folder))
     if is_taken and not (holds_recognizer(folder) and is_our_json(_file(folder, MANIFEST))):
         raise InputError("will not replace a folder that is not a recognizer", folder)

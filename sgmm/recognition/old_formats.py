@@ -8,13 +8,17 @@ import numpy as np
 import torch
 
 from sgmm.base.storage import read_json, write_json
+from sgmm.decoding.commands import Commands, command_model
 from sgmm.decoding.graphs import Graph, NgramGraph
 from sgmm.features.cepstral.cepstra import bin_centres
 from sgmm.features.cepstral.energies import cepstra_of
 from sgmm.features.cepstral.extractor import Cepstra
 from sgmm.features.pipeline import FrontEnd
+from sgmm.hmm.packed_lexicon import word_of
 from sgmm.hmm.serialization import lexicon_rows
 from sgmm.hmm.topology import Vocabulary
+from sgmm.language.grammar import Pieces, word_graph
+from sgmm.language.language_model import END_NUMBER, START_NUMBER
 from sgmm.language.lexicon import Lexicon, Pronunciation
 from sgmm.models.base import AcousticModel
 from sgmm.models.mixtures import DiagonalModel
@@ -76,6 +80,19 @@ def as_trained(front_end: FrontEnd, monophones: AcousticModel) -> FrontEnd:
     with_middle, with_low, _ = np.linalg.lstsq(known, top, rcond=None)[0]
     is_wide = with_middle - with_low > LEAST_CONTRAST
     return replace(front_end, extractor=Cepstra(replace(settings, extend_band=bool(is_wide))))
+
+
+def upgraded_graph(graph: Graph) -> Graph:
+    """A list of phrases was once an n-gram for each start of one, with a word for each phone."""
+    if not isinstance(graph, NgramGraph) or graph.commands or all(map(word_of, graph.words)):
+        return graph
+    model, pieces = graph.language_model(), Pieces()
+    rows = [row for table in model.tables()[2:] for row in table.rows.tolist()]
+    whole = (row[1:-1] for row in rows if (row[0], row[-1]) == (START_NUMBER, END_NUMBER))
+    starts = [pieces.sentence([model.words[number] for number in row]) for row in whole]
+    model, roles = command_model(word_graph(pieces, pieces.any_of(starts), lambda word: [word]))
+    words = graph.vocabulary
+    return NgramGraph.of(words.lexicon, words.phones, model, Commands(roles), graph.pauses)
 
 
 def vocabulary_of(graph: Graph, lexicon_file: Path) -> Vocabulary:

@@ -39,7 +39,7 @@ from sgmm.recognition.folder import (
     write_parts,
 )
 from sgmm.recognition.passes import Parts, Passes
-from sgmm.recognition.streaming import Stream
+from sgmm.recognition.streaming import Command, Stream, timed_words
 
 Seconds = float
 
@@ -99,7 +99,7 @@ class Recognizer(Parts):
         """Open a stored recognizer, of any released format.
 
         Args:
-            folder: A `recognizer/` folder, or the run that holds one.
+            folder: A `recognizer/` folder, the run that holds one, or "english".
             device: `auto`, `cpu`, `cuda` or `cuda:N`.
             trust: Whether to import a class of the user's own that it names.
         """
@@ -149,16 +149,22 @@ class Recognizer(Parts):
         lm: File | None = None,
         text: Sentences | None = None,
         phrases: Sentences | None = None,
+        grammar: File | None = None,
+        keywords: Sentences | None = None,
+        sensitivity: float | None = None,
         lexicon: File | None = None,
         max_bytes: int | None = None,
         encoding: str | None = None,
     ) -> "Recognizer":
-        """A copy with other words. Name one of `lm`, `text` and `phrases` at most.
+        """A copy with other words. Name `lm`, `text` or commands, and not two of those.
 
         Args:
             lm: An ARPA file, to replace the language model.
             text: Sentences to estimate one from: a file with one on each line, or the strings.
-            phrases: Likewise, a closed list of all that may be recognised.
+            phrases: Likewise, commands to listen for, and nothing else.
+            grammar: A file of templates for such commands, with their slots.
+            keywords: Words to spot anywhere. With other commands, one of them must come first.
+            sensitivity: From 0 to 1. A command needs a confidence of one less this, by default 0.5.
             lexicon: A file of pronunciations to add.
             max_bytes: Prune the n-grams until the saved folder takes no more.
             encoding: Of files that are not Unicode.
@@ -168,10 +174,11 @@ class Recognizer(Parts):
             >>> recognizer = sgmm.Recognizer.load("run")
             >>> sentence = open("talk.txt").read()
             >>> recognizer.customize(phrases=[sentence]).decoder.graph.summary
-            'a closed list of phrases'
+            'commands: 1, keywords: 0, at 0.5'
         """
-        if sum(source is not None for source in (lm, text, phrases)) > 1:
-            raise InputError("give only one of lm, text and phrases")
+        has_commands = any(each is not None for each in (grammar, phrases, keywords))
+        if (lm is not None) + (text is not None) + has_commands > 1:
+            raise InputError("give only one of lm, text, and a grammar, phrases or keywords")
         findings = Findings(encoding_key="encoding")
         maker = Customizer(self.decoder.hmm.vocabulary, self.decoder.graph, encoding, findings)
         if lexicon is not None:
@@ -180,10 +187,15 @@ class Recognizer(Parts):
             graph = maker.from_arpa(lm)
         elif text is not None:
             graph = maker.from_text(text)
-        elif phrases is not None:
-            graph = maker.from_phrases(phrases)
+        elif has_commands:
+            graph = maker.from_commands(grammar, phrases, keywords)
         else:
             graph = maker.from_own_model(add_words=True)
+        if sensitivity is not None:
+            if not graph.commands:
+                raise InputError("sensitivity needs a grammar, phrases or keywords")
+            commands = replace(graph.commands, sensitivity=sensitivity)
+            graph = replace(graph, commands=commands).identified()
         monophones = rounded_monophones(self.monophones)
         result = replace(self, decoder=self.decoder.with_graph(graph), monophones=monophones)
         if max_bytes is not None:
@@ -220,10 +232,38 @@ class Recognizer(Parts):
         model, recording = self._listen(audio, sample_rate)
         return " ".join(self.decoder.decode(model, recording.spoken).words)
 
+    def commands(self, audio: Audio, sample_rate: int | None = None) -> list[Command]:
+        """The commands or keywords in a recording, once `customize` has named some.
+
+        Returns:
+            Each one's `intent`, `slots`, `start`, `end`, `confidence` and `text`.
+
+        Example:
+            >>> import sgmm
+            >>> remote = sgmm.Recognizer.load("run").customize(phrases=[open("talk.txt").read()])
+            >>> [command.slots for command in remote.commands("talk.wav")]
+            [{}]
+        """
+        return [command for command, _ in self.timed_commands(audio, sample_rate)]
+
+    def timed_commands(
+        self, audio: Audio, sample_rate: int | None = None
+    ) -> list[tuple[Command, list[TimedWord]]]:
+        """The same, each with its words as `align` gives them."""
+        if not self.decoder.graph.commands:
+            raise InputError("this recognizer has no commands: customize it with a grammar")
+        model, recording = self._listen(audio, sample_rate)
+        found, clock = self.decoder.spot(model, recording.spoken)[0], recording.kept.nonzero()[0]
+        times = [timed_words(each, self.front_end, clock.tolist()) for each in found]
+        pairs = zip(found, times, strict=True)
+        return [(Command.of(each, own), [TimedWord(*x) for x in own]) for each, own in pairs]
+
     def align(
         self, audio: Audio, text: str | None = None, sample_rate: int | None = None
     ) -> list[TimedWord]:
         """`(word, start, end)` in seconds, for each word of `text`, or else that is recognised."""
+        if text is None and self.decoder.graph.commands:
+            return [word for _, words in self.timed_commands(audio, sample_rate) for word in words]
         if text is None:
             model, recording = self._listen(audio, sample_rate)
             words = self.decoder.decode(model, recording.spoken).words
@@ -272,6 +312,9 @@ class Recognizer(Parts):
 
     def confidences(self, audio: Audio, sample_rate: int | None = None) -> list[ScoredWord]:
         """`(word, start, end, confidence)` for each of the words of `transcribe`."""
+        if self.decoder.graph.commands:
+            found = self.timed_commands(audio, sample_rate)
+            return [ScoredWord(*word, own.confidence) for own, words in found for word in words]
         decoder, (model, recording) = self.decoder, self._listen(audio, sample_rate)
         words, chances = decoder.confident(decoder.lattice(model, recording.spoken))
         pairs = zip(

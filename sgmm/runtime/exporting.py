@@ -9,11 +9,12 @@ import torch
 
 from sgmm.base.ledger import Ledger, Origin, digest_of
 from sgmm.base.storage import json_text
+from sgmm.features.learned import Learned
 from sgmm.recognition.recognizer import Recognizer
-from sgmm.runtime.acoustics import write_acoustics
+from sgmm.runtime.acoustics import reserve_scorer, write_acoustics
 from sgmm.runtime.coverage import check_covered, transforms_and_core
 from sgmm.runtime.front_end import write_front_end
-from sgmm.runtime.search import write_search
+from sgmm.runtime.search import remembered_states, write_search
 from sgmm.runtime.writer import Writer
 
 MODEL_FILE = "model.sgmm"
@@ -75,7 +76,9 @@ def model_file(
             file, adapted.front_end, [each.transform for each in transforms_and_core(model)[0]]
         )
         before = file.size
-        write_acoustics(file, model, source)
+        is_packed = write_acoustics(file, model, source)
         acoustic_bytes = file.size - before
+        may_widen = not isinstance(adapted.front_end.extractor, Learned)
+        reserve_scorer(file, model, is_packed, may_widen, remembered_states(adapted.decoder))
         write_search(file, adapted.decoder)
     return file.content(), Footprint(file.size, acoustic_bytes, file.stream_bytes)

@@ -15,7 +15,7 @@ from sgmm.features.cepstral.extractor import HISS_FRAMES, usual_hiss
 from sgmm.features.extractor import Static
 from sgmm.features.learned import Learned
 from sgmm.features.maps import affine
-from sgmm.features.network import MATRICES, PEAK_STEPS, STRIDE, WINDOW
+from sgmm.features.network import MATRICES, PEAK_STEPS, STRIDE, TAPS, WINDOW
 from sgmm.features.pipeline import FrontEnd
 from sgmm.runtime.writer import Writer
 
@@ -55,9 +55,9 @@ def _write_network(file: Writer, extractor: Learned) -> None:
         file.floats(own[f"{name}_scales"], bias)
     file.floats(own["taps"].mT)
     most = max(2 * width, WINDOW * bands, STRIDE * dim)
-    file.reserve(
-        4 * WINDOW * bands, 4 * PEAK_STEPS, own["taps"].nbytes, 4 * width, 4 * most, 2 * most
-    )
+    inputs = layers * (TAPS - 1)
+    file.reserve(4 * WINDOW * bands, 4 * PEAK_STEPS, 2 * inputs * width, 4 * inputs)
+    file.reserve(4 * width, 4 * most, 2 * most)
 
 
 def _write_filterbank(file: Writer, front_end: FrontEnd, tables: Tables) -> None:

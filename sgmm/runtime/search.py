@@ -1,13 +1,21 @@
 """The search's part of a model file: its settings and room, the graph, and the n-grams."""
 
+import json
+
 import numpy as np
 
+from sgmm.corpus.types import SHIFT_SECONDS
+from sgmm.decoding import spotting
+from sgmm.decoding.commands import LONG_WAIT, OTHER, Commands, Role
 from sgmm.decoding.decoder import Decoder
 from sgmm.decoding.graphs import NgramGraph
+from sgmm.hmm.beam_search import SearchSettings
 from sgmm.hmm.graph import COST, LABEL, TARGET, WORD, StateGraph
-from sgmm.hmm.packed_lexicon import is_filler
+from sgmm.hmm.packed_lexicon import word_of
+from sgmm.hmm.topology import NOISE
 from sgmm.hmm.trie import CODES, Trie, unpack
 from sgmm.hmm.trie_kernels import FIRST_RUN, LEAF_WORD, PARENT, STOP_RUN
+from sgmm.language.grammar import Meaning
 from sgmm.language.language_model import MARKS
 from sgmm.language.tags import is_tag
 from sgmm.recognition import streaming
@@ -17,37 +25,96 @@ from sgmm.runtime.writer import Writer
 
 # Room for a frame's tokens and junctions, for each of `max_active` and at the least.
 TOKENS_EACH, JUNCTIONS_EACH, LEAST_ROOM = 1.6, 0.8, 1024
-MEMO_BITS = 10, 15  # of the look-ahead costs that are remembered: the least and the most
+MEMO_BITS = 6, 15  # of the look-ahead costs that are remembered: the least and the most
 FRAMES_A_WORD = 6
-TOKEN_BYTES, STEP_BYTES, CROSSING_BYTES, WORD_BYTES = 28, 12, 16, 24  # of the C structs
+TOKEN_BYTES, STEP_BYTES, CROSSING_BYTES, WORD_BYTES = 32, 16, 16, 24  # of the C structs
+
+
+def remembered_states(decoder: Decoder) -> int:
+    """For commands, the scores to keep of a block. Without them it is 0, and all are kept."""
+    states = decoder.graph.expanded(decoder.hmm.tree)
+    most = spotting.spotting_settings(decoder.settings, states).max_active
+    return 1 << most.bit_length() if decoder.graph.commands else 0
 
 
 def write_search(file: Writer, decoder: Decoder) -> None:
     """As `c/model.c` reads it, from the search's settings to the end."""
-    assert isinstance(decoder.graph, NgramGraph)
-    states = decoder.graph.expanded(decoder.hmm.tree)
-    _write_settings(file, decoder, decoder.graph.trie)
-    _write_graph(file, decoder.graph, states)
-    _write_ngrams(file, decoder.graph.trie)
-    file.numbers(*map(in_frames, (streaming.PAUSE, streaming.HESITATION, streaming.LONG)))
-    file.numbers(in_frames(streaming.SHORT_PAUSE), in_frames(streaming.LONGEST))
+    graph = decoder.graph
+    assert isinstance(graph, NgramGraph)
+    states, settings = graph.expanded(decoder.hmm.tree), decoder.settings
+    endings = streaming.PAUSE, streaming.LONG, streaming.SHORT_PAUSE, streaming.LONGEST
+    words = (in_frames(streaming.LONGEST) + BLOCK) // FRAMES_A_WORD
+    if graph.commands:
+        settings, words = spotting.spotting_settings(settings, states), spotting.MOST_WORDS
+        endings = LONG_WAIT, spotting.LONG, spotting.SHORT_PAUSE, spotting.LONGEST
+    _write_settings(file, decoder, settings, words + BLOCK)
+    _write_graph(file, graph, states)
+    _write_ngrams(file, graph.trie)
+    file.numbers(*map(in_frames, (endings[0], *endings)), bool(graph.commands))
+    if graph.commands:
+        _write_commands(file, graph.commands, [*MARKS, *graph.words])
 
 
-def _write_settings(file: Writer, decoder: Decoder, trie: Trie) -> None:
-    settings, most = decoder.settings, decoder.settings.max_active
-    tokens, junctions = (max(int(x * most), LEAST_ROOM) for x in (TOKENS_EACH, JUNCTIONS_EACH))
-    memo_bits = int(np.clip(int(trie.counts.sum()).bit_length() + 1, *MEMO_BITS))
+def _write_settings(file: Writer, decoder: Decoder, settings: SearchSettings, words: int) -> None:
+    graph, tree, most = decoder.graph, decoder.hmm.tree, settings.max_active
+    assert isinstance(graph, NgramGraph)
+    least = min(LEAST_ROOM, round(TOKENS_EACH * most) + 2 * spotting.FEWEST_TOKENS)
+    tokens = max(int(TOKENS_EACH * most), least)
+    junctions = max(int(JUNCTIONS_EACH * most), least // 2 if graph.commands else least)
+    memo_bits = min(int(graph.trie.counts.sum()).bit_length() + 1, (8 * most).bit_length())
+    memo_bits = int(np.clip(memo_bits - bool(graph.commands), *MEMO_BITS))
     file.floats([1 / settings.lm_weight, settings.insertion_penalty, settings.beam])
     file.numbers(min(settings.min_active, most), most, tokens, junctions, memo_bits)
-    file.numbers(len(decoder.hmm.tree.silence_states))
+    file.numbers(len(tree.silence_states))
     file.floats(decoder.hmm.transitions)
+    file.numbers(bool(graph.commands))
+    if graph.commands:
+        noise = tree.states_of(NOISE)
+        file.numbers(noise[0], len(noise), remembered_states(decoder).bit_length() - 1)
+        file.floats([-spotting.PRICE * settings.lm_weight, spotting.ALLOWED])
 
-    words = (in_frames(streaming.LONGEST) + BLOCK) // FRAMES_A_WORD + BLOCK
     file.reserve(CROSSING_BYTES << memo_bits, TOKEN_BYTES * tokens)
     for room in (tokens, junctions):
         file.reserve(TOKEN_BYTES * room, 4 << (2 * room - 1).bit_length())
     file.reserve(STEP_BYTES * (tokens + words), 4 * (tokens + words))
     file.reserve(STEP_BYTES * words, words + 1, WORD_BYTES * words)
+
+
+def _write_commands(file: Writer, commands: Commands, copies: list[str]) -> None:
+    """As `c/commands.c` reads it. Equal texts are held once, so C can compare their places."""
+    places, text = dict[str, int](), bytearray()
+
+    def place_of(string: str) -> int:
+        if string not in places:
+            places[string] = len(text)
+            text.extend(f"{string}\0".encode())
+        return places[string]
+
+    words, slots = [], []
+    for is_first, wait, meaning in (
+        commands.roles.get(x, Role(False, 0, Meaning())) for x in (*copies, "")
+    ):
+        intent = place_of(meaning.intent or "")
+        words.append((is_first, in_frames(wait), meaning.is_keyword, intent, len(slots)))
+        for name, written in meaning.slots:
+            value = json.loads(written)
+            slots.append(
+                [*map(place_of, (name, value if isinstance(value, str) else written, written))]
+            )
+    names = len({name for name, _, _ in slots})
+    file.numbers(commands.needs_waking, spotting.MOST_WORDS, names)
+    file.numbers(*map(in_frames, (spotting.AWAKE, spotting.NEARBY, spotting.SPARED)))
+    weights = (
+        spotting.EVIDENCE_WEIGHT,
+        spotting.CROWD_WEIGHT * SHIFT_SECONDS,
+        spotting.MISFIT_WEIGHT,
+    )
+    file.floats(weights, [spotting.LEAST_EVIDENCE, spotting.MOST_MISFIT, commands.least_confidence])
+    file.numbers(copies.index(OTHER), len(slots) + 1, len(text))
+    file.table(*zip(*words, strict=True))
+    file.table(*zip(*slots, [0, 0, 0], strict=True))
+    file.raw(bytes(text))
+    file.reserve(WORD_BYTES * names)
 
 
 def _write_graph(file: Writer, graph: NgramGraph, states: StateGraph) -> None:
@@ -61,7 +128,7 @@ def _write_graph(file: Writer, graph: NgramGraph, states: StateGraph) -> None:
     def renumbered(numbers: np.ndarray) -> np.ndarray:
         return np.where(numbers < 0, leaves - numbers, numbers)
 
-    shown = ["" if is_tag(word) or is_filler(word) else word for word in graph.words]
+    shown = ["" if is_tag(word) else word_of(word) for word in graph.words]
     spellings = [f"{word}\0".encode() for word in [""] * len(MARKS) + shown]
     text, lengths = b"".join(spellings), np.array([*map(len, spellings)])
     levels, costs = -int(arcs[:, LABEL].min()), arcs[:, COST].view(np.uint32)
@@ -70,7 +137,7 @@ def _write_graph(file: Writer, graph: NgramGraph, states: StateGraph) -> None:
     is_last = np.isin(np.arange(1, len(arcs) + 1), states.offsets)
 
     file.numbers(len(arcs), len(labels), len(runs))
-    file.numbers(len(spellings), len(text), levels, leaves + 1, graph.is_closed)
+    file.numbers(len(spellings), len(text), levels, leaves + 1, False)
     file.table(
         firsts[arcs[:, TARGET]], is_last, renumbered(arcs[:, WORD]), costs, arcs[:, LABEL] + levels
     )

@@ -3,9 +3,9 @@ CFLAGS ?= -O3
 # The -f flags let the compiler vectorise and inline arithmetic. They change no result.
 COMPILE = $(CC) -std=c99 -Wall -Wextra -fno-trapping-math -fno-math-errno $(CPPFLAGS) $(CFLAGS)
 
-LIBRARY = band.o cepstra.o front_end.o graph.o model.o network.o pauses.o reader.o scorer.o \
-          search.o spectrum.o splicer.o stream.o tensor.o widening.o
-PROGRAM = transcribe.o wav.o
+LIBRARY = band.o cepstra.o commands.o front_end.o graph.o model.o network.o pauses.o reader.o \
+          scorer.o search.o spectrum.o splicer.o stream.o tensor.o widening.o
+PROGRAM = printing.o transcribe.o wav.o
 # Little time is spent in these, so -O3 would only make them larger.
 SELDOM = band.o front_end.o pauses.o wav.o
 

@@ -71,6 +71,7 @@ void sgmm_read_graph(Reader *reader, Graph *graph, uint32_t states) {
     graph->arcs = sgmm_read_count(reader);
     uint32_t labels = sgmm_read_count(reader), runs = sgmm_read_count(reader);
     uint32_t words = sgmm_read_count(reader), letters = sgmm_read_count(reader);
+    graph->word_count = words;
     graph->levels = sgmm_read_number(reader, 1, UINT8_MAX);
     graph->end_label = sgmm_read_number(reader, 1, labels - 1);
     graph->is_closed = sgmm_read_flag(reader);

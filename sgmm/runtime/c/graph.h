@@ -42,9 +42,10 @@ typedef struct {
     Column parents, words, first_runs, stop_runs; /* of each label */
     const float *masses; /* the unigram probability beyond each label */
     Column run_starts, run_stops; /* the words beyond a branch, as sorted ranges */
+    uint32_t word_count;
     Column spellings; /* where each word's text starts. A tag's is empty. */
     const char *text;
-    bool is_closed; /* a list of phrases */
+    bool is_closed; /* a list of phrases, as version 1 has them */
     Ngrams ngrams;
 } Graph;
 

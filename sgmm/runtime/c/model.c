@@ -49,6 +49,7 @@ SgmmStatus sgmm_model_open(SgmmModel *model, const void *bytes, size_t size) {
     sgmm_read_search(&reader, &model->search, model->acoustics.states);
     sgmm_read_graph(&reader, &model->graph, model->acoustics.states);
     read_endings(&reader, &model->endings);
+    sgmm_read_grammar(&reader, &model->grammar, model->graph.word_count);
     return reader.is_damaged || reader.place != size ? SGMM_DAMAGED : SGMM_OK;
 }
 

@@ -2,14 +2,13 @@
 #ifndef SGMM_MODEL_H
 #define SGMM_MODEL_H
 
+#include "commands.h"
 #include "front_end.h"
-#include "search.h"
-#include "sgmm.h"
 
 /* When a live utterance ends, in frames. */
 typedef struct {
     uint32_t pause; /* ends one */
-    uint32_t hesitation; /* ends one even in the middle of a listed phrase */
+    uint32_t hesitation; /* ends one even in the middle of a listed phrase, in version 1 */
     uint32_t long_length, short_pause; /* A long one ends at a short pause, */
     uint32_t longest; /* or at none. */
 } Endings;
@@ -20,6 +19,7 @@ struct SgmmModel {
     SearchSettings search;
     Graph graph;
     Endings endings;
+    Grammar grammar;
 };
 
 #endif

@@ -4,6 +4,10 @@
 
 #include "spectrum.h"
 
+#ifdef __ARM_FEATURE_SIMD32
+#include <arm_acle.h>
+#endif
+
 enum { MOST_WIDTH = 2048, MOST_LAYERS = 256, LARGEST_CODE = 128 };
 #define LEAST_PEAK 30.0f /* These two are in decibels. */
 #define DEPTH 70.0f
@@ -32,42 +36,101 @@ void sgmm_read_weights(Reader *reader, Weights *weights, uint32_t bands) {
 void sgmm_place_network(Network *network, const Weights *weights, Splicer *splicer, Arena *arena) {
     uint32_t most =
         GREATER(GREATER(2 * weights->width, weights->entry.columns), weights->exit.rows);
-    size_t inputs = (size_t)weights->layers * TAPS * weights->width;
+    size_t inputs = (size_t)weights->layers * PAST;
     *network = (Network){.weights = weights, .splicer = splicer, .filled = BEFORE};
     network->window = take(arena, WINDOW * weights->bands, sizeof(float));
     network->peaks = take(arena, PEAK_STEPS, sizeof(float));
-    network->inputs = take(arena, inputs, sizeof(float));
+    network->inputs = take(arena, inputs * weights->width, sizeof(int16_t));
+    network->units = take(arena, inputs, sizeof(float));
     network->step = take(arena, weights->width, sizeof(float));
     network->values = take(arena, most, sizeof(float));
     network->rounded = take(arena, most, sizeof(int16_t));
     if (!arena->memory) return;
     memset(network->peaks, 0, PEAK_STEPS * sizeof(float));
-    memset(network->inputs, 0, inputs * sizeof(float));
+    memset(network->inputs, 0, inputs * weights->width * sizeof(int16_t));
+    memset(network->units, 0, inputs * sizeof(float));
     for (uint32_t place = 0; place < BEFORE * weights->bands; place++)
         network->window[place] = in_decibels(0);
 }
 
-static inline int32_t dot(const int8_t *codes, const int16_t *values, uint32_t count) {
-    int32_t sum = 0;
-    for (uint32_t place = 0; place < count; place++) sum += codes[place] * values[place];
-    return sum;
+/* Rounds values to whole numbers of up to `most`, and gives what 1 then stands for. */
+static inline float round_all(const float *values, size_t count, int32_t most, int16_t *rounded) {
+    int32_t largest = 0; /* the bits of a magnitude, whose maximum a compiler can vectorise */
+    for (size_t at = 0; at < count; at++) {
+        int32_t bits;
+        memcpy(&bits, values + at, sizeof bits);
+        largest = GREATER(bits & INT32_MAX, largest);
+    }
+    float peak = as_float((uint32_t)largest);
+    if (!(peak > 1e-20f && peak < 1e30f)) return memset(rounded, 0, count * sizeof *rounded), 0.0f;
+    float gain = (float)(most - 1) / peak;
+    for (size_t at = 0; at < count; at++)
+        rounded[at] = (int16_t)((int32_t)(values[at] * gain + 32768.5f) - 32768);
+    return 1 / gain;
 }
 
-/* Maps `values` in place. They are rounded to 16 bits, so that whole numbers are multiplied. */
-WIDE static void apply(Network *network, const Matrices *matrices, size_t layer) {
-    uint32_t rows = matrices->rows, columns = matrices->columns;
-    float *values = network->values, largest = 1e-20f;
-    float most = (float)LESSER(INT16_MAX, INT32_MAX / LARGEST_CODE / columns) - 1;
-    for (uint32_t at = 0; at < columns; at++) largest = GREATER(fabsf(values[at]), largest);
-    float gain = most / largest;
-    for (uint32_t at = 0; at < columns; at++) {
-        float scaled = values[at] * gain + (values[at] < 0 ? -0.5f : 0.5f);
-        network->rounded[at] = (int16_t)(fabsf(scaled) <= most + 1 ? scaled : 0); /* or NaN */
+#ifdef __ARM_FEATURE_SIMD32
+/* A Cortex-M4 multiplies two pairs at once. Of each four codes it pairs the even and the odd. */
+static inline void arrange(int16_t *values, size_t count) {
+    for (size_t at = 0; at + 4 <= count; at += 4) {
+        int16_t second = values[at + 1];
+        values[at + 1] = values[at + 2];
+        values[at + 2] = second;
     }
+}
+
+static inline int32_t dot(const int8_t *codes, const int16_t *values, size_t count) {
+    int32_t sum = 0;
+    const int8_t *end = codes + count;
+#pragma GCC unroll 8
+    for (size_t fours = count / 4; fours; fours--, codes += 4, values += 4) {
+        int32_t own, odd, pairs[2];
+        memcpy(&own, codes, sizeof own);
+        memcpy(pairs, __builtin_assume_aligned(values, sizeof pairs), sizeof pairs);
+        __asm__("sxtb16 %0, %1, ror #8" : "=r"(odd) : "r"(own));
+        sum = __smlad(odd, pairs[1], __smlad(__sxtb16(own), pairs[0], sum));
+    }
+    while (codes < end) sum += *codes++ * *values++;
+    return sum;
+}
+#else
+#define arrange(values, count)
+
+static inline int32_t dot(const int8_t *codes, const int16_t *values, size_t count) {
+    int32_t sum = 0;
+    for (size_t at = 0; at < count; at++) sum += codes[at] * values[at];
+    return sum;
+}
+#endif
+
+/* Maps `values` in place. They are rounded, so that only whole numbers are multiplied. */
+WIDE static void apply(Network *network, const Matrices *matrices, size_t layer) {
+    size_t rows = matrices->rows, columns = matrices->columns;
+    int32_t most = LESSER(INT16_MAX, INT32_MAX / LARGEST_CODE / (int32_t)columns);
+    float unit = round_all(network->values, columns, most, network->rounded);
+    arrange(network->rounded, columns);
     for (size_t row = layer * rows, at = 0; at < rows; row++, at++) {
         int32_t sum = dot(matrices->codes + row * columns, network->rounded, columns);
-        values[at] = (float)sum * matrices->scales[row] / gain + matrices->biases[row];
+        network->values[at] = (float)sum * unit * matrices->scales[row] + matrices->biases[row];
     }
+}
+
+/* Puts a layer's filtered inputs in `values`, and its own input in `step`, which was its newest. */
+WIDE static void filter(Network *network, size_t layer) {
+    size_t width = network->weights->width;
+    const float *taps = network->weights->taps + layer * TAPS * width;
+    int16_t *inputs = network->inputs + layer * PAST * width, *last = inputs + (PAST - 1) * width;
+    float *units = network->units + layer * PAST;
+    float *restrict values = network->values, *restrict step = network->step;
+    for (size_t at = 0; at < width; at++) values[at] = taps[PAST * width + at] * step[at];
+    for (size_t tap = 0; tap < PAST; tap++)
+        for (size_t at = 0, own = tap * width; at < width; at++, own++)
+            values[at] += taps[own] * units[tap] * inputs[own];
+    memmove(inputs, inputs + width, (PAST - 1) * width * sizeof *inputs);
+    memmove(units, units + 1, (PAST - 1) * sizeof *units);
+    units[PAST - 1] = round_all(step, width, INT16_MAX, last);
+    for (size_t at = 0; layer < LAYERS_AHEAD && at < width; at++)
+        step[at] = units[PAST - 2] * (last - width)[at];
 }
 
 static void normalize(float *values, uint32_t count) {
@@ -80,29 +143,21 @@ static void normalize(float *values, uint32_t count) {
 /* Takes `step` through the layers from this one on, and gives its frames out. */
 static void pass_on(Network *network, uint32_t layer) {
     const Weights *weights = network->weights;
-    size_t width = weights->width, row = width * sizeof(float);
+    size_t width = weights->width;
     float *step = network->step, *values = network->values;
     for (; layer < weights->layers; layer++) {
-        float *inputs = network->inputs + layer * TAPS * width;
-        const float *taps = weights->taps + layer * TAPS * width;
-        bool looks_ahead = layer < LAYERS_AHEAD;
-        memmove(inputs, inputs + width, (TAPS - 1) * row);
-        memcpy(inputs + (TAPS - 1) * width, step, row);
-        if (looks_ahead && layer == network->started) {
+        filter(network, layer);
+        if (layer < LAYERS_AHEAD && layer == network->started) {
             network->started++;
             return;
         }
-        memset(values, 0, row);
-        for (size_t tap = 0; tap < TAPS * width; tap += width)
-            for (size_t at = 0; at < width; at++) values[at] += taps[tap + at] * inputs[tap + at];
         normalize(values, weights->width);
         apply(network, &weights->ups, layer);
         for (size_t at = 0; at < 2 * width; at++) values[at] *= GREATER(values[at], 0);
         apply(network, &weights->downs, layer);
-        const float *own = inputs + (TAPS - 1 - looks_ahead) * width;
-        for (size_t at = 0; at < width; at++) step[at] = own[at] + values[at];
+        add_scaled(step, values, 1, width);
     }
-    normalize(memcpy(values, step, row), weights->width);
+    normalize(memcpy(values, step, width * sizeof(float)), weights->width);
     apply(network, &weights->exit, 0);
     for (uint32_t frame = 0; frame < STRIDE && network->owed; frame++, network->owed--)
         sgmm_splice(network->splicer, values + frame * weights->dim);

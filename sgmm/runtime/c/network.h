@@ -5,6 +5,7 @@
 #include "splicer.h"
 
 enum { STRIDE = 3, WINDOW = 7, BEFORE = 2, TAPS = 7, LAYERS_AHEAD = 5, PEAK_STEPS = 33 };
+enum { PAST = TAPS - 1 };
 
 /* One for each layer, or just one. A row is its codes times its scale. */
 typedef struct {
@@ -24,7 +25,8 @@ typedef struct {
     Splicer *splicer; /* takes its frames */
     float *window; /* [WINDOW][bands], in decibels */
     float *peaks; /* a ring of each step's loudest energy */
-    float *inputs; /* [layers][TAPS][width]: each layer's last ones, the oldest first */
+    int16_t *inputs; /* [layers][PAST][width]: each layer's last ones, the oldest first */
+    float *units; /* [layers][PAST]: what 1 stands for in each of those */
     float *step, *values; /* [width]; as many as any matrix has rows or columns */
     int16_t *rounded; /* likewise */
     uint32_t filled, next_peak; /* frames of the window; the ring's place */

@@ -8,9 +8,9 @@
 
 /* Left alone, GCC unrolls these loops whole and then vectorises the ones around them, badly. */
 #if __GNUC__ >= 8
-#define EACH_LANE _Pragma("GCC unroll 4") for (int lane = 0; lane < BLOCK; lane++)
+#define EACH_LANE _Pragma("GCC unroll 4") for (size_t lane = 0; lane < lanes; lane++)
 #else
-#define EACH_LANE for (int lane = 0; lane < BLOCK; lane++)
+#define EACH_LANE for (size_t lane = 0; lane < lanes; lane++)
 #endif
 
 void sgmm_read_acoustics(Reader *reader, Acoustics *model, uint32_t dim) {
@@ -44,21 +44,29 @@ void sgmm_read_acoustics(Reader *reader, Acoustics *model, uint32_t dim) {
     model->feature_steps = sgmm_read_floats(reader, model->feature_cells ? dim : 0);
 }
 
-void sgmm_place_scorer(Scorer *scorer, const Acoustics *model, Arena *arena) {
-    *scorer = (Scorer){.model = model};
-    scorer->frames = take(arena, model->dim, sizeof(Lanes));
-    scorer->weighted = take(arena, model->dim, sizeof(Lanes));
-    scorer->terms = take(arena, model->shared * (model->rank + 1), sizeof(Lanes));
-    scorer->members = take(arena, model->most_members, sizeof(Lanes));
-    scorer->scores = take(arena, model->states, sizeof(Lanes));
-    scorer->is_scored = take(arena, model->states, sizeof(bool));
-    scorer->unpacked = take(arena, model->dim * (model->rank + 2) + model->rank, sizeof(float));
+void sgmm_place_scorer(Scorer *scorer, const Acoustics *model, const Background *background,
+                       bool may_widen, Arena *arena) {
+    *scorer = (Scorer){.model = model, .background = background};
+    scorer->lanes = background->states ? SHORT_BLOCK : BLOCK;
+    scorer->slots = background->states ? background->remembered : model->states;
+    scorer->mask = background->states ? scorer->slots - 1 : UINT32_MAX;
+    size_t row = scorer->lanes * sizeof(float);
+    scorer->frames = take(arena, model->dim, row);
+    scorer->weighted = take(arena, model->dim, row);
+    scorer->terms = take(arena, model->shared * (model->rank + 1), row);
+    scorer->members = take(arena, model->most_members, row);
+    scorer->scores = take(arena, scorer->slots, row);
+    scorer->owners = take(arena, scorer->slots, sizeof(uint32_t));
+    uint32_t columns = 2 + (model->subspace.codes ? model->rank : 0);
+    scorer->unpacked = take(arena, model->dim * columns, sizeof(float));
+    scorer->factors = take(arena, model->rank, sizeof(float));
+    if (!may_widen) return;
     float **vectors[] = {&scorer->added, &scorer->means, &scorer->precisions, &scorer->variances};
     for (int place = 0; place < 4; place++) {
         scorer->matrices[place] = take(arena, model->dim * model->dim, sizeof(float));
         *vectors[place] = take(arena, model->dim, sizeof(float));
     }
-    scorer->unwhitened = take(arena, model->dim, sizeof(Lanes));
+    scorer->unwhitened = take(arena, model->dim, row);
     scorer->corrections =
         take(arena, model->rank && model->shared ? model->members : 0, sizeof(float));
 }
@@ -66,7 +74,7 @@ void sgmm_place_scorer(Scorer *scorer, const Acoustics *model, Arena *arena) {
 void sgmm_add_to_block(Scorer *scorer, const float *frame) {
     const Acoustics *model = scorer->model;
     float cells = (float)model->feature_cells;
-    if (!scorer->count) memset(scorer->frames, 0, model->dim * sizeof(Lanes));
+    if (!scorer->count) memset(scorer->frames, 0, model->dim * scorer->lanes * sizeof(float));
     if (scorer->is_widened) sgmm_multiply(frame, 1, scorer->matrices[0], model->dim, scorer->means);
     for (uint32_t axis = 0; axis < model->dim; axis++) {
         float value = scorer->is_widened ? scorer->means[axis] : frame[axis];
@@ -75,118 +83,168 @@ void sgmm_add_to_block(Scorer *scorer, const float *frame) {
             float place = floorf((value - shift) / step);
             value = shift + (LESSER(GREATER(place, -cells), cells - 1) + 0.5f) * step;
         }
-        scorer->frames[axis][scorer->count] = value;
+        scorer->frames[axis * scorer->lanes + scorer->count] = value;
     }
     scorer->count++;
 }
 
+/* From here on `lanes` is a constant once a function is inlined, so that its loops are vectors. */
+
 /* Adds to `total` the sum of `count` rows, by weights that lie `step` apart. */
-static inline void add_weighted(float *restrict total, Lanes *rows, const float *weights,
-                                size_t step, size_t count) {
+static inline void add_weighted(float *restrict total, const float *rows, const float *weights,
+                                size_t step, size_t count, size_t lanes) {
     for (size_t row = 0; row < count; row++) {
-        EACH_LANE total[lane] += weights[row * step] * rows[row][lane];
+        EACH_LANE total[lane] += weights[row * step] * rows[row * lanes + lane];
     }
 }
 
 /* A shared Gaussian's terms: U' P (x - m), and last the quadratic one. */
-static void project(Scorer *scorer, uint32_t gaussian) {
+static inline void project(Scorer *scorer, uint32_t gaussian, size_t lanes) {
     const Acoustics *model = scorer->model;
-    uint32_t dim = model->dim, rank = model->rank;
+    size_t dim = model->dim, rank = model->rank, row = lanes * sizeof(float);
     const float *means = sgmm_slice(&model->shared_means, gaussian, scorer->unpacked);
     const float *logs = sgmm_slice(&model->log_variances, gaussian, scorer->unpacked + dim);
     const float *subspace = sgmm_slice(&model->subspace, gaussian, scorer->unpacked + 2 * dim);
-    Lanes *restrict weighted = scorer->weighted, *terms = scorer->terms + gaussian * (rank + 1);
+    float *restrict weighted = scorer->weighted;
+    float *terms = scorer->terms + gaussian * (rank + 1) * lanes, quadratic[BLOCK];
     bool is_widened = scorer->is_widened;
     float gain = is_widened ? sgmm_widen_gaussian(scorer, gaussian, means) : 0;
-    Lanes quadratic;
     EACH_LANE quadratic[lane] = gain;
-    for (uint32_t axis = 0; axis < dim; axis++) {
+    for (size_t axis = 0; axis < dim; axis++) {
         float mean = is_widened ? scorer->means[axis] : means[axis];
         float precision = is_widened ? scorer->precisions[axis] : exponential(-logs[axis]);
         EACH_LANE {
-            float distance = scorer->frames[axis][lane] - mean;
-            weighted[axis][lane] = precision * distance;
+            float distance = scorer->frames[axis * lanes + lane] - mean;
+            weighted[axis * lanes + lane] = precision * distance;
             quadratic[lane] -= 0.5f * precision * distance * distance;
         }
     }
-    memcpy(terms[rank], quadratic, sizeof quadratic);
-    for (uint32_t axis = 0; is_widened && axis < dim; axis++) {
-        Lanes total = {0};
-        add_weighted(total, weighted, scorer->matrices[0] + axis * dim, 1, dim);
-        memcpy(scorer->unwhitened[axis], total, sizeof total);
+    memcpy(terms + rank * lanes, quadratic, row);
+    for (size_t axis = 0; is_widened && axis < dim; axis++) {
+        float total[BLOCK];
+        EACH_LANE total[lane] = 0;
+        add_weighted(total, weighted, scorer->matrices[0] + axis * dim, 1, dim, lanes);
+        memcpy(scorer->unwhitened + axis * lanes, total, row);
     }
-    for (uint32_t factor = 0; factor < rank; factor++) {
-        Lanes total = {0};
-        add_weighted(total, is_widened ? scorer->unwhitened : weighted, subspace + factor, rank,
-                     dim);
-        memcpy(terms[factor], total, sizeof total);
+    const float *rows = is_widened ? scorer->unwhitened : weighted;
+    for (size_t factor = 0; factor < rank; factor++) {
+        float total[BLOCK];
+        EACH_LANE total[lane] = 0;
+        add_weighted(total, rows, subspace + factor, rank, dim, lanes);
+        memcpy(terms + factor * lanes, total, row);
     }
 }
 
-WIDE void sgmm_prepare_block(Scorer *scorer) {
-    memset(scorer->is_scored, 0, scorer->model->states * sizeof(bool));
-    for (uint32_t gaussian = 0; gaussian < scorer->model->shared; gaussian++)
-        project(scorer, gaussian);
-}
-
-static void score_compact(Scorer *scorer, uint32_t state, uint32_t first, uint32_t count) {
+static inline void score_compact(Scorer *scorer, uint32_t state, uint32_t first, uint32_t count,
+                                 size_t lanes) {
     const Acoustics *model = scorer->model;
-    float *scratch = scorer->unpacked + model->dim * (model->rank + 2);
-    const float *factors = sgmm_slice(&model->factors, state, scratch);
+    const float *factors = sgmm_slice(&model->factors, state, scorer->factors);
     for (uint32_t own = 0; own < count; own++) {
         uint32_t member = first + own, gaussian = cell(&model->gaussians, member);
-        float constant = model->constants[member];
+        float constant = model->constants[member], total[BLOCK];
         if (scorer->is_widened && model->rank) {
             float *known = scorer->corrections + member;
             constant += *known =
                 isnan(*known) ? sgmm_correction(scorer, factors, gaussian) : *known;
         }
-        Lanes *terms = scorer->terms + gaussian * (model->rank + 1), total;
-        EACH_LANE total[lane] = constant + terms[model->rank][lane];
-        add_weighted(total, terms, factors, 1, model->rank);
-        memcpy(scorer->members[own], total, sizeof total);
+        const float *terms = scorer->terms + gaussian * (model->rank + 1) * lanes;
+        EACH_LANE total[lane] = constant + terms[model->rank * lanes + lane];
+        add_weighted(total, terms, factors, 1, model->rank, lanes);
+        memcpy(scorer->members + own * lanes, total, lanes * sizeof(float));
     }
 }
 
-static void score_gmm(Scorer *scorer, uint32_t first, uint32_t count) {
+static inline void score_gmm(Scorer *scorer, uint32_t first, uint32_t count, size_t lanes) {
     const Acoustics *model = scorer->model;
     for (uint32_t own = 0; own < count; own++) {
         const float *means = sgmm_slice(&model->means, first + own, scorer->unpacked);
         const float *scales =
             sgmm_slice(&model->inverse_deviations, first + own, scorer->unpacked + model->dim);
-        float constant = model->constants[first + own];
+        float constant = model->constants[first + own], squares[BLOCK];
         if (scorer->is_widened) {
             constant += sgmm_widen_gaussian(scorer, first + own, means);
             for (uint32_t axis = 0; axis < model->dim; axis++)
                 scorer->precisions[axis] = (float)sqrt(scorer->precisions[axis]);
             means = scorer->means, scales = scorer->precisions;
         }
-        Lanes squares = {0};
-        for (uint32_t axis = 0; axis < model->dim; axis++) {
+        EACH_LANE squares[lane] = 0;
+        for (size_t axis = 0; axis < model->dim; axis++) {
             EACH_LANE {
-                float distance = (scorer->frames[axis][lane] - means[axis]) * scales[axis];
+                float distance = (scorer->frames[axis * lanes + lane] - means[axis]) * scales[axis];
                 squares[lane] += distance * distance;
             }
         }
-        EACH_LANE scorer->members[own][lane] = constant - squares[lane] / 2;
+        EACH_LANE scorer->members[own * lanes + lane] = constant - squares[lane] / 2;
     }
 }
 
-WIDE void sgmm_score_state(Scorer *scorer, uint32_t state) {
+/* Scores a state's Gaussians, and gives their number and their `peaks`. */
+static inline uint32_t score_members(Scorer *scorer, uint32_t state, float *restrict peaks,
+                                     size_t lanes) {
     uint32_t first = cell(&scorer->model->first_members, state);
     uint32_t count = cell(&scorer->model->first_members, state + 1) - first;
     if (scorer->model->shared)
-        score_compact(scorer, state, first, count);
+        score_compact(scorer, state, first, count, lanes);
     else
-        score_gmm(scorer, first, count);
-    Lanes peak, sum = {0}, *members = scorer->members;
-    EACH_LANE peak[lane] = -FLT_MAX;
-    for (uint32_t own = 0; own < count; own++) {
-        EACH_LANE peak[lane] = GREATER(members[own][lane], peak[lane]);
+        score_gmm(scorer, first, count, lanes);
+    EACH_LANE peaks[lane] = -FLT_MAX;
+    for (size_t own = 0; own < count; own++) {
+        EACH_LANE peaks[lane] = GREATER(scorer->members[own * lanes + lane], peaks[lane]);
     }
-    for (uint32_t own = 0; own < count; own++) {
-        EACH_LANE sum[lane] += exponential(members[own][lane] - peak[lane]);
+    return count;
+}
+
+/* From the `peaks` of the Gaussians that were just scored, to the logarithms of their sums. */
+static inline void add_members(const Scorer *scorer, uint32_t count, float *restrict peaks,
+                               size_t lanes) {
+    float sums[BLOCK];
+    EACH_LANE sums[lane] = 0;
+    for (size_t own = 0; own < count; own++) {
+        EACH_LANE sums[lane] += exponential(scorer->members[own * lanes + lane] - peaks[lane]);
     }
-    EACH_LANE scorer->scores[state][lane] = peak[lane] + (float)logarithm(sum[lane]);
-    scorer->is_scored[state] = true;
+    EACH_LANE peaks[lane] += (float)logarithm(sums[lane]);
+}
+
+static inline bool is_background(const Scorer *scorer, uint32_t state) {
+    return state - scorer->background->first_state < scorer->background->states;
+}
+
+/* A sum is at most its peak times its count, which rules most states out with no logarithm. */
+static inline void find_best(Scorer *scorer, size_t lanes) {
+    float *best = scorer->best, scores[BLOCK];
+    float reach = (float)logarithm(GREATER(scorer->model->most_members, 1));
+    EACH_LANE best[lane] = -FLT_MAX;
+    for (uint32_t state = 0; state < scorer->model->states; state++) {
+        if (is_background(scorer, state)) continue;
+        uint32_t count = score_members(scorer, state, scores, lanes), rivals = 0;
+        EACH_LANE rivals += scores[lane] + reach > best[lane];
+        if (!rivals) continue;
+        add_members(scorer, count, scores, lanes);
+        EACH_LANE best[lane] = GREATER(scores[lane], best[lane]);
+    }
+}
+
+WIDE void sgmm_prepare_block(Scorer *scorer) {
+    memset(scorer->owners, 0xFF, scorer->slots * sizeof(uint32_t));
+    for (uint32_t gaussian = 0; gaussian < scorer->model->shared; gaussian++)
+        scorer->lanes == BLOCK ? project(scorer, gaussian, BLOCK)
+                               : project(scorer, gaussian, SHORT_BLOCK);
+    if (scorer->lanes == SHORT_BLOCK) find_best(scorer, SHORT_BLOCK);
+}
+
+WIDE void sgmm_score_state(Scorer *scorer, uint32_t state) {
+    uint32_t slot = state & scorer->mask;
+    float *scores = scorer->scores + slot * scorer->lanes;
+    scorer->owners[slot] = state;
+    if (scorer->lanes == BLOCK) {
+        add_members(scorer, score_members(scorer, state, scores, BLOCK), scores, BLOCK);
+        return;
+    }
+    const size_t lanes = SHORT_BLOCK;
+    if (is_background(scorer, state)) {
+        EACH_LANE scores[lane] = scorer->background->score;
+    } else {
+        add_members(scorer, score_members(scorer, state, scores, lanes), scores, lanes);
+        EACH_LANE scores[lane] -= scorer->best[lane];
+    }
 }

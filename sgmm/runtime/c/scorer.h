@@ -1,15 +1,21 @@
 /* The log-likelihoods of a GMM's or a compact model's states, for a block of frames at a time.
  *
  * Each frame has a vector lane, so a parameter is unpacked once for the block. A state is scored
- * only when the search first asks for it. */
+ * only when the search first asks for it. Commands take shorter blocks, which need less memory. */
 #ifndef SGMM_SCORER_H
 #define SGMM_SCORER_H
 
 #include "arena.h"
 #include "tensor.h"
 
-enum { BLOCK = 16 }; /* frames */
-typedef float Lanes[BLOCK];
+enum { BLOCK = 16, SHORT_BLOCK = 4 }; /* frames */
+
+/* For commands, every score is taken against the frame's best, and some states are other sound. */
+typedef struct {
+    uint32_t first_state, states; /* of those. There are none without commands. */
+    uint32_t remembered; /* states whose scores are kept, a power of two */
+    float score; /* of other sound */
+} Background;
 
 typedef struct {
     uint32_t dim, states, members, shared, rank; /* A GMM has no shared Gaussians. */
@@ -25,22 +31,25 @@ typedef struct {
 
 typedef struct {
     const Acoustics *model;
-    uint32_t count; /* of the block's frames */
-    Lanes *frames, *weighted; /* [dim] */
-    Lanes *terms; /* [shared][rank + 1] */
-    Lanes *members, *scores; /* [most_members], [states] */
-    bool *is_scored;
-    float *unpacked;
+    const Background *background;
+    uint32_t count, lanes; /* the block's frames, and the most. Each array's last axis is lanes. */
+    float *frames, *weighted; /* [dim] */
+    float *terms; /* [shared][rank + 1] */
+    float *members, *scores; /* [most_members], [slots] */
+    uint32_t *owners, slots, mask; /* A state's scores lie in the slot of its masked number. */
+    float best[SHORT_BLOCK];
+    float *unpacked, *factors; /* for parameters that are packed */
 
     bool is_widened; /* for narrow audio. Until then, nothing below is touched. */
     float *matrices[4]; /* [dim][dim]. The first two end as W' and its squares. */
     float *added, *means, *precisions, *variances; /* [dim]. The last three are scratch. */
-    Lanes *unwhitened; /* [dim] */
+    float *unwhitened; /* [dim] */
     float *corrections; /* to a compact model's constants, or NAN until they are needed */
 } Scorer;
 
 void sgmm_read_acoustics(Reader *reader, Acoustics *model, uint32_t dim);
-void sgmm_place_scorer(Scorer *scorer, const Acoustics *model, Arena *arena);
+void sgmm_place_scorer(Scorer *scorer, const Acoustics *model, const Background *background,
+                       bool may_widen, Arena *arena);
 /* Adds a frame [dim] to the block, which must have room. */
 void sgmm_add_to_block(Scorer *scorer, const float *frame);
 /* Once the block has its frames, and before any state is asked for. */
@@ -58,8 +67,9 @@ void sgmm_multiply(const float *rows, size_t count, const float *matrix, size_t 
                    float *product);
 
 static inline float score_of(Scorer *scorer, uint32_t state, uint32_t lane) {
-    if (!scorer->is_scored[state]) sgmm_score_state(scorer, state);
-    return scorer->scores[state][lane];
+    uint32_t slot = state & scorer->mask;
+    if (scorer->owners[slot] != state) sgmm_score_state(scorer, state);
+    return scorer->scores[slot * scorer->lanes + lane];
 }
 
 #endif

@@ -78,6 +78,13 @@ void sgmm_read_search(Reader *reader, SearchSettings *settings, uint32_t states)
     settings->stay_costs = sgmm_read_floats(reader, states);
     settings->enter_costs = sgmm_read_floats(reader, states);
     sgmm_require(reader, settings->pruning.beam > 0);
+    settings->background = (Background){0};
+    if (reader->version < 2 || !sgmm_read_flag(reader)) return;
+    settings->background.first_state = sgmm_read_number(reader, 0, states);
+    settings->background.states = sgmm_read_number(reader, 1, states);
+    settings->background.remembered = 1u << sgmm_read_number(reader, 0, 16);
+    settings->background.score = sgmm_read_float(reader);
+    settings->allowed = sgmm_read_float(reader);
 }
 
 void sgmm_place_search(Search *search, const Graph *graph, const SearchSettings *settings,
@@ -168,24 +175,39 @@ static void pass_label(Search *search, Step *step, uint32_t label, uint32_t *fin
         }
         search->was_crowded |= step->word && !*finished;
         if (*finished) step->before = *finished;
-        *step = (Step){step->before, 0, (uint16_t)search->frames, step->end};
+        *step = (Step){step->before, 0, (uint16_t)search->frames, step->end, 0, 0};
     }
     if (label < graph->end_label) step->word = cell(&graph->words, label);
+}
+
+static uint16_t with_cost(uint16_t units, float cost) {
+    float sum = units + GREATER(cost, 0) / COST_UNIT + 0.5f;
+    return (uint16_t)LESSER(sum, UINT16_MAX);
+}
+
+/* Adds this frame to the token's word, unless it is silence. */
+static inline void count_frame(Search *search, Token *token) {
+    const SearchSettings *settings = search->settings;
+    if (token->state < (int32_t)settings->silence_states) return;
+    token->step.end = (uint16_t)(search->frames + 1);
+    if (!settings->background.states) return;
+    float deficit =
+        -settings->scale * score_of(search->scorer, (uint32_t)token->state, search->lane);
+    token->step.deficit = with_cost(token->step.deficit, deficit);
+    token->step.misfit = with_cost(token->step.misfit, deficit - settings->allowed);
 }
 
 static void expand(Search *search, const Token *from) {
     const Graph *graph = search->graph;
     const SearchSettings *settings = search->settings;
     const Token source = *from;
-    const int32_t first_spoken = (int32_t)settings->silence_states;
-    const uint16_t end = (uint16_t)(search->frames + 1);
     Token *token;
     if (source.state >= 0) {
         float cost = source.cost + emitting_cost(search, settings->stay_costs, source.state);
         if (cost <= search->next_cutoff &&
             (token = admit(search, source.node, source.history, source.state, cost))) {
             token->step = source.step;
-            if (source.state >= first_spoken) token->step.end = end;
+            count_frame(search, token);
         }
     }
     for (uint32_t arc = source.node, stop = graph->arcs, finished = 0; arc < stop; arc++) {
@@ -205,7 +227,7 @@ static void expand(Search *search, const Token *from) {
         if (!(token = admit(search, cell(&graph->targets, arc), history, state, cost))) continue;
         token->step = source.step;
         if (label) pass_label(search, &token->step, label, &finished);
-        if (state >= first_spoken) token->step.end = end;
+        count_frame(search, token);
     }
 }
 
@@ -251,11 +273,13 @@ Step sgmm_best_so_far(const Search *search) {
     return best ? best->step : (Step){0};
 }
 
-Step sgmm_end_search(Search *search) {
+Step sgmm_end_search(Search *search, bool *is_complete) {
+    *is_complete = false;
     if (!search->frames) return (Step){0};
     search->cutoff = INFINITY;
     search->next_cutoff = -INFINITY; /* for junctions alone */
     spread(search);
     uint32_t slot = *slot_for(&search->junctions, search->graph->arcs, EMPTY_HISTORY);
+    *is_complete = slot;
     return slot ? search->junctions.tokens[slot - 1].step : sgmm_best_so_far(search);
 }

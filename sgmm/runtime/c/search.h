@@ -10,7 +10,10 @@ typedef struct {
     uint32_t before; /* the place in the trail of the word before it, or 0 */
     uint32_t word; /* 0 until the path has reached the word's leaf */
     uint16_t start, end; /* The end follows the last frame that was not silence. */
+    uint16_t deficit, misfit; /* of its frames, in COST_UNIT, where commands are listened for */
 } Step;
+
+#define COST_UNIT (1.0f / 64)
 
 typedef struct {
     float cost;
@@ -36,6 +39,8 @@ typedef struct {
     Pruning pruning;
     uint32_t most_tokens, most_junctions, memo_size;
     uint32_t silence_states; /* They are the first. */
+    Background background;
+    float allowed; /* of a frame's deficit, before it counts toward a misfit */
     const float *stay_costs, *enter_costs; /* of each state */
 } SearchSettings;
 
@@ -65,6 +70,6 @@ void sgmm_advance(Search *search, uint32_t lane);
 /* The last word of the best path up to now. */
 Step sgmm_best_so_far(const Search *search);
 /* The same for a whole sentence, if any path can end one. The search must then begin again. */
-Step sgmm_end_search(Search *search);
+Step sgmm_end_search(Search *search, bool *is_complete);
 
 #endif

@@ -37,6 +37,25 @@ typedef struct {
 /* Hears the words of each utterance as it ends. The array lasts until the call returns. */
 typedef void SgmmListener(void *context, const SgmmWord *words, size_t count);
 
+typedef struct {
+    const char *name;
+    const char *value; /* its text, or a number's digits */
+    const char *json; /* the same as JSON, which tells the one from the other */
+} SgmmSlot;
+
+/* A phrase or a keyword is its own intent, and has no slots. */
+typedef struct {
+    double start, end; /* seconds */
+    const char *intent;
+    const SgmmSlot *slots;
+    size_t slot_count;
+    float confidence; /* the probability that it was said */
+} SgmmCommand;
+
+/* Hears each command, just after the other listener has heard its words as an utterance. It lasts
+ * until the call returns. */
+typedef void SgmmCommandListener(void *context, const SgmmCommand *command);
+
 /* The length to give for audio that is recognised as it comes, and may go on for ever. Any other
  * length is the most samples of one recording, of up to ten minutes. That is held until
  * sgmm_finish, and is then one utterance, normalised by its own mean. */
@@ -59,6 +78,9 @@ size_t sgmm_stream_size(const SgmmModel *model, size_t length);
 /* A stream's memory may be started again at any time, but not moved. */
 SgmmStatus sgmm_stream_start(SgmmStream *stream, const SgmmModel *model, size_t length,
                              SgmmListener *listener, void *context);
+
+/* For a model with a grammar, phrases or keywords. It gets the stream's context. */
+void sgmm_set_command_listener(SgmmStream *stream, SgmmCommandListener *listener);
 
 /* Pieces may have any length, and give the same words however they are cut. */
 SgmmStatus sgmm_feed(SgmmStream *stream, const int16_t *samples, size_t count);

@@ -11,46 +11,18 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "sgmm.h"
+#include "printing.h"
 #include "wav.h"
 
 enum { WHOLE_SECONDS = 120 }; /* A longer file is streamed, so that memory has a bound. */
 enum { PIECE = 320 }; /* samples */
 
 static const char USAGE[] =
-    "usage: transcribe [--times] MODEL AUDIO...\n"
+    "usage: transcribe [--times | --commands] MODEL AUDIO...\n"
     "Prints a line for each WAV file: its path, a tab and its words.\n"
     "With -, reads WAV or bare 16-bit samples from a pipe, and prints each utterance as it ends.\n"
-    "With --times, prints a line for each word: path, start, end and word.\n";
-
-typedef struct {
-    const char *path;
-    bool is_pipe, has_times, has_begun;
-} Output;
-
-/* With its tab. A path's own tabs and line ends are spelled out, so that it is one field. */
-static void print_path(const char *path) {
-    for (; *path; path++) {
-        const char *marks = "\t\n\r", *mark = strchr(marks, *path);
-        mark ? printf("\\%c", "tnr"[mark - marks]) : putchar(*path);
-    }
-    putchar('\t');
-}
-
-static void print_words(void *context, const SgmmWord *words, size_t count) {
-    Output *output = context;
-    for (const SgmmWord *word = words; word < words + count; word++) {
-        if (output->has_times || !(output->is_pipe || output->has_begun)) print_path(output->path);
-        if (output->has_times)
-            printf("%.3f\t%.3f\t%s\n", word->start, word->end, word->text);
-        else if (output->is_pipe)
-            printf("%s%c", word->text, word + 1 < words + count ? ' ' : '\n');
-        else
-            printf(output->has_begun ? " %s" : "%s", word->text);
-        output->has_begun = true;
-    }
-    fflush(stdout);
-}
+    "With --times, prints a line for each word: path, start, end and word.\n"
+    "With --commands, prints a line for each command: path, tab and JSON.\n";
 
 static void note(const char *path, const char *text) {
     fprintf(stderr, "note: %s: %s\n", path, text);
@@ -65,7 +37,7 @@ static const char *recognize(const SgmmModel *model, Wav *wav, size_t length, Ou
     if (!stream) return "out of memory";
     Resampler resampler;
     resampler_start(&resampler, wav, sgmm_sample_rate(model));
-    SgmmStatus status = sgmm_stream_start(stream, model, length, print_words, output);
+    SgmmStatus status = start_printing(stream, model, length, output);
     if (!status) sgmm_set_source_rate(stream, wav->rate);
     float samples[PIECE];
     for (size_t count; !status && (count = resampler_read(&resampler, samples, PIECE));)
@@ -74,11 +46,7 @@ static const char *recognize(const SgmmModel *model, Wav *wav, size_t length, Ou
     if (ferror(wav->file) && errno != EINTR) fault = "cannot be read to its end";
     if (!fault && (status = sgmm_finish(stream))) note(output->path, sgmm_explain(status));
     free(stream);
-    if (!output->is_pipe && !output->has_times && (output->has_begun || !fault)) {
-        if (!output->has_begun) print_path(output->path);
-        putchar('\n');
-    }
-    fflush(stdout);
+    finish_printing(output, fault != NULL);
     if (!fault && wav->left) note(output->path, "it ended early");
     return fault;
 }
@@ -135,7 +103,8 @@ static bool has_failed(const char *path, const char *fault) {
 
 int main(int count, char **arguments) {
     bool has_times = count > 1 && !strcmp(arguments[1], "--times");
-    int first = 1 + has_times;
+    bool has_commands = count > 1 && !strcmp(arguments[1], "--commands");
+    int first = 1 + has_times + has_commands;
     if (count < first + 2 || arguments[first][0] == '-') {
         bool is_asked = count == 2 && !strcmp(arguments[1], "--help");
         fputs(USAGE, is_asked ? stdout : stderr);
@@ -145,7 +114,8 @@ int main(int count, char **arguments) {
     bool is_open = !has_failed(arguments[first], open_model(model, arguments[first]));
     bool any_failed = !is_open;
     for (int place = first + 1; is_open && place < count; place++) {
-        Output output = {arguments[place], !strcmp(arguments[place], "-"), has_times, false};
+        Output output = {arguments[place], !strcmp(arguments[place], "-"), has_times, has_commands,
+                         false};
         FILE *file = output.is_pipe ? stdin : fopen(output.path, "rb");
         const char *fault = file ? transcribe(model, file, &output) : strerror(errno);
         any_failed |= has_failed(output.path, fault);
