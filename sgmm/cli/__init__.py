@@ -101,6 +101,7 @@ def make_parser() -> argparse.ArgumentParser:
     export = add("export", "write a model file and a C runtime for it, for make")
     export.add_argument("recognizer", type=Path)
     export.add_argument("folder", type=Path)
+    export.add_argument("--ram", type=int, metavar="BYTES", help="the most for a live stream")
     export.add_argument("--speaker", type=Path, metavar="FILE", help="a speaker's transform")
     for command in (transcribe, align, listen, info, export):
         command.add_argument(

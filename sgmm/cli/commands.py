@@ -197,12 +197,12 @@ def export(options: Namespace) -> int:
     from sgmm.runtime import exporting
 
     recognizer = Recognizer.load(options.recognizer, "cpu", options.trust)
-    footprint = exporting.export(recognizer, options.folder, options.speaker)
+    footprint = exporting.export(recognizer, options.folder, options.speaker, options.ram)
     print(
         f"{options.folder / exporting.MODEL_FILE}: {footprint.model_bytes:,} bytes on disk, "
         f"{footprint.acoustic_bytes:,} of them the acoustic model\n"
         f"a stream takes {footprint.stream_bytes:,} bytes of memory\n"
-        f"to build: make -C {shlex.quote(str(options.folder))}"
+        f"to build: make -C {shlex.quote(str(options.folder))}, or add web or board"
     )
     return 0
 

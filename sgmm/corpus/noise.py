@@ -22,7 +22,7 @@ def add_noise(
         return samples.astype(np.float32)
     random = _generator(key, seed)
     kind, decibels = KINDS[random.integers(len(KINDS))], random.uniform(*snr)
-    return _mix(samples, _noise(kind, len(samples), random), decibels)
+    return _mix(samples, synthetic_noise(kind, len(samples), random), decibels)
 
 
 def _generator(key: str, seed: int) -> np.random.Generator:
@@ -35,7 +35,7 @@ def _mix(samples: np.ndarray, noise: np.ndarray, decibels: float) -> np.ndarray:
     return (samples + noise * np.sqrt(power / np.mean(noise**2))).astype(np.float32)
 
 
-def _noise(kind: str, length: int, random: np.random.Generator) -> np.ndarray:
+def synthetic_noise(kind: str, length: int, random: np.random.Generator) -> np.ndarray:
     if kind == "white":
         return random.standard_normal(length)
     padded = 4096 * (length // 4096 + 1)  # the FFT is slow at lengths with large prime factors

@@ -58,11 +58,10 @@ def write_search(file: Writer, decoder: Decoder) -> None:
 def _write_settings(file: Writer, decoder: Decoder, settings: SearchSettings, words: int) -> None:
     graph, tree, most = decoder.graph, decoder.hmm.tree, settings.max_active
     assert isinstance(graph, NgramGraph)
-    least = min(LEAST_ROOM, round(TOKENS_EACH * most) + 2 * spotting.FEWEST_TOKENS)
-    tokens = max(int(TOKENS_EACH * most), least)
-    junctions = max(int(JUNCTIONS_EACH * most), least // 2 if graph.commands else least)
-    memo_bits = min(int(graph.trie.counts.sum()).bit_length() + 1, (8 * most).bit_length())
-    memo_bits = int(np.clip(memo_bits - bool(graph.commands), *MEMO_BITS))
+    least = 2 * spotting.FEWEST_TOKENS + most if graph.commands else LEAST_ROOM
+    tokens, junctions = (max(int(x * most), least) for x in (TOKENS_EACH, JUNCTIONS_EACH))
+    memo_bits = min(int(graph.trie.counts.sum()), 8 * most).bit_length()
+    memo_bits = int(np.clip(memo_bits - (2 if graph.commands else -1), *MEMO_BITS))
     file.floats([1 / settings.lm_weight, settings.insertion_penalty, settings.beam])
     file.numbers(min(settings.min_active, most), most, tokens, junctions, memo_bits)
     file.numbers(len(tree.silence_states))

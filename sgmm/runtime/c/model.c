@@ -1,6 +1,6 @@
 #include "model.h"
 
-enum { VERSION = 2 };
+enum { VERSION = 2, OPEN_MODEL_BYTES = 6144 }; /* The second is promised in sizes.h. */
 #define MAGIC 0x4D4D4753 /* "SGMM", on a little-endian machine */
 
 typedef struct {
@@ -26,6 +26,8 @@ static void read_endings(Reader *reader, Endings *endings) {
     endings->short_pause = sgmm_read_number(reader, 0, UINT16_MAX);
     endings->longest = sgmm_read_number(reader, 1, UINT16_MAX - BLOCK);
 }
+
+typedef char ModelFits[sizeof(SgmmModel) <= OPEN_MODEL_BYTES ? 1 : -1]; /* as stream.c asserts */
 
 size_t sgmm_model_size(void) { return sizeof(SgmmModel); }
 
