@@ -6,8 +6,10 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from sgmm.alignment.boundaries import expected_edges
+from sgmm.alignment.boundaries import expected_edges, score_rows
 from sgmm.alignment.forced import StateScorer
 from sgmm.alignment.matching import SHORTEST_STRAY, STRAY, Match, missing_runs
 from sgmm.alignment.text_alignment import Found
@@ -39,6 +41,8 @@ class Alignment:
         words: `(label, start, end)` of each word as the text has it, and of each tag.
         entries: The same for the lexicon's words that were said: `$1.50` may be ONE and FIFTY.
         phones: The same for the phones of the pronunciations that were chosen.
+        goodness: For each phone, its goodness of pronunciation (Witt and Young, 2000): how far
+            its best state lies below the best of all, in log-likelihood a frame. At most 0.
         states: `(state, start, end)` of each tied state, those of pauses too.
         labels: The state `[T]` of each frame on the best path; -1 where sound is in no word.
         missing: Each passage of the text that was not found, described for a person.
@@ -57,6 +61,7 @@ class Alignment:
     words: list[Interval]
     entries: list[Interval]
     phones: list[Interval]
+    goodness: list[float]
     states: list[TimedState]
     labels: np.ndarray
     missing: list[str]
@@ -73,15 +78,17 @@ class Alignment:
 def with_times(
     hmm: HMM,
     score: StateScorer,
+    judge: StateScorer,
     recording: Recording,
     text: Text,
     found: Found,
     limits: tuple[float, float],
 ) -> Alignment:
-    """`score` places the boundaries. The recording's audio lies between the seconds `limits`."""
+    """`score` places the boundaries, and `judge` scores the phones. `limits` are the audio's."""
     shift = recording.frame_shift
     match = _without_short_pauses(found.match, SHORTEST_PAUSE / shift)
     states = match.tied_states(hmm.tree, hmm.tree)  # Some phones have new neighbours.
+    shortfalls = _shortfalls(hmm, judge, recording.frames, states)
     places = _refined(hmm, score, recording, states)
     times = _seconds(places, recording, limits)  # of each frame's start, and of the last one's end
 
@@ -93,15 +100,14 @@ def with_times(
         own = range(found.firsts[items.start], found.firsts[items.stop])
         if spans := [match.words[place] for place in own if place in match.words]:
             words.append(interval(label, spans[0][0], spans[-1][1]))
-    phones = [
-        interval(*phone) for span in match.words.values() for phone in _phones(hmm, states, *span)
-    ]
+    spans = [phone for span in match.words.values() for phone in _phones(hmm, states, *span)]
     entries = [interval(found.words[place], *span) for place, span in match.words.items()]
     edges = [*np.flatnonzero(np.diff(states, prepend=STRAY - 1)).tolist(), len(states)]
     return Alignment(
         words,
         [each for each in entries if not is_tag(each.label)],
-        phones,
+        [interval(*phone) for phone in spans],
+        [round(float(shortfalls[start:end].mean()), 2) for _, start, end in spans],
         [
             TimedState(int(states[start]), float(times[start]), float(times[end]))
             for start, end in pairwise(edges)
@@ -120,6 +126,19 @@ def _phones(hmm: HMM, states: np.ndarray, start: int, end: int) -> Iterator[tupl
     for first, stop in pairwise([*firsts.tolist(), end]):
         phone = hmm.tree.phones[states[first]]
         yield hmm.vocabulary.phones[phone], first, stop
+
+
+@torch.no_grad()
+def _shortfalls(hmm: HMM, score: StateScorer, frames: Tensor, states: np.ndarray) -> np.ndarray:
+    """[T]: the best score of each frame's phone, less the best of any state."""
+    phones, found = torch.from_numpy(hmm.tree.phones).to(frames.device), [np.zeros(0)]
+    for start in range(0, len(frames), FRAMES_AT_ONCE):
+        rows = slice(start, start + FRAMES_AT_ONCE)
+        scores = score_rows(score, frames, rows, torch.arange(len(phones), device=frames.device))
+        is_other = phones != phones[torch.from_numpy(states[rows]).to(phones), None]
+        own = scores.masked_fill(is_other, -torch.inf).amax(1)
+        found.append((own - scores.amax(1)).cpu().numpy())
+    return np.concatenate(found)
 
 
 def _without_short_pauses(match: Match, least: float) -> Match:

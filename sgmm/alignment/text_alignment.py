@@ -49,25 +49,32 @@ class Found(NamedTuple):
     match: Match
 
 
-def find_text(hmm: HMM, score: StateScorer, recording: Recording, items: Sequence[str]) -> Found:
+def find_text(
+    hmm: HMM, score: StateScorer, recording: Recording, items: Sequence[str], is_exact: bool = False
+) -> Found:
     """Blank frames are not searched: a pause's few states cannot fit both them and the room."""
     kept, frames = recording.kept, recording.spoken
     heard = recording._replace(frames=frames, kept=kept[kept], counted=recording.counted[kept])
     words, firsts = list(items), list(range(len(items) + 1))
-    match = match_text(hmm, score, heard, items)
+    match = match_text(hmm, score, heard, items, is_exact)
     if any(map(is_choice, items)):
         spoken = spoken_words_at(hmm, score, frames, items, match.words)
         words = [word for reading in spoken for word in reading]
         firsts = np.cumsum([0, *map(len, spoken)]).tolist()
-        match = match_text(hmm, score, heard, words)
+        match = match_text(hmm, score, heard, words, is_exact)
     return Found(words, firsts, match.spread(kept, hmm.tree))
 
 
 @torch.no_grad()
-def match_text(hmm: HMM, score: StateScorer, recording: Recording, words: Sequence[str]) -> Match:
+def match_text(
+    hmm: HMM, score: StateScorer, recording: Recording, words: Sequence[str], is_exact: bool = False
+) -> Match:
     """Where text and audio agree throughout, this is plain forced alignment."""
     shift = recording.frame_shift
-    plain = plain_match(Stretch.of(hmm, score, recording.frames, shift), words)
+    stretch = Stretch.of(hmm, score, recording.frames, shift)
+    plain = plain_match(stretch, words)
+    if is_exact and (exact := plain or plain_match(stretch, words, WIDE)):
+        return exact
     fitting = []
     if plain:
         fits = _fits(plain, shift)
@@ -112,30 +119,6 @@ def recognized_times(
     clock, shift = np.flatnonzero(recording.kept).tolist(), recording.frame_shift
     return [
         (words[place], round(clock[start] * shift, 6), round((clock[end - 1] + 1) * shift, 6))
-        for place, (start, end) in spans_by_place(path, hmm.tree).items()
-        if not is_tag(words[place])
-    ]
-
-
-def word_times(
-    hmm: HMM,
-    score: StateScorer,
-    frames: Tensor,
-    words: Sequence[str],
-    source: Source = None,
-    frame_shift: float = 0.01,
-) -> list[tuple[str, float, float]]:
-    """Words that are known to be all that was spoken, as those just recognised are.
-
-    Their starts and ends are whole numbers of frames, in seconds.
-    """
-    if not words:
-        return []
-    path = align(hmm, score, frames, words)
-    if not path.is_complete:
-        raise InputError("cannot align: the audio is too short for these words", source)
-    return [
-        (words[place], round(start * frame_shift, 6), round(end * frame_shift, 6))
         for place, (start, end) in spans_by_place(path, hmm.tree).items()
         if not is_tag(words[place])
     ]

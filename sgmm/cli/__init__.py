@@ -73,7 +73,16 @@ def make_parser() -> argparse.ArgumentParser:
     text.add_argument("text", nargs="?", help="a recording's words")
     text.add_argument("--text-file", type=Path, help="read the words from this file")
     align.add_argument("--encoding", help="of text files that are not Unicode")
-    align.add_argument("--language", metavar="CODE", help="for the text's numbers and letter case")
+    align.add_argument(
+        "--language",
+        metavar="CODE",
+        help="of the text; another than the recognizer's is pronounced by eSpeak NG",
+    )
+    sounds = align.add_mutually_exclusive_group()
+    sounds.add_argument("--lexicon", type=Path, metavar="FILE", help="in IPA or the model's phones")
+    sounds.add_argument("--ipa", action="store_true", help="the transcripts are IPA themselves")
+    align.add_argument("--phone-map", type=Path, metavar="FILE", help="what each phone borrows")
+    align.add_argument("--exact", action="store_true", help="align every word, however it fits")
     align.add_argument("--transcripts", metavar="TABLE", help="of a folder that has several")
     align.add_argument("--allow-pipes", action="store_true", help="run the commands in wav.scp")
     align.add_argument("--reference", type=Path, metavar="DIR", help="TextGrids to compare with")

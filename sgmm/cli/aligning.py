@@ -21,15 +21,23 @@ from sgmm.corpus.formats.cues import Cue
 from sgmm.corpus.formats.transcripts import read_cues
 from sgmm.corpus.layouts.sidecars import utterances_of
 from sgmm.corpus.settings import DataSettings
-from sgmm.language.languages import language_code
+from sgmm.hmm.topology import Vocabulary
+from sgmm.language.formats.lexicon import read_lexicon
+from sgmm.language.formats.phones import has_stress
+from sgmm.language.languages import base_language, language_code
+from sgmm.language.lexicon import Lexicon
+from sgmm.language.phone_map import map_text, phone_map, read_phone_map
+from sgmm.language.pronouncing import spelled_lexicon
 from sgmm.recognition.aligning import align_recording, source_name
+from sgmm.recognition.borrowing import borrowed_parts
 from sgmm.recognition.corpus_alignment import align_utterances
-from sgmm.recognition.recognizer import Recognizer
+from sgmm.recognition.passes import Parts
 from sgmm.reporting.references import References
 from sgmm.reporting.tables import table
 from sgmm.reporting.word_times import FORMATS, Timed, Voice, merge_voices, tiers_of
 
 WORST_PRINTED = 5
+PHONE_MAP = "phone_map.txt"
 
 
 def align(options: Namespace) -> int:
@@ -65,24 +73,28 @@ def align(options: Namespace) -> int:
 def _align_corpus(options: Namespace, references: References | None) -> int:
     from sgmm.reporting.aligned_corpus import CorpusJob  # which brings in matplotlib
 
-    recognizer, root = _recognizer(options), Path(options.audio)
+    recognizer, root = load_recognizer(options), Path(options.audio)
     findings = Findings(collect=True, encoding_key="--encoding")
-    lexicon = recognizer.decoder.hmm.vocabulary.lexicon
     settings = DataSettings(
         encoding=options.encoding,
-        language=lexicon.language,
+        language=language_code(options.language)
+        or recognizer.decoder.hmm.vocabulary.lexicon.language,
         allow_pipes=options.allow_pipes,
         transcripts=options.transcripts,
     )
     utterances, unused = folder_contents(root, findings, settings)
-    for line in findings.notes + lexicon.doubts(word for each in utterances for word in each.words):
+    for line in findings.notes:
         note(line)
     for problem in findings.problems:
         print_error(problem)
     if not utterances:
         raise InputError("no recording with a transcript was found", root)
-    form = options.format or "textgrid"
-    job = CorpusJob(recognizer, utterances, root, _ledger(options), print_error, form, references)
+    form, words = options.format or "textgrid", [x for each in utterances for x in each.words]
+    parts = _for_words(recognizer, words, options)
+    for line in parts.decoder.hmm.vocabulary.lexicon.doubts(words):
+        note(line)
+    given = _ledger(options), print_error, form, references, options.exact
+    job = CorpusJob(parts, utterances, root, *given)
     summary = job.run(findings.problems, unused)
     done = [row for row in summary.rows if row.seconds is not None]
     reused = f" ({summary.reused:,} needed no new work)" if summary.reused else ""
@@ -109,12 +121,18 @@ def _align_file(options: Namespace, references: References | None) -> int:
         text = " ".join(word for cue in cues for word in cue.words)
         for line in findings.notes:
             note(line)
-    recognizer, seconds = _recognizer(options), audio_seconds(path)
+    seconds = audio_seconds(path)
+    recognizer = _for_words(load_recognizer(options), text.split(), options)
     if _is_conversation(cues, options.text_file):
-        results = list(_align_cues(recognizer, path, cues))
+        results = list(_align_cues(recognizer, path, cues, options.exact))
     else:
         try:
-            results = [(Cue(0.0, seconds, ()), align_recording(recognizer, path, text))]
+            results = [
+                (
+                    Cue(0.0, seconds, ()),
+                    align_recording(recognizer, path, text, is_exact=options.exact),
+                )
+            ]
         except InputError as error:
             print_error(error)
             results = []
@@ -124,7 +142,7 @@ def _align_file(options: Namespace, references: References | None) -> int:
         voices = merge_voices(
             Voice(
                 each.words if as_written else each.entries,
-                each.phones,
+                [(*x, own) for x, own in zip(each.phones, each.goodness, strict=True)],
                 cue.speaker,
                 cue.channel,
                 cue.tier,
@@ -158,14 +176,14 @@ def _is_conversation(cues: list[Cue], transcript: Path | None) -> bool:
 
 
 def _align_cues(
-    recognizer: Recognizer, path: Path, cues: list[Cue]
+    recognizer: Parts, path: Path, cues: list[Cue], is_exact: bool
 ) -> Iterator[tuple[Cue, Alignment | InputError]]:
     """Each in its own stretch of the recording, and on its speaker's channel."""
     utterances = utterances_of(path.stem, path.stem, path, cues)
     said = Pronounced.of(recognizer.decoder.hmm, [cue.words for cue in cues])
     for line in said.notes():
         note(line)
-    for index, result, _ in align_utterances(recognizer, utterances, said):
+    for index, result, _ in align_utterances(recognizer, utterances, said, is_exact=is_exact):
         if isinstance(result, InputError):
             print_error(result)
         else:
@@ -178,11 +196,50 @@ def _ledger(options: Namespace) -> Ledger:
     return Ledger(options.output, Origin("align"), options.overwrite)
 
 
-def _recognizer(options: Namespace) -> Recognizer:
-    recognizer = load_recognizer(options)
-    if not options.language:
-        return recognizer
-    decoder = recognizer.decoder
-    lexicon = replace(decoder.hmm.vocabulary.lexicon, language=language_code(options.language))
-    hmm = replace(decoder.hmm, vocabulary=decoder.hmm.vocabulary.with_lexicon(lexicon))
-    return replace(recognizer, decoder=replace(decoder, hmm=hmm))
+def _for_words(parts: Parts, words: list[str], options: Namespace) -> Parts:
+    """With pronunciations from where the options say, and borrowed phones if they need those."""
+    hmm, findings = parts.decoder.hmm, Findings(encoding_key="--encoding")
+    own, known = hmm.vocabulary.lexicon, hmm.vocabulary.phones
+    language, lexicon = language_code(options.language), None
+    is_foreign = own.language and base_language(language) not in ("", base_language(own.language))
+    if options.lexicon:
+        lexicon = read_lexicon(
+            options.lexicon, options.encoding, findings, has_stress(known), known
+        )
+    elif options.ipa or is_foreign:
+        lexicon = spelled_lexicon(words, language, options.ipa)
+    for line in findings.notes:
+        note(line)
+    if lexicon is not None and not lexicon.pronunciations:
+        raise InputError("no word of the transcripts can be pronounced", options.audio)
+    if lexicon and (options.phone_map or not {*lexicon.phones} <= {*known}):
+        return _borrowing(parts, replace(lexicon, language=language), options)
+    if options.phone_map:
+        raise InputError("--phone-map needs --lexicon, --ipa or another --language")
+    entries = {} if is_foreign or options.ipa else dict(own.pronunciations)
+    if lexicon:
+        entries |= {own.find(word) or word: x for word, x in lexicon.pronunciations.items()}
+    elif not language:
+        return parts
+    vocabulary = hmm.vocabulary.with_lexicon(Lexicon(entries, language or own.language))
+    return replace(parts, decoder=replace(parts.decoder, hmm=replace(hmm, vocabulary=vocabulary)))
+
+
+def _borrowing(parts: Parts, lexicon: Lexicon, options: Namespace) -> Parts:
+    """The map is written beside the output, unless that is the file that was given."""
+    known, file, findings = parts.decoder.hmm.vocabulary.phones, options.phone_map, Findings()
+    given = read_phone_map(file, known, options.encoding, findings) if file else {}
+    try:
+        phones = phone_map(lexicon.phones, known, given)
+    except InputError as error:
+        raise InputError(f"{error.cause}: map them with --phone-map", options.lexicon) from None
+    if not options.output:
+        findings.note_all("phones borrowed", [f"{x} as {' '.join(phones[x])}" for x in phones])
+    elif not (file and file.resolve() == (options.output / PHONE_MAP).resolve()):
+        _ledger(options).write(PHONE_MAP, map_text(phones))
+        findings.note(
+            "what each phone borrowed; correct it with --phone-map", options.output / PHONE_MAP
+        )
+    for line in findings.notes:
+        note(line)
+    return borrowed_parts(parts, Vocabulary(lexicon), phones)

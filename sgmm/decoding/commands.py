@@ -23,7 +23,7 @@ LEAVING_COST = 4.0  # of a command that was begun, as a negative natural logarit
 UNFINISHED = 0.5  # Where a word may end a command, going on with it is so much less likely.
 MOST_BIGRAMS = 5_000_000
 # The seconds that must follow a command: a keyword, any other, and one that may yet go on.
-KEYWORD_WAIT, USUAL_WAIT, LONG_WAIT = 0.08, 0.5, 1.2
+KEYWORD_WAIT, USUAL_WAIT, LONG_WAIT = 0.08, 0.8, 1.2
 
 
 class Role(NamedTuple):

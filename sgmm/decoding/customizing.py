@@ -24,7 +24,8 @@ from sgmm.language.formats.templates import read_grammar
 from sgmm.language.grammar import Pieces, word_graph
 from sgmm.language.language_model import MARKS, NgramModel, estimate_ngrams
 from sgmm.language.languages import lower, upper
-from sgmm.language.lexicon import Pronunciation
+from sgmm.language.lexicon import Lexicon, Pronunciation
+from sgmm.language.phone_map import phone_map
 from sgmm.language.pronouncing import fill_gaps, guessed_words
 from sgmm.language.tags import is_tag, without_tags
 from sgmm.language.verbalizing import spoken_parts
@@ -87,12 +88,12 @@ class Customizer:
         if path:
             starts += [read_grammar(path, pieces, self._readings, self.encoding, self.findings)]
         if phrases is not None:
-            starts += map(pieces.sentence, self._listed(phrases))
-        for words in [] if keywords is None else self._listed(keywords):
-            starts += [pieces.sentence(words, is_keyword=True)]
+            starts += [pieces.sentence(words, name) for name, words in self._listed(phrases)]
+        for name, words in [] if keywords is None else self._listed(keywords):
+            starts += [pieces.sentence(words, name, is_keyword=True)]
             if sum(len(self.lexicon.pronunciations[x][0].phones) for x in words) < FEWEST_PHONES:
                 cause = f"has under {FEWEST_PHONES} sounds, which is too short to be reliable"
-                self.findings.notes.append(f"the keyword {' '.join(words)!r} {cause}")
+                self.findings.notes.append(f"the keyword {name!r} {cause}")
         try:
             states = word_graph(pieces, pieces.any_of(starts), cache(self._spoken))
             words = [*dict.fromkeys(arc.word for arcs in states for arc in arcs)]
@@ -109,8 +110,8 @@ class Customizer:
         parts = spoken_parts(number, self.lexicon.language) if self.lexicon.language else [[number]]
         return [" ".join(way) for way in product(*parts)]
 
-    def _listed(self, source: Sentences) -> list[list[str]]:
-        """Phrases or keywords, without their comments."""
+    def _listed(self, source: Sentences) -> list[tuple[str, list[str]]]:
+        """Each phrase or keyword as it is written, without its comment, and its words."""
         path, lines = self._lines(source)
         lines = {number: COMMENT.sub("", text) for number, text in lines.items()}
         sounds = {*self.lexicon.pronunciations, *MARKS, "<unk>", "[noise]"}
@@ -121,7 +122,10 @@ class Customizer:
         sentences = self._spell(lines, path)
         for number, words in sentences.items():
             self._check_known(words, path, number if path else None)
-        return [*sentences.values()]
+        names = {
+            (*words,): " ".join(fields(lines[at])) for at, words in reversed(sentences.items())
+        }
+        return [(name, [*words]) for words, name in names.items()]
 
     def _check_known(
         self, words: list[str], path: Path | None = None, line: int | None = None
@@ -155,6 +159,8 @@ class Customizer:
         read = read_lexicon(
             path, self.encoding, self.findings, has_stress(self.phones), self.phones
         )
+        if not {*read.phones} <= {*self.phones}:
+            read = self._in_own_phones(read, path)
         own, entries = self.lexicon, dict[str, list[Pronunciation]]()
         is_upper = all(word == word.upper() or is_tag(word) for word in own.pronunciations)
         is_lower = all(word == word.lower() or is_tag(word) for word in own.pronunciations)
@@ -165,6 +171,23 @@ class Customizer:
                 found = word  # The file itself tells the two apart.
             entries[found] = _merged(entries[found], spoken) if found in entries else spoken
         return entries
+
+    def _in_own_phones(self, lexicon: Lexicon, path: Path) -> Lexicon:
+        """Each phone of another language becomes the nearest."""
+        try:
+            lent = phone_map(lexicon.phones, self.phones)
+        except InputError as error:
+            raise InputError(error.cause, path) from None
+        pairs = [f"{x} as {' '.join(own)}" for x, own in lent.items() if own != (x,)]
+        self.findings.note_all("phones borrowed", pairs, path)
+
+        def mapped(way: Pronunciation) -> Pronunciation:
+            return replace(
+                way, phones=tuple(x for each in way.phones for x in lent.get(each, [each]))
+            )
+
+        entries = lexicon.pronunciations
+        return Lexicon({word: _merged([], [*map(mapped, entries[word])]) for word in entries})
 
     def _lines(self, source: Sentences) -> tuple[Path | None, dict[int, str]]:
         if isinstance(source, str | PathLike):

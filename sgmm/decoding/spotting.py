@@ -23,18 +23,20 @@ from sgmm.hmm.packed_lexicon import word_of
 from sgmm.hmm.topology import NOISE
 from sgmm.language.tags import is_tag, without_tags
 
-PRICE = 0.9  # of a frame of other sound
+PRICE = 0.7  # of a frame of other sound
 # In seconds.
 BLOCK = 0.04  # Decisions lie on this grid, so how the audio is cut changes none.
 LONG, SHORT_PAUSE, LONGEST = 8.0, 0.15, 30.0  # The search begins anew at a pause, or at none.
 AWAKE = 6.0  # after a keyword, within which a command must begin
-NEARBY, SPARED = 1.0, 0.5  # before a command, where other speech casts doubt on it, beyond so much
+NEARBY, SPARED = 1.0, 0.4  # before a command, where other speech casts doubt on it, beyond so much
 MOST_WORDS = 80  # of a path, at which it begins anew too
 FEWEST_TOKENS, MOST_TOKENS, LINKS = 16, 500, 1 << 15
-# The log-odds that a command was said are the lesser of two sums: that any was, and this one.
-ALLOWED = 1.0  # A frame's deficit counts toward a misfit beyond this.
-EVIDENCE_WEIGHT, CROWD_WEIGHT, MISFIT_WEIGHT = 0.2, 5.0, 0.5
-LEAST_EVIDENCE, MOST_MISFIT = 10.0, 20.0  # at even odds
+ALLOWED = 0.6  # A frame's deficit counts toward its word's misfit beyond this.
+# The log-odds of a command are the lesser of two: that any was said, and that its words are right.
+# The first goes by the evidence, which is what its frames gain over other sound, less its misfits.
+EVIDENCE_WEIGHT, MISFIT_WEIGHT, MOST_MISFIT = 0.25, 0.35, 12.0
+# The evidence at even odds, and what each second of other speech adds: of a command, of a keyword.
+LEAST_EVIDENCE, CROWD_WEIGHTS = (3.0, 19.0), (25.0, 10.0)
 
 
 class Word(NamedTuple):
@@ -148,13 +150,14 @@ class Spotter:
         evidence = misfit = 0.0
         for word in own:
             deficits = -scores[word.start : word.end] / self.settings.lm_weight
-            evidence += (PRICE - deficits).sum()
-            misfit = max(misfit, (deficits - ALLOWED).clip(min=0).sum())
+            beyond = (deficits - ALLOWED).clip(min=0).sum()
+            evidence, misfit = evidence + (PRICE - deficits).sum() - beyond, max(misfit, beyond)
         since = own[0].start - self.frames_in(NEARBY)
         others = (x for x in words if x.text == OTHER)
         crowd = sum(max(x.end - max(x.start, since), 0) for x in others) * self.frame_shift
-        crowd = 0.0 if last.meaning.is_keyword else max(crowd - SPARED, 0)
-        said = EVIDENCE_WEIGHT * (evidence - LEAST_EVIDENCE) - CROWD_WEIGHT * crowd
+        kind = last.meaning.is_keyword
+        needed = LEAST_EVIDENCE[kind] + CROWD_WEIGHTS[kind] * max(crowd - SPARED, 0)
+        said = EVIDENCE_WEIGHT * (evidence - needed)
         odds = min(said, MISFIT_WEIGHT * (MOST_MISFIT - misfit))
         return 1 / (1 + math.exp(min(-odds, 80)))
 

@@ -43,13 +43,16 @@ class StateGraph:
     look_ahead: LookAhead | None = None
 
 
-def expand(graph: PhoneGraph, tree: Tree) -> StateGraph:
-    """Apply context and topology (H∘C), sharing the common starts and ends of state sequences."""
+def expand(graph: PhoneGraph, tree: Tree, pushes: bool = True) -> StateGraph:
+    """Apply context and topology (H∘C), sharing the common starts and ends of state sequences.
+
+    If it `pushes`, a cost may come a few states before its label, for the search to meet it early.
+    """
     most = int(np.diff(graph.offsets).max()) + 1
     if not tree.asks_places:  # Places would only keep equal junctions apart.
         graph = graph._replace(arcs=graph.arcs.copy())
         graph.arcs[graph.arcs[:, LABEL] != NO_PHONE, LABEL] &= _PHONE
-    nodes, arcs = _expand(*graph, most, tree.nodes, tree.questions, tree.left_classes)
+    nodes, arcs = _expand(*graph, most, tree.nodes, tree.questions, tree.left_classes, pushes)
     numbers = np.full(len(nodes), -1, np.int32)
     order = _shortcut(nodes, arcs, numbers)
     labels = nodes[:, 0].copy()
@@ -88,6 +91,7 @@ def _expand(
     tree: np.ndarray,
     questions: np.ndarray,
     left_classes: np.ndarray,
+    pushes: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Nodes [N, 3] as (state, first arc, end of arcs), and arcs without their labels.
 
@@ -146,7 +150,7 @@ def _expand(
             keys[place] = states
         for _ in range(POSITIONS):
             count, num_nodes, num_arcs = _fold(
-                ways, keys, count, nodes, num_nodes, arcs, num_arcs, shared
+                ways, keys, count, nodes, num_nodes, arcs, num_arcs, shared, pushes
             )
         junction = junctions[key]
         nodes[junction, 1], nodes[junction, 2] = num_arcs, num_arcs + count
@@ -166,11 +170,12 @@ def _fold(
     arcs: np.ndarray,
     num_arcs: int,
     shared: dict[int, int],
+    pushes: bool,
 ) -> tuple[int, int, int]:
     """Replace each run of ways with equal states by one way, to a node for their last state.
 
-    The cheapest cost moves onto the new way, so the search meets it early. Nodes with the same
-    state and arcs are shared through a 64-bit hash.
+    The cheapest cost is pushed onto the new way. Nodes with the same state and arcs are shared
+    through a 64-bit hash.
     """
     costs = ways.view(np.float32)
     first = 0
@@ -178,7 +183,7 @@ def _fold(
         first += 1
     kept = first
     while first < count:
-        stop, least = first, np.float32(np.inf)
+        stop, least = first, np.float32(np.inf if pushes else 0)
         while stop < count and keys[stop] == keys[first]:
             stop, least = stop + 1, min(least, costs[stop, COST])
         state = keys[first] & (1 << _BITS) - 1

@@ -34,7 +34,8 @@ def lexicon_graph(
     chances = arrays.probabilities[unpack(unigrams, arrays.ngram_width, size) % CODES]
     chances = np.maximum(chances, LEAST_UNIGRAM)
     builder = _Builder(lexicon, chances, tree.asks_places, pauses or PauseModel())
-    graph = expand(builder.phone_graph(), tree)
+    # A word that is possible only after others has a huge cost, which its label takes back.
+    graph = expand(builder.phone_graph(), tree, bool(chances[len(MARKS) :].min() > LEAST_UNIGRAM))
     graph.arcs[graph.arcs[:, TARGET] == FINAL, WORD] = END_LABEL
     start = follow(arrays, EMPTY, START_NUMBER)[0]
     return StateGraph(graph.offsets, graph.arcs, LookAhead(arrays, *builder.labels(), start))

@@ -59,10 +59,10 @@ class Pieces:
     def any_of(self, nodes: Iterable[int]) -> int:
         return self.node("", *nodes)
 
-    def sentence(self, words: Sequence[str], is_keyword: bool = False) -> int:
+    def sentence(self, words: Sequence[str], intent: str = "", is_keyword: bool = False) -> int:
         """A phrase or a keyword, which is its own intent."""
         text = " ".join(words)
-        return self.text(text, self.node(Meaning((), text, is_keyword), END))
+        return self.text(text, self.node(Meaning((), intent or text, is_keyword), END))
 
 
 def word_graph(

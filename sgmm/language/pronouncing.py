@@ -9,17 +9,18 @@ from functools import partial
 
 from sgmm.base.errors import InputError, check_choice
 from sgmm.language import cmudict, espeak
-from sgmm.language.formats.phones import ARPABET
+from sgmm.language.formats.phones import ARPABET, STRESS_MARKS, ipa_segments
 from sgmm.language.languages import base_language, lower
 from sgmm.language.letter_to_sound import LetterToSound, Symbols
 from sgmm.language.lexicon import Lexicon, Pronunciation
-from sgmm.language.tags import is_tag
+from sgmm.language.tags import is_tag, join_tags, without_tags
 
 SOURCES = ("auto", "letters", "espeak", "none")
 LETTER = re.compile(r".[\u0300-\u036f]*")  # with its accents
 RARE = 10  # occurrences, below which an accented letter is trained with its plain form
 EXAMPLES = 8000  # of a lexicon's entries, from which its spelling is learned
 MAX_LETTERS = 40
+IPA_PUNCTUATION = '/,.;?“”"'
 # For a word in the IPA: how eSpeak may write a sound, in a language that lacks the plain symbol.
 LIKE = {
     "a": "ɑ ɑː æ", "e": "ɛ eɪ", "i": "iː", "o": "ɔ ɔː oʊ", "u": "uː", "r": "ɹ ɾ ʁ", "ɑ": "ɑː a",
@@ -59,6 +60,29 @@ def make_lexicon(words: Iterable[str], language: str | None, source: str = "auto
         for word, ways in found.items()
     }
     return Lexicon({word: entry for word, entry in entries.items() if entry}, language)
+
+
+def spelled_lexicon(words: Iterable[str], language: str | None, is_ipa: bool) -> Lexicon:
+    """Of words as they are written: in the IPA, or else in a language that eSpeak NG knows."""
+    if not is_ipa:
+        pronounce = _source(choose_source("espeak", language), language)
+        spelled = filter(_is_sayable, {*Lexicon({}, language).possible_words(words)})
+        found = {word: _entry(pronounce(word)) for word in sorted(spelled)}
+    else:
+        bare = {word.strip(IPA_PUNCTUATION) for word in without_tags(join_tags(words))}
+        found = {word: _entry([_phones_in(word)]) for word in sorted(bare)}
+    return Lexicon({word: entry for word, entry in found.items() if entry}, language)
+
+
+def _phones_in(word: str) -> Symbols:
+    """Without stress. A tone's number goes with the sound before it."""
+    phones: list[str] = []
+    for each in ipa_segments(re.sub(f"[{STRESS_MARKS}=-]", " ", word.replace("'", "ʼ"))):
+        if any(unicodedata.category(mark) in ("Ll", "Lu", "Lo") for mark in each):
+            phones.append(each)
+        elif phones and each.isalnum():
+            phones[-1] += each
+    return tuple(phones)
 
 
 def fill_gaps(

@@ -32,10 +32,12 @@ from sgmm.hmm.topology import POSITIONS
 from sgmm.language.choices import usual_words
 from sgmm.language.tags import without_tags
 from sgmm.models.base import AcousticModel
+from sgmm.models.borrowed import Borrowed
 from sgmm.recognition.passes import Parts
 from sgmm.training.data import Batch
 
 CMLLR = AdaptationSettings(["cmllr"], passes=2)
+BY_PHONE = AdaptationSettings(["cmllr", "map"], passes=2)  # for phones that were borrowed
 LEAST_SECONDS = 5.0  # of a speaker, that are worth adapting to
 LONG_SECONDS = 600.0  # A whole file of this length is read a block at a time.
 
@@ -62,6 +64,7 @@ def align_recording(
     text: str,
     sample_rate: int | None = None,
     adapt: bool = True,
+    is_exact: bool = False,
 ) -> Alignment:
     """One recording, with a note on all that was guessed or did not match."""
     path = Path(audio) if isinstance(audio, str | PathLike) else None
@@ -71,7 +74,12 @@ def align_recording(
         note(line)
     seconds = audio_seconds(path) if path else _covered_seconds(recording)
     (result,) = align_takes(
-        parts, said.hmm, [Take(recording, said.texts[0], (0.0, seconds), path)], adapt
+        parts,
+        said.hmm,
+        [Take(recording, said.texts[0], (0.0, seconds), path)],
+        adapt,
+        None,
+        is_exact,
     )
     if isinstance(result, InputError):
         raise result
@@ -86,13 +94,16 @@ def align_takes(
     takes: Sequence[Take],
     adapt: bool = True,
     wanted: Container[int] | None = None,
+    is_exact: bool = False,
 ) -> list[Alignment | InputError]:
     """One speaker's. All are adapted to, and there is a result for those at the places `wanted`."""
     results: dict[int, Alignment | InputError] = {}
     for band in {take.recording.band for take in takes}:
         places = [at for at, take in enumerate(takes) if take.recording.band == band]
         chosen = [own for own, at in enumerate(places) if wanted is None or at in wanted]
-        found = _align_in_band(parts, hmm, [takes[at] for at in places], band, adapt, chosen)
+        found = _align_in_band(
+            parts, hmm, [takes[at] for at in places], band, adapt, chosen, is_exact
+        )
         results |= zip((places[own] for own in chosen), found, strict=True)
     return [results[at] for at in sorted(results)]
 
@@ -156,13 +167,14 @@ def _align_in_band(
     band: Band | None,
     adapt: bool,
     chosen: Sequence[int],
+    is_exact: bool,
 ) -> Iterator[Alignment | InputError]:
     models = Models(
         *(for_narrow_band(x, parts.front_end, band) for x in (parts.model, parts.monophones))
     )
 
     def find(take: Take) -> Found:
-        return find_text(hmm, models.model.score_states, take.recording, take.text.items)
+        return find_text(hmm, models.model.score_states, take.recording, take.text.items, is_exact)
 
     def first_states(take: Take) -> np.ndarray:
         states = rough_states(hmm, models.monophones.score_states, take.recording, take.text.items)
@@ -182,16 +194,22 @@ def _adapted(models: Models, hmm: HMM, frames: Tensor, states: np.ndarray) -> Mo
         states, [*hmm.tree.silence_states, *hmm.unknown_word_states]
     )
 
-    def adapted(model: AcousticModel, labels: np.ndarray) -> AcousticModel:
+    def adapted(
+        model: AcousticModel, labels: np.ndarray, settings: AdaptationSettings = CMLLR
+    ) -> AcousticModel:
+        if isinstance(model, Borrowed):
+            lent = model.lenders.cpu().numpy()[labels]
+            return Borrowed(adapted(model.model, lent), model.lenders)
         batch = Batch(
             frames, torch.from_numpy(np.where(is_speech, labels, -1)).long().to(frames.device)
         )
         with suppress(InputError), alone():  # A user's own model may have no Gaussians to adapt.
-            return estimate(model, batch, CMLLR).apply(model)
+            return estimate(model, batch, settings).apply(model)
         return model
 
     roots = hmm.tree.monophone_states[states]
-    return Models(adapted(models.model, states), adapted(models.monophones, roots))
+    settings = BY_PHONE if isinstance(models.model, Borrowed) else CMLLR
+    return Models(adapted(models.model, states), adapted(models.monophones, roots, settings))
 
 
 def _result(hmm: HMM, models: Models, take: Take, found: Found) -> Alignment | InputError:
@@ -201,7 +219,9 @@ def _result(hmm: HMM, models: Models, take: Take, found: Found) -> Alignment | I
         used, columns = roots[states].unique(return_inverse=True)
         return models.monophones.score_states(frames, used)[:, columns]
 
-    alignment = with_times(hmm, score, take.recording, take.text, found, take.limits)
+    alignment = with_times(
+        hmm, score, models.model.score_states, take.recording, take.text, found, take.limits
+    )
     words = usual_words(take.text.items)
     if alignment.entries or not without_tags(words):
         return alignment

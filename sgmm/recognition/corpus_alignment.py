@@ -62,6 +62,7 @@ def align_utterances(
     utterances: Sequence[Utterance],
     said: Pronounced,
     wanted: Container[int] | None = None,
+    is_exact: bool = False,
 ) -> Iterator[Outcome]:
     """An outcome for each utterance at the places `wanted`, in no set order. `said` has the texts.
 
@@ -87,7 +88,7 @@ def align_utterances(
         found = dict(zip(batch, read, strict=True))
         takes = {at: each for at, each in found.items() if isinstance(each, Take)}
         chosen = {place: at for place, at in enumerate(takes) if at in wanted}
-        results = align_takes(parts, said.hmm, [*takes.values()], wanted=chosen)
+        results = align_takes(parts, said.hmm, [*takes.values()], True, chosen, is_exact)
         outcomes = [
             Outcome(at, x, takes[at]) for at, x in zip(chosen.values(), results, strict=True)
         ]

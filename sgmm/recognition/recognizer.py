@@ -12,7 +12,7 @@ from torch import Tensor
 
 from sgmm.adaptation.speaker import SpeakerTransform
 from sgmm.alignment.phone_times import Alignment
-from sgmm.alignment.text_alignment import word_times
+from sgmm.alignment.text_alignment import recognized_times
 from sgmm.base.errors import InputError
 from sgmm.base.findings import Findings
 from sgmm.base.notes import note
@@ -305,9 +305,8 @@ class Recognizer(Parts):
     def _times(
         self, model: AcousticModel, recording: Recording, words: list[str], audio: Audio
     ) -> list[TimedWord]:
-        frames, shift = recording.frames, recording.frame_shift
         path = audio if isinstance(audio, str | PathLike) else None
-        times = word_times(self.decoder.hmm, model.score_states, frames, words, path, shift)
+        times = recognized_times(self.decoder.hmm, model.score_states, recording, words, path)
         return [TimedWord(*each) for each in times]
 
     def confidences(self, audio: Audio, sample_rate: int | None = None) -> list[ScoredWord]:

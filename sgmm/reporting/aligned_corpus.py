@@ -78,12 +78,14 @@ class CorpusJob:
         on_error: Callable[[InputError], None],
         form: str = "textgrid",
         references: References | None = None,
+        is_exact: bool = False,
     ) -> None:
+        self.is_exact = is_exact
         self.parts, self.utterances, self.form = parts, utterances, form
         self.output, self.references, self.on_error = output, references, on_error
         self.root, self.members = _tree(utterances, root)
         self.said = Pronounced.of(parts.decoder.hmm, [each.transcript for each in utterances])
-        self.store = Store(output.folder / OWN_FOLDER / "alignments", parts, self.said)
+        self.store = Store(output.folder / OWN_FOLDER / "alignments", parts, self.said, is_exact)
         self.summary = Summary()
         self._unread: dict[int, InputError] = {}  # which a later run tries again
         self._refused: list[Path] = []
@@ -119,7 +121,7 @@ class CorpusJob:
         self.summary.reused = len(self.members) - len(counts)
         yield from (member for member in self.members if member.name not in counts)
         for index, result, take in align_utterances(
-            self.parts, self.utterances, self.said, waiting
+            self.parts, self.utterances, self.said, waiting, self.is_exact
         ):
             if take:
                 self.store.put(self.utterances[index], take.text, Record.of(result, take))

@@ -36,7 +36,8 @@ class Record(NamedTuple):
         if isinstance(result, InputError):
             return cls.of_failure(result.cause)._replace(limits=take.limits)
         narrow = ["the audio is narrower than the model"] if take.recording.band else []
-        return cls(result.words, result.phones, result.fit, take.limits, result.notes() + narrow)
+        phones = [(*x, own) for x, own in zip(result.phones, result.goodness, strict=True)]
+        return cls(result.words, phones, result.fit, take.limits, result.notes() + narrow)
 
     @classmethod
     def of_failure(cls, cause: str) -> "Record":
@@ -46,12 +47,17 @@ class Record(NamedTuple):
 class Store:
     """A record serves only while its audio, text, pronunciations, recognizer and code are alike."""
 
-    def __init__(self, folder: Path, parts: Parts, said: Pronounced) -> None:
+    def __init__(self, folder: Path, parts: Parts, said: Pronounced, is_exact: bool) -> None:
         self.folder, self.vocabulary = folder, said.hmm.vocabulary
         models = [speaker.fingerprint(model) for model in (parts.model, parts.monophones)]
-        tensors = [each.tolist() for each in parts.front_end.tensors().values()]
+        front_end = parts.front_end
+        learned = (
+            front_end.manifest(),
+            front_end.transform is not None and front_end.transform.tolist(),
+        )
+        phones = self.vocabulary.phones
         self.identity = _hash(
-            module_digest(Path(__file__).resolve()), models, parts.front_end.manifest(), tensors
+            module_digest(Path(__file__).resolve()), models, learned, phones, is_exact
         )
 
     def get(self, utterance: Utterance, text: Text) -> Record | None:

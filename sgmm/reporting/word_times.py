@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 from sgmm.corpus.formats.tiers import textgrid
 
-Intervals = Sequence[tuple[str, float, float]]  # label, start, end
+Intervals = Sequence[Any]  # of a label, a start and an end; and for a phone perhaps its goodness
 
-CSV_HEADER = ("recording", "speaker", "word", "phone", "start", "end")
+CSV_HEADER = ("recording", "speaker", "word", "phone", "start", "end", "goodness")
 
 
 class Voice(NamedTuple):
@@ -57,7 +57,7 @@ def tiers_of(timed: Timed) -> dict[str, Intervals]:
         prefix = f"{voice.speaker} - " if len(timed.voices) > 1 else ""
         tiers[f"{prefix}words"] = voice.words
         if voice.phones is not None:
-            tiers[f"{prefix}phones"] = voice.phones
+            tiers[f"{prefix}phones"] = [each[:3] for each in voice.phones]
     return tiers
 
 
@@ -102,9 +102,9 @@ def phone_rows(timed: Timed) -> Iterator[tuple[object, ...]]:
     """Under CSV_HEADER. A phone's name is never changed, even where it looks like a formula."""
     for voice in timed.voices:
         starts = [start for _, start, _ in voice.words]
-        for phone, start, end in voice.phones or ():
+        for phone, start, *rest in voice.phones or ():
             word = voice.words[bisect_right(starts, start) - 1][0]
-            yield *map(as_cell, (timed.path, voice.speaker, word)), phone, start, end
+            yield *map(as_cell, (timed.path, voice.speaker, word)), phone, start, *rest
 
 
 def csv_text(rows: Iterable[Sequence[object]]) -> str:
@@ -120,7 +120,7 @@ def as_cell(value: object) -> object:
 
 
 def _in_order(timed: Timed, kind: str) -> list[tuple[Voice, tuple[str, float, float]]]:
-    found = [(voice, each) for voice in timed.voices for each in getattr(voice, kind) or ()]
+    found = [(voice, each[:3]) for voice in timed.voices for each in getattr(voice, kind) or ()]
     return sorted(found, key=lambda pair: pair[1][1])
 
 

@@ -103,12 +103,9 @@ def _write_commands(file: Writer, commands: Commands, copies: list[str]) -> None
     names = len({name for name, _, _ in slots})
     file.numbers(commands.needs_waking, spotting.MOST_WORDS, names)
     file.numbers(*map(in_frames, (spotting.AWAKE, spotting.NEARBY, spotting.SPARED)))
-    weights = (
-        spotting.EVIDENCE_WEIGHT,
-        spotting.CROWD_WEIGHT * SHIFT_SECONDS,
-        spotting.MISFIT_WEIGHT,
-    )
-    file.floats(weights, [spotting.LEAST_EVIDENCE, spotting.MOST_MISFIT, commands.least_confidence])
+    file.floats(spotting.LEAST_EVIDENCE, SHIFT_SECONDS * np.array(spotting.CROWD_WEIGHTS))
+    weights = spotting.EVIDENCE_WEIGHT, spotting.MISFIT_WEIGHT, spotting.MOST_MISFIT
+    file.floats(weights, commands.least_confidence)
     file.numbers(copies.index(OTHER), len(slots) + 1, len(text))
     file.table(*zip(*words, strict=True))
     file.table(*zip(*slots, [0, 0, 0], strict=True))

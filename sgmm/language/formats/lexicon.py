@@ -55,7 +55,7 @@ def read_lexicon(
     keep_stress: bool = False,
     phones: Collection[str] = (),
 ) -> Lexicon:
-    """The order of the lines does not matter. Given a model's `phones`, any other is refused."""
+    """The order of the lines does not matter. A model's `phones` settle their letter case."""
     findings = findings or Findings()
     rows = _rows(_without_comments(read_text(path, encoding, findings)), path, findings)
     rows = _with_probabilities(rows, path, findings)
@@ -67,9 +67,6 @@ def read_lexicon(
     entries: Entries = {}
     for row, written in found:
         way = tuple(filter(None, map(names.__getitem__, written)))
-        if phones and (lacking := [phone for phone in way if phone not in phones]):
-            cause = f"{row.word!r} has the phone {lacking[0]}, which the model lacks"
-            raise InputError(f"{cause}; its phones are {' '.join(phones)}", path, row.line)
         if way:
             entry = entries.setdefault(row.word, {})
             entry[way] = max(row.probability, entry.get(way, 0.0))

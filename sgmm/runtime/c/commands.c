@@ -8,11 +8,12 @@ void sgmm_read_grammar(Reader *reader, Grammar *grammar, uint32_t words) {
                           &grammar->nearby, &grammar->spared};
     for (size_t at = 0; at < sizeof counts / sizeof *counts; at++)
         *counts[at] = sgmm_read_number(reader, 0, UINT16_MAX);
-    float *weights[] = {&grammar->evidence_weight, &grammar->crowd_weight,
-                        &grammar->misfit_weight,   &grammar->least_evidence,
-                        &grammar->most_misfit,     &grammar->least_confidence};
-    for (size_t at = 0; at < sizeof weights / sizeof *weights; at++)
-        *weights[at] = sgmm_read_float(reader);
+    grammar->least_evidence = sgmm_read_floats(reader, 2);
+    grammar->crowd_weights = sgmm_read_floats(reader, 2);
+    grammar->evidence_weight = sgmm_read_float(reader);
+    grammar->misfit_weight = sgmm_read_float(reader);
+    grammar->most_misfit = sgmm_read_float(reader);
+    grammar->least_confidence = sgmm_read_float(reader);
     grammar->other_word = sgmm_read_number(reader, 0, UINT32_MAX);
     uint32_t slots = sgmm_read_count(reader), letters = sgmm_read_count(reader);
 
@@ -36,16 +37,17 @@ static float confidence_of(const Spotter *spotter, const Step *path, uint32_t le
     const Grammar *grammar = spotter->grammar;
     float evidence = 0, misfit = 0;
     for (const Step *step = path + spotter->begun; step < path + stop; step++) {
-        evidence += spotter->price * (float)(step->end - step->start) - step->deficit * COST_UNIT;
+        evidence += spotter->price * (float)(step->end - step->start);
+        evidence -= (float)(step->deficit + step->misfit) * COST_UNIT;
         misfit = GREATER(step->misfit * COST_UNIT, misfit);
     }
     int since = path[spotter->begun].start - (int)grammar->nearby, crowd = -(int)grammar->spared;
     for (const Step *step = path; step < path + length; step++)
         if (step->word == grammar->other_word)
             crowd += GREATER(step->end - GREATER(step->start, since), 0);
-    if (crowd < 0 || cell(&grammar->is_keyword, path[stop - 1].word)) crowd = 0;
-    float said = grammar->evidence_weight * (evidence - grammar->least_evidence) -
-                 grammar->crowd_weight * (float)crowd;
+    bool kind = cell(&grammar->is_keyword, path[stop - 1].word);
+    evidence -= grammar->crowd_weights[kind] * (float)GREATER(crowd, 0);
+    float said = grammar->evidence_weight * (evidence - grammar->least_evidence[kind]);
     float odds = LESSER(said, grammar->misfit_weight * (grammar->most_misfit - misfit));
     return 1 / (1 + exponential(-odds));
 }
