@@ -10,7 +10,7 @@ defaults:
 
 recipe: best  # or plain: as the papers train. recipes.yaml gives the keys that are null their values
 quick: false  # cap every size and count, to try a recipe out
-alignments: false  # write a TextGrid for each recording of the corpus, in alignments/
+alignments: false  # train on all of the corpus, score none, and write TextGrids in alignments/
 variants: []  # one run for each line of overrides
 plots: []  # results to plot the variants' WER against
 

@@ -12,6 +12,7 @@ from torch import Tensor
 from sgmm.alignment.boundaries import expected_edges, score_rows
 from sgmm.alignment.forced import StateScorer
 from sgmm.alignment.matching import SHORTEST_STRAY, STRAY, Match, missing_runs
+from sgmm.alignment.sharpening import OTHER, PAUSE, PHONE, sharpened
 from sgmm.alignment.text_alignment import Found
 from sgmm.alignment.texts import Text
 from sgmm.corpus.formats.tiers import Interval
@@ -83,14 +84,21 @@ def with_times(
     text: Text,
     found: Found,
     limits: tuple[float, float],
+    decibels: np.ndarray | None,
 ) -> Alignment:
-    """`score` places the boundaries, and `judge` scores the phones. `limits` are the audio's."""
+    """`score` places the boundaries, and `judge` scores the phones.
+
+    The audio lies between the seconds `limits`. Its mel energies [T, bands] sharpen the boundaries.
+    """
     shift = recording.frame_shift
     match = _without_short_pauses(found.match, SHORTEST_PAUSE / shift)
     states = match.tied_states(hmm.tree, hmm.tree)  # Some phones have new neighbours.
     shortfalls = _shortfalls(hmm, judge, recording.frames, states)
     places = _refined(hmm, score, recording, states)
     times = _seconds(places, recording, limits)  # of each frame's start, and of the last one's end
+    spans = [phone for span in match.words.values() for phone in _phones(hmm, states, *span)]
+    if decibels is not None and spans:
+        times = _sharpened_times(hmm, times, states, spans, decibels)
 
     def interval(label: str, start: int, end: int) -> Interval:
         return Interval(label, float(times[start]), float(times[end]))
@@ -98,9 +106,8 @@ def with_times(
     words = []
     for label, items in text.written:
         own = range(found.firsts[items.start], found.firsts[items.stop])
-        if spans := [match.words[place] for place in own if place in match.words]:
-            words.append(interval(label, spans[0][0], spans[-1][1]))
-    spans = [phone for span in match.words.values() for phone in _phones(hmm, states, *span)]
+        if said := [match.words[place] for place in own if place in match.words]:
+            words.append(interval(label, said[0][0], said[-1][1]))
     entries = [interval(found.words[place], *span) for place, span in match.words.items()]
     edges = [*np.flatnonzero(np.diff(states, prepend=STRAY - 1)).tolist(), len(states)]
     return Alignment(
@@ -164,6 +171,25 @@ def _refined(hmm: HMM, score: StateScorer, recording: Recording, states: np.ndar
             edges = expected_edges(hmm, score, recording.frames[rows], states[rows])
             places[block] = block[0] + edges[:-1]
     return places
+
+
+def _sharpened_times(
+    hmm: HMM,
+    times: np.ndarray,
+    states: np.ndarray,
+    phones: list[tuple[str, int, int]],
+    decibels: np.ndarray,
+) -> np.ndarray:
+    """The frames inside each phone and pause keep their shares of it."""
+    is_quiet = np.isin(states, hmm.tree.silence_states)
+    kinds = np.where(np.isin(states, [STRAY, *hmm.tree.states_of(NOISE)]), OTHER, PHONE)
+    kinds[is_quiet] = PAUSE
+    changes = np.flatnonzero(np.diff(kinds)) + 1
+    edges = np.unique([0, len(states), *changes, *(x for _, *span in phones for x in span)])
+    moved = times[0] + sharpened(times[edges] - times[0], kinds[edges[:-1]], decibels)
+    stretches = np.searchsorted(edges, np.arange(len(states)), "right") - 1
+    shares = (times[:-1] - times[edges[stretches]]) / np.diff(times[edges]).clip(1e-9)[stretches]
+    return np.append(moved[stretches] + shares * np.diff(moved)[stretches], moved[-1]).round(3)
 
 
 def _seconds(places: np.ndarray, recording: Recording, limits: tuple[float, float]) -> np.ndarray:

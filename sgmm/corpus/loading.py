@@ -4,7 +4,7 @@ import hashlib
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
-from itertools import pairwise
+from itertools import chain, pairwise
 from operator import attrgetter
 from pathlib import Path
 
@@ -50,7 +50,11 @@ Sets = dict[str, list[Utterance]]
 
 
 def load_corpus(
-    settings: DataSettings, *, cache_dir: Path | None = None, test_only: bool = False
+    settings: DataSettings,
+    *,
+    cache_dir: Path | None = None,
+    test_only: bool = False,
+    all_train: bool = False,
 ) -> Corpus:
     """Read a corpus and check each recording that is new or changed. The first problem is raised.
 
@@ -59,6 +63,7 @@ def load_corpus(
         cache_dir: Where AN4, LibriSpeech, the demo and the recordings' lengths are kept. By
             default it is `$SGMM_CACHE`, or else `~/.cache/sgmm`.
         test_only: Read no training set, and a lexicon only where `settings` names one.
+        all_train: Put every utterance in the training set, and hold none out.
 
     Returns:
         The three sets, with their words in the lexicon's spelling.
@@ -70,18 +75,24 @@ def load_corpus(
         '.wav'
     """
     findings = Findings()
-    corpus = assemble(settings, cache_dir, test_only, findings)
+    corpus = assemble(settings, cache_dir, test_only, findings, all_train)
     measure(corpus, findings, _cache_folder(cache_dir) / "manifests")
     return corpus
 
 
 def assemble(
-    settings: DataSettings, cache_dir: Path | None, test_only: bool, findings: Findings
+    settings: DataSettings,
+    cache_dir: Path | None,
+    test_only: bool,
+    findings: Findings,
+    all_train: bool = False,
 ) -> Corpus:
     """The corpus that its text files describe, before any audio is opened."""
     _check_settings(settings)
     request = Request(settings, _cache_folder(cache_dir), test_only, findings)
     layout = READERS[settings.name](request)
+    if all_train:
+        layout.sets = {"train": [*dict.fromkeys(chain(*layout.sets.values()))]}
 
     text = _more_text(layout, request)
     language_model = (
@@ -101,7 +112,8 @@ def assemble(
         findings.note_all(f"{name}: utterances that overlap on one channel", _overlaps(utterances))
     note_unspaced("data.text", text, findings)
     with findings.guard():
-        _hold_out_missing_sets(sets, request)
+        if not all_train:
+            _hold_out_missing_sets(sets, request)
     sets = {name: sets.get(name, []) if name in request.sets else [] for name in SETS}
     lexicon = None
     with findings.guard():

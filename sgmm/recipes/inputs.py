@@ -85,7 +85,7 @@ def read_inputs(
         replace(front_end, usual=speech.moments),
         limit_minutes(run, speech, config.train_minutes, front_end.frame_shift),
         held_out("dev", corpus.dev) if corpus.dev else None,
-        held_out("test", corpus.test) if config.decode_test else None,
+        held_out("test", corpus.test) if config.decode_test and corpus.test else None,
         dev_sample(run, corpus, front_end),
         config.noise,
     )

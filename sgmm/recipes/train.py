@@ -73,11 +73,11 @@ def train_recognizer(
     """Every stage, from features to a recognizer."""
     plan = planned(run, given, inputs, donor)
     inputs = with_speeds(run, plan, inputs) if plan.speeds else inputs
-    baseline = train_baseline(run, plan, inputs)
+    baseline = train_baseline(run, plan, inputs, donor)
     names = misfits(run, baseline.alignment, plan.baseline)
     if names and plan.baseline.leave_out_misfits:
         run.note(*listing_note("left out of training: the transcript fits the audio badly", names))
-        baseline = train_baseline(run, plan, inputs.without({*names}))
+        baseline = train_baseline(run, plan, inputs.without({*names}), donor)
     graph = graph_as_heard(run, plan, corpus, inputs, baseline.alignment)
     parent = train_parent(run, plan, baseline, donor, inputs)
     run.dev = inputs.heard_by(run, inputs.dev, parent.alignment.front_end)
@@ -108,11 +108,16 @@ def planned(run: Run, given: TrainConfig, inputs: Inputs, donor: Donor | None) -
     return plan
 
 
-def train_baseline(run: Run, config: TrainConfig, inputs: Inputs) -> System:
+def train_baseline(
+    run: Run, config: TrainConfig, inputs: Inputs, donor: Donor | None = None
+) -> System:
     """The GMM that results are set against, with any `lda` and `sat`."""
     settings, first = config.baseline, for_flat_start(inputs.front_end)
     start = inputs.transcribed or inputs.train
-    aligned = monophone_alignment(run, start, first, inputs.vocabulary, settings, inputs.sample)
+    if donor and (lent := donor.first_alignment(run, start, inputs.vocabulary)):
+        aligned = replace(lent, sample=inputs.sample).through(first)
+    else:
+        aligned = monophone_alignment(run, start, first, inputs.vocabulary, settings, inputs.sample)
     if inputs.transcribed:  # Added speech would slow a flat start, or with its cuts spoil it.
         aligned = aligned_by(
             run, triphones(run, aligned, replace(settings, states=0)), inputs.train
@@ -258,7 +263,7 @@ def train(run: Run, given: TrainConfig) -> None:
         check_labels_file(run.folder)
         if not teacher:
             check_replaceable(run.folder / "teacher")
-    corpus = load_corpus(config.data, cache_dir=run.cache_dir)
+    corpus = load_corpus(config.data, cache_dir=run.cache_dir, all_train=config.alignments)
     inputs = read_inputs(run, config, corpus, donor)
     if config.data.untranscribed:
         inputs = with_untranscribed(run, given, corpus, inputs, teacher)

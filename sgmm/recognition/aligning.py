@@ -24,9 +24,12 @@ from sgmm.base.notes import note
 from sgmm.compute.parallel import alone, thread_map
 from sgmm.corpus.formats.audio import audio_seconds, read_features, read_utterance
 from sgmm.corpus.types import Utterance
+from sgmm.features.cepstral.extractor import Cepstra
 from sgmm.features.extraction import normalize_together
 from sgmm.features.extractor import Audio, Band, Static
 from sgmm.features.recordings import Recording, read_recording
+from sgmm.features.samples import mono
+from sgmm.features.settings import FrontEndSettings
 from sgmm.hmm.model import HMM
 from sgmm.hmm.topology import POSITIONS
 from sgmm.language.choices import usual_words
@@ -40,6 +43,10 @@ CMLLR = AdaptationSettings(["cmllr"], passes=2)
 BY_PHONE = AdaptationSettings(["cmllr", "map"], passes=2)  # for phones that were borrowed
 LEAST_SECONDS = 5.0  # of a speaker, that are worth adapting to
 LONG_SECONDS = 600.0  # A whole file of this length is read a block at a time.
+SPECTRUM = Cepstra(FrontEndSettings(mel_bins=40))  # for the last pass, whatever the model reads
+
+# An utterance's features before normalisation, its seconds, and its mel energies in decibels.
+_Read = tuple[Static, float, np.ndarray | None]
 
 
 class Take(NamedTuple):
@@ -49,6 +56,7 @@ class Take(NamedTuple):
     text: Text
     limits: tuple[float, float]  # the stretch's start and end, in seconds
     source: Source  # for messages
+    decibels: np.ndarray | None  # [T, bands]: its mel energies, if it is audio
 
 
 class Models(NamedTuple):
@@ -73,14 +81,9 @@ def align_recording(
     for line in (*parts.decoder.hmm.vocabulary.lexicon.doubts(text.split()), *said.notes()):
         note(line)
     seconds = audio_seconds(path) if path else _covered_seconds(recording)
-    (result,) = align_takes(
-        parts,
-        said.hmm,
-        [Take(recording, said.texts[0], (0.0, seconds), path)],
-        adapt,
-        None,
-        is_exact,
-    )
+    decibels = _decibels(audio, sample_rate or parts.front_end.extractor.sample_rate, parts)
+    take = Take(recording, said.texts[0], (0.0, seconds), path, decibels)
+    (result,) = align_takes(parts, said.hmm, [take], adapt, None, is_exact)
     if isinstance(result, InputError):
         raise result
     for line in result.notes():
@@ -114,7 +117,7 @@ def read_takes(
     """One speaker's utterances, normalised together as they were in training."""
     front_end, device = parts.front_end, parts.monophones.device
 
-    def read(utterance: Utterance) -> tuple[Static, float] | InputError:
+    def read(utterance: Utterance) -> _Read | InputError:
         try:
             return _static(parts, utterance)
         except InputError as error:
@@ -125,10 +128,16 @@ def read_takes(
         front_end, [each[0] for each in found if isinstance(each, tuple)]
     )
 
-    def take(utterance: Utterance, text: Text, static: Static, seconds: float) -> Take:
+    def take(
+        utterance: Utterance,
+        text: Text,
+        static: Static,
+        seconds: float,
+        decibels: np.ndarray | None,
+    ) -> Take:
         recording = Recording.of(front_end, static, next(normalized).to(device))
         limits = utterance.start, min(utterance.start + seconds, utterance.end or np.inf)
-        return Take(recording, text, limits, source_name(utterance))
+        return Take(recording, text, limits, source_name(utterance), decibels)
 
     return [
         each if isinstance(each, InputError) else take(utterance, text, *each)
@@ -143,17 +152,31 @@ def source_name(utterance: Utterance) -> str:
     return name if is_whole else f"{name} at {utterance.start:g} s"
 
 
-def _static(parts: Parts, utterance: Utterance) -> tuple[Static, float]:
-    """An utterance's features before normalisation, and its seconds."""
+def _static(parts: Parts, utterance: Utterance) -> _Read:
     extractor, device, source = parts.front_end.extractor, parts.monophones.device, utterance.source
     if utterance.has_features and not extractor.reads_audio:
         static = extractor.read(read_features(utterance), None, device)
-        return static, len(static.values) * extractor.frame_shift
+        return static, len(static.values) * extractor.frame_shift, None
     is_whole = (utterance.start, utterance.end, utterance.channel) == (0, None, None)
     if is_whole and isinstance(source, Path) and (seconds := audio_seconds(source)) > LONG_SECONDS:
-        return extractor.read(source, None, device), seconds
+        return extractor.read(source, None, device), seconds, _decibels(source, 0, parts)
     samples, rate = read_utterance(utterance)
-    return extractor.read(samples, rate, device), len(samples) / rate
+    return (
+        extractor.read(samples, rate, device),
+        len(samples) / rate,
+        _decibels(samples, rate, parts),
+    )
+
+
+def _decibels(audio: Audio, rate: int, parts: Parts) -> np.ndarray | None:
+    if not parts.front_end.extractor.reads_audio:
+        return None
+    device = parts.monophones.device
+    if isinstance(audio, str | PathLike):
+        energies = SPECTRUM.measure_file(Path(audio), device)[0]
+    else:
+        energies = SPECTRUM.measure(mono(audio).to(device), rate)
+    return 10 * energies.detach().float().log10().numpy()
 
 
 def _covered_seconds(recording: Recording) -> float:
@@ -220,7 +243,14 @@ def _result(hmm: HMM, models: Models, take: Take, found: Found) -> Alignment | I
         return models.monophones.score_states(frames, used)[:, columns]
 
     alignment = with_times(
-        hmm, score, models.model.score_states, take.recording, take.text, found, take.limits
+        hmm,
+        score,
+        models.model.score_states,
+        take.recording,
+        take.text,
+        found,
+        take.limits,
+        take.decibels,
     )
     words = usual_words(take.text.items)
     if alignment.entries or not without_tags(words):
