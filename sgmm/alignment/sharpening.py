@@ -27,7 +27,8 @@ def sharpened(seconds: np.ndarray, kinds: np.ndarray, decibels: np.ndarray) -> n
     given = ((seconds - OFFSET) / SHIFT_SECONDS).clip(0, len(decibels))
     is_phone, places = np.pad(kinds == PHONE, 1), given.copy()
     for at in np.flatnonzero(is_phone[:-1] & is_phone[1:]):
-        places[at] = _between_phones(decibels, *given[at - 1 : at + 2], places[at - 1])
+        start, middle, end = given[at - 1 : at + 2]
+        places[at] = _between_phones(decibels, start, middle, end, places[at - 1])
     is_pause, length = np.pad(kinds == PAUSE, 1, constant_values=True), len(decibels)
     for at in np.flatnonzero(is_pause[:-1] & is_phone[1:]):
         places[at] = _onset(decibels, places[max(at - 1, 0)], *places[at : at + 2])

@@ -58,7 +58,8 @@ class Degrader:
 
         `others` [N, F] are speech to babble with, and `is_gap` [B, T] marks added quiet.
         """
-        draw = _Draws(random, *speech.shape, speech.device)
+        count, length, bins = speech.shape
+        draw = _Draws(random, count, length, bins, speech.device)
         speech = self._in_room(self._warped(speech, self.warp, draw), draw)
         is_noisy = ~draw.happens(CLEAN_CHANCE)
         noise = sum(

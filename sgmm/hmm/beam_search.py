@@ -170,7 +170,9 @@ class Search:
         progress = np.array([(0, 1, 0, 0.0)], kernels.PROGRESS)
         queue, histogram = np.empty(len(rows[0]), np.int32), np.empty(kernels.BINS + 1, np.int32)
         stay, enter = np.empty(transitions.shape, np.float32)
-        self.space = kernels.Space(progress, *rows, slots, memo, stay, enter, queue, histogram)
+        self.space = kernels.Space(
+            progress, rows[0], rows[1], slots, memo, stay, enter, queue, histogram
+        )
         self.space.tokens[0] = START, JUNCTION, 0, history, 0
         self.done = self.space.progress[0]
 

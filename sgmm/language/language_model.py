@@ -196,5 +196,5 @@ def _kneser_ney_counts(text: np.ndarray, size: int, order: int) -> list[_Counted
 
 def _discount(counts: np.ndarray) -> float:
     """Ney's estimate n1 / (n1 + 2 n2), kept away from 0 and 1 for tiny texts."""
-    once, twice = np.count_nonzero(counts == 1), np.count_nonzero(counts == 2)
+    once, twice = int((counts == 1).sum()), int((counts == 2).sum())
     return min(max(once / max(1, once + 2 * twice), 0.1), 0.95)

@@ -257,7 +257,7 @@ def train(run: Run, given: TrainConfig) -> None:
     stored = Recognizer.load(given.init, str(run.device)) if given.init else None
     config = with_planned_features(with_features_of(stored, given))
     config.model.check(config)
-    donor = stored and Donor.of(run, config, stored)
+    donor = Donor.of(run, config, stored) if stored else None
     teacher = Recognizer.load(config.teacher, str(run.device)) if config.teacher else None
     if config.data.untranscribed:
         check_labels_file(run.folder)

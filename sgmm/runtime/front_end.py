@@ -48,7 +48,7 @@ def _write_network(file: Writer, extractor: Learned) -> None:
     """As `c/network.c` reads it."""
     own, bands, dim = extractor.stored, extractor.settings.mel_bins, extractor.dim
     layers, width, _ = own["taps"].shape
-    biases = own["entry_biases"], own["up_biases"], np.zeros((layers, width)), own["exit_biases"]
+    biases = own["entry_biases"], own["up_biases"], torch.zeros(layers, width), own["exit_biases"]
     file.numbers(width, layers, dim)
     for name, bias in zip(MATRICES, biases, strict=True):
         file.raw(own[name].numpy().tobytes())

@@ -89,7 +89,7 @@ def _write_commands(file: Writer, commands: Commands, copies: list[str]) -> None
             text.extend(f"{string}\0".encode())
         return places[string]
 
-    words, slots = [], []
+    words, slots = [], list[list[int]]()
     for is_first, wait, meaning in (
         commands.roles.get(x, Role(False, 0, Meaning())) for x in (*copies, "")
     ):

@@ -11,7 +11,8 @@ RECIPES = {
     "default": ["recipe=best"],
     "nested": ["model.nested=true", "gradient.epochs=1", "gradient.warp=0.1"],
     "full": ["model=full", "lda.dim=12", "sat=true", "adaptation=thorough", "gradient.epochs=1"],
-    "tied": ["model=tied", "selection=pruning", "network.epochs=1"],
+    "tied": ["model=tied", "selection=pruning"],
+    "robust": ["robust=true", "gradient.epochs=0.1"],
     "integrated": ["model=integrated", "quantization.scheme=multi", "adaptation=incremental"],
 }
 UTTERANCES = 2

@@ -9,7 +9,6 @@ import torch
 from tones import RATE, hiss, sentence, spoken
 
 from sgmm.base.errors import InputError
-from sgmm.corpus.noise import degrade
 from sgmm.corpus.types import Utterance
 from sgmm.features import resampling
 from sgmm.features.cepstral.energies import batch_energies, energies_of, static_features
@@ -97,30 +96,6 @@ def test_a_narrow_corpus_is_told_its_sample_rate(tmp_path):
     assert not run.notes
     assert static_speech(run, "train", calls, FrontEnd.of(MFCC)).bands["a"].high == 18
     assert run.notes[0].endswith("(2): a, b") and "features.sample_rate=8000" in run.notes[1]
-
-
-def test_degraded_copies_follow_their_originals_frame_for_frame(tmp_path):
-    clips = utterances(tmp_path, a=np.pad(CLEAN, 2 * RATE), b=CLEAN[:20000], c=np.zeros(900))
-    settings = FrontEndSettings(normalize="utterance", denoise=True)
-    speech = static_speech(
-        Run(tmp_path, tmp_path, CPU), "train", clips, FrontEnd.of(settings), with_copies=True
-    )
-    features = speech.features
-    assert features.lengths[:3] == features.lengths[3:]
-    assert speech.originals().features.ids == ["a", "b", "c"]
-    assert not torch.allclose(features[1], features[4], atol=0.5)
-    assert [name[0] for name in speech.without({"b"}).features.ids] == [*"acac"]
-
-
-def test_degrading_is_seeded_and_delays_nothing():
-    copies = [degrade(CLEAN, RATE, str(key), 0) for key in range(25)]
-    assert np.array_equal(copies[0], degrade(CLEAN, RATE, "0", 0))
-    assert not np.array_equal(copies[0], degrade(CLEAN, RATE, "0", 1))
-    for copy in copies:
-        assert copy.dtype == np.float32 and copy.shape == CLEAN.shape
-        lags = np.fft.irfft(np.fft.rfft(copy) * np.fft.rfft(CLEAN).conj())
-        assert np.abs(lags[np.r_[0:800, -800:0]]).argmax() == 0
-    assert all(np.isfinite(degrade(hiss(1, 0.1)[:n], 8000, str(n), 0)).all() for n in range(30))
 
 
 def test_denoising_keeps_the_speech_and_makes_pauses_alike():

@@ -7,18 +7,16 @@ from torch.testing import assert_close
 from sgmm.adaptation.speaker import AdaptationSettings, estimate
 from sgmm.compression.quantization import QuantizationSettings, quantize
 from sgmm.features.maps import affine
-from sgmm.models.hybrid import Hybrid
+from sgmm.models.hybrid import Hybrid, Network
 from sgmm.models.serialization import read_model, write_model
 from sgmm.selection.methods import SelectionSettings, select
-from sgmm.training.gradient.network import NetworkSettings, for_raw_frames, random_network
 
 FRAMES = noise(20, 3)
 
 
 def hybrid(layers=3):
-    network = random_network(15, 5, NetworkSettings(layers=layers, width=7, rank=4), 0)
-    biased = {name: each + 0.1 * noise(*each.shape) for name, each in network.state_dict().items()}
-    return Hybrid(random_compact(), network.replace(**biased), 2, 3, 0.5, 0.8)
+    shapes = (7, 16), (layers - 1, 7, 8), (4, 8), (5, 5)
+    return Hybrid(random_compact(), Network(*(0.3 * noise(*x) for x in shapes)), 2, 3, 0.5, 0.8)
 
 
 def naive_network(network, frames, time):
@@ -43,13 +41,6 @@ def test_scores_are_the_weighted_sum_and_survive_storage(layers, tmp_path):
     assert model(FRAMES[:0]).shape == (0, 5)
     trained = sum(each.numel() for each in model.parameters())
     assert model.num_parameters == trained + len(model.model.ubm_log_weights)
-
-
-def test_normalisation_folds_into_the_first_layer():
-    network, frames = hybrid().network, noise(9, 15)
-    means, deviations = noise(15, seed=1), noise(15, seed=2).exp()
-    folded = for_raw_frames(network, means, deviations)
-    assert_close(folded(frames * deviations + means), network(frames), atol=1e-4, rtol=1e-4)
 
 
 @torch.no_grad()

@@ -1,14 +1,19 @@
 """What training hears, and what it depends on."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import soundfile
 from running import Workspace
 from tones import NAMES, RATE, sentence, spoken
+from toy_recognizers import MONOPHONES
 
 from sgmm import Recognizer
 from sgmm.corpus.noise import add_noise
 from sgmm.decoding.error_rates import ErrorCounts
+from sgmm.hmm.topology import Vocabulary
+from sgmm.language.lexicon import Lexicon, Pronunciation
 
 TRAINING = {"features", "monophones", "alignment", "tree", "triphones", "selector"}
 
@@ -68,3 +73,12 @@ def test_a_robust_recognizer_makes_fewer_errors_in_noise(root, plain):
         errors[name] = np.sum(ErrorCounts.of(texts, found).errors)
     assert recognizer.front_end.settings.denoise
     assert errors["robust"] < errors["plain"] / 2
+
+
+@pytest.mark.parametrize(
+    ("word", "phone", "ignored"),
+    [("word", "a", [3, 4, 5]), ("word", "SPN", []), ("<unk>", "SPN", [3, 4, 5])],
+)
+def test_noise_is_trained_on_only_if_a_word_is_spelled_with_it(word, phone, ignored):
+    words = Vocabulary(Lexicon({word: [Pronunciation((phone,))]}))
+    assert replace(MONOPHONES, vocabulary=words).unknown_word_states == ignored

@@ -45,7 +45,7 @@ static void score_frame(void *context, const float *frame) {
         sgmm_widen_scorer(scorer);
     }
     sgmm_add_to_block(scorer, frame);
-    if (scorer->count == BLOCK) write_block(scorer);
+    if (scorer->count == scorer->lanes) write_block(scorer);
 }
 
 static void show_rows(const SgmmModel *model, size_t length, const int16_t *samples, size_t count,
@@ -54,7 +54,8 @@ static void show_rows(const SgmmModel *model, size_t length, const int16_t *samp
     Arena arena = {dirty_memory(sgmm_stream_size(model, length)), 0};
     Scorer scorer;
     sgmm_place_front_end(&front_end, &model->front_end, frames, &arena);
-    sgmm_place_scorer(&scorer, &model->acoustics, &arena);
+    sgmm_place_scorer(&scorer, &model->acoustics, &model->search.background,
+                      !model->front_end.is_learned, &arena);
     front_end.splicer.sink = sink;
     front_end.splicer.context = &scorer;
     for (size_t place = 0; place < count; place++) sgmm_feed_front_end(&front_end, samples[place]);

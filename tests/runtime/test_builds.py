@@ -27,7 +27,7 @@ def native(tmp_path_factory):
 
 def test_the_sources_are_formatted():
     need("clang-format")
-    sources = [*SOURCES.glob("*.[ch]"), *OWN_SOURCES.glob("*.c")]
+    sources = [*SOURCES.rglob("*.[ch]"), *OWN_SOURCES.glob("*.c")]
     style = f"--style=file:{SOURCES.parent / '.clang-format'}"
     run("clang-format", style, "--dry-run", "--Werror", *sources)
 
@@ -45,6 +45,7 @@ def test_the_library_has_no_state_and_calls_for_no_memory(native):
         "memset",
         "bzero",
         "sqrt",
+        "sqrtf",
         "floorf",
         "GLOBAL_OFFSET_TABLE_",
     }

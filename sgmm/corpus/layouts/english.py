@@ -5,6 +5,7 @@ import hashlib
 import re
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from sgmm.base.errors import InputError
 from sgmm.base.sources import module_digest
@@ -74,8 +75,10 @@ def read_english(request: Request) -> Layout:
 def _voices(table: Path, clips: str, columns: tuple[str, ...]) -> dict[bool, list[Utterance]]:
     """Common Voice's rows, by whether their accent is one of those that are kept for dev."""
     lines, found = read_text(table).splitlines(), dict[bool, list[Utterance]]({True: [], False: []})
-    tabs = {"delimiter": "\t", "quoting": csv.QUOTE_NONE} if table.suffix == ".tsv" else {}
-    for row in csv.DictReader(lines, **tabs):  # type: ignore[arg-type]
+    tabs: dict[str, Any] = (
+        {"delimiter": "\t", "quoting": csv.QUOTE_NONE} if table.suffix == ".tsv" else {}
+    )
+    for row in csv.DictReader(lines, **tabs):
         name, text, accent = map(row.__getitem__, columns)
         path = table.parent / clips / name
         speaker = row.get("client_id", "")[:16] or path.stem

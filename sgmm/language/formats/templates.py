@@ -16,7 +16,11 @@ from sgmm.base.text import read_text
 from sgmm.language.grammar import END, TOO_LARGE, Meaning, Pieces
 
 MOST_VALUES = 5000  # of a range
-FRACTIONS = {None: [0], "halves": [0, 0.5], "tenths": [tenth / 10 for tenth in range(10)]}
+FRACTIONS: dict[str | None, list[float]] = {
+    None: [0],
+    "halves": [0, 0.5],
+    "tenths": [tenth / 10 for tenth in range(10)],
+}
 # These would change which sentences match, so they must not be passed over.
 REFUSED = ("wildcard", "requires_context", "excludes_context", "name_domains", "inferred_domain")
 

@@ -104,7 +104,7 @@ def _examples(
         data = Aligned(_energies(run, own.speech, features), own.states)
         return Examples(data, ignored, degrader=degrader, quiet=quiet)
 
-    return examples(source), dev and examples(dev)
+    return examples(source), examples(dev) if dev else None
 
 
 def _noises(run: Run, folder: str | None, settings: FrontEndSettings) -> Tensor:

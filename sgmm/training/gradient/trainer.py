@@ -288,7 +288,10 @@ class Trainer:
             step = orthogonal_step(slopes.view(shape), momentum.view(shape))
             own.mul_(1 - rate * WEIGHT_DECAY).sub_(step.flatten(), alpha=rate)
         adamw(
-            *([each] for each in rest),
+            [rest[0]],
+            [rest[1]],
+            [rest[2]],
+            [rest[3]],
             [],
             [torch.tensor(float(done), device="cpu")],
             foreach=False,
