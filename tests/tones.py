@@ -9,8 +9,10 @@ from builders import vocabulary
 from sgmm.decoding.decoder import Decoder
 from sgmm.decoding.graphs import NgramGraph
 from sgmm.features.aligned import Aligned
-from sgmm.features.cepstral.energies import static_features
+from sgmm.features.cepstral.energies import cepstra_of
 from sgmm.features.feature_set import FeatureSet
+from sgmm.features.learned import Learned, rounded_tensors
+from sgmm.features.maps import Deltas
 from sgmm.features.pipeline import FrontEnd
 from sgmm.features.settings import FrontEndSettings
 from sgmm.hmm.beam_search import SearchSettings
@@ -18,6 +20,7 @@ from sgmm.hmm.model import HMM
 from sgmm.hmm.tree import Tree
 from sgmm.language.language_model import estimate_ngrams
 from sgmm.models.gmm import single_gaussians
+from sgmm.nn import LearnedFrontEnd
 from sgmm.recognition.recognizer import Recognizer
 
 RATE, SHIFT = 16000, 160
@@ -28,6 +31,14 @@ NAMES = [x + y + z for x in "abc" for y in "def" for z in "abcdef" if z != y][::
 WORDS = vocabulary(**{name: name for name in NAMES})
 PHONE_FRAMES, PAUSE_FRAMES, EDGE_FRAMES = 9, 12, 30
 ROOM = 3e-4
+GRAMMAR = """
+intents:
+  set: {{data: [{{sentences: ["{0} [{{what}}] {{level}}"], slots: {{kind: fixed}}}}]}}
+  stop: {{data: [{{sentences: ["{1} {1}"]}}]}}
+lists:
+  level: {{values: [{{in: {2}, out: 2}}, {{in: {3}, out: 3.5}}]}}
+  what: {{values: [{4}, {{in: {4} {5}, out: '<b>"é"'}}]}}
+""".format(*NAMES)
 
 
 def sentence(count, seed=0):
@@ -73,11 +84,21 @@ def hiss(seconds, level, seed=1):
 @cache
 def recognizer():
     """Trained on plain features, as a stored recognizer was."""
-    front_end, frames, states = FrontEnd.of(FrontEndSettings()), [], []
+    return _trained(FrontEnd.of(FrontEndSettings()))
+
+
+def _trained(front_end):
+    frames, states = [], []
     for seed in range(30):
         words = sentence(3 + seed % 7, 100 + seed)
         samples = torch.from_numpy(spoken(words, 100 + seed))
-        frames.append(front_end(static_features(samples, RATE, front_end.settings)).numpy())
+        is_learned = isinstance(front_end.extractor, Learned)
+        measures = front_end.extractor.extract(samples)
+        frames.append(
+            (
+                measures if is_learned else front_end(cepstra_of(measures, front_end.settings))
+            ).numpy()
+        )
         pairs = zip(*_phones(words), strict=True)
         labels = [3 * WORDS.phones.index(p) + 3 * np.arange(n) // n for p, n in pairs]
         states.append(np.concatenate(labels)[1:][: len(frames[-1])].astype(np.int32))
@@ -87,3 +108,18 @@ def recognizer():
     graph = NgramGraph.of(WORDS.lexicon, WORDS.phones, estimate_ngrams([NAMES], 1))
     decoder = Decoder(hmm, graph, SearchSettings(beam=40.0))
     return Recognizer(model.requires_grad_(False), front_end, decoder, model)
+
+
+def network():
+    """Random, and gentle enough to leave the tones apart."""
+    made = LearnedFrontEnd(40, 24, 64, 6, seed=1).requires_grad_(False)
+    made.downs *= 0.1
+    for biases in (made.entry_biases, made.up_biases, made.exit_biases):
+        biases += 0.1 * torch.arange(biases.shape[-1]).sin()
+    return made
+
+
+@cache
+def learned_recognizer():
+    extractor = Learned(Learned.settings_at(RATE)).with_tensors(rounded_tensors(network()))
+    return _trained(FrontEnd(extractor, (Deltas(0),)))

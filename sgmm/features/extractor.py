@@ -83,6 +83,7 @@ class Extractor:
     reach: float = 0.5  # seconds of audio on each side that a stream extracts a frame with
     history: float = 0.0  # seconds before the frame, where that is more
     step: float = 0.0  # the least seconds that a stream extracts at once
+    stream_step: float = 0.2  # the seconds that live audio is extracted at once, or else `step`
     grid: int = 1  # A stream may begin anew only at a multiple of so many frames.
     reads_audio = True
     # Of a network: its parameters, and the bytes of any that a recognizer's folder lacks.

@@ -27,7 +27,7 @@ class Learned(Extractor):
     """It has no `network` until it is given one's tensors."""
 
     frame_shift, frame_offset = SHIFT_SECONDS, (FRAME_SECONDS - SHIFT_SECONDS) / 2
-    grid = STRIDE
+    grid, stream_step = STRIDE, 0.09
     measure_file = Extractor.measure_blocks
     network: LearnedFrontEnd
     stored: dict[str, Tensor]

@@ -11,7 +11,6 @@ from sgmm.features.recordings import note_narrow
 from sgmm.features.samples import Samples
 
 # In seconds.
-STEP = 0.2
 HISTORY = 6.0  # by which pauses and noise are judged
 LONG_PAUSE = 2.0  # of which no more is added to that
 
@@ -26,7 +25,7 @@ class FrameStream:
 
     def __init__(self, front_end: FrontEnd, sample_rate: int, device: torch.device) -> None:
         self.front_end, self.extractor, self.device = front_end, front_end.extractor, device
-        self.source = MeasureStream(self.extractor, sample_rate, device, STEP)
+        self.source = MeasureStream(self.extractor, sample_rate, device, self.extractor.stream_step)
         self.past = self.waiting = self.extractor.extract(torch.zeros(0, device=device)).cpu()
         self.total = np.zeros(self.past.shape[1])  # of all the measures that were heard
         self.remembered = torch.zeros(0, self.extractor.dim, device="cpu")  # for the mean

@@ -87,7 +87,7 @@ def word_graph(
             if isinstance(piece, Meaning):
                 meaning = meaning.then(piece)
             elif node == END or has_ended and piece.strip():
-                found.append(((*spell(word),), meaning, node))
+                found.append(((*spell(word),) if word else (), meaning, node))
                 continue
             elif piece == " ":
                 has_ended = bool(word)

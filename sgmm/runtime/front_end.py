@@ -98,7 +98,7 @@ def _write_projection(file: Writer, front_end: FrontEnd, transforms: Sequence[Te
 
 def _write_running_mean(file: Writer, front_end: FrontEnd) -> None:
     settings, usual = front_end.settings, front_end.usual and front_end.usual.as_count(1)
-    step = math.ceil(streaming.STEP * settings.sample_rate)
+    step = math.ceil(front_end.extractor.stream_step * settings.sample_rate)
     history, memory = in_frames(streaming.HISTORY), in_frames(normalization.MEMORY)
     settling = in_frames(normalization.SETTLING)
     file.numbers(step, history, in_frames(streaming.LONG_PAUSE), memory, settling)

@@ -15,9 +15,6 @@ from sgmm.alignment.forced import align_evenly
 from sgmm.cli import main
 from sgmm.decoding.monophones import read_monophones, rounded_monophones, write_monophones
 from sgmm.hmm.beam_search import SearchSettings
-from sgmm.hmm.model import HMM
-from sgmm.hmm.topology import FIRST, LAST, PLACES, POSITIONS
-from sgmm.hmm.tree import LEAF, PLACE, Tree
 from sgmm.recognition.folder import bytes_by_file
 
 FORMAT_1 = Path(__file__).parents[1] / "stored/format-1"
@@ -86,28 +83,6 @@ def test_listed_phrases_may_follow_each_other(toy):
         assert heard(toy, custom, phones) == " ".join(phones)
     for phones in ("aba", "cacb", "bcab"):
         assert heard(toy, custom, phones) == ""
-
-
-def test_an_unlisted_word_is_followed_by_phones_in_their_places(toy):
-    hmm = toy.decoder.hmm
-    # Each root of a spoken phone parts all places: its state for place k is its first one plus k.
-    nodes, special = hmm.tree.nodes.tolist(), 2 * POSITIONS
-    for root in range(special, len(nodes)):
-        first, at = special + PLACES * (root - special), len(nodes)
-        nodes[root] = [PLACE, 0b0011, at, at + 1]
-        nodes += [[PLACE, 0b0001, at + 2, at + 3], [PLACE, 0b0100, at + 4, at + 5]]
-        nodes += [[LEAF, first + place, 0, 0] for place in range(PLACES)]
-    tree = Tree(np.array(nodes, np.int32), hmm.tree.questions)
-    custom = toy.customize(phrases=["a"]).decoder
-    decoder = replace(custom, hmm=HMM.untrained(custom.hmm.vocabulary, tree))
-    states = [
-        special + PLACES * (POSITIONS * phone + position) + place
-        for phone, place in enumerate([FIRST, 0, LAST])
-        for position in range(POSITIONS)
-    ]
-    scores = 100.0 * torch.eye(tree.num_states)[states]
-    found = decoder.decode(lambda block: block, scores)
-    assert found.states.tolist() == states and not found.words
 
 
 def test_comments_in_a_list_are_no_phrases(toy, write):

@@ -183,6 +183,8 @@ class _Compiler:
         starts, pieces = [], self.pieces
         for template, value in self._values(own, name):
             end = pieces.node(Meaning(((part.slot_name, _json(value)),)), after)
+            # A number is words of its own, as in "{level}%".
+            end = pieces.node(" ", end) if "range" in own else end
             starts.append(self.node(_parsed(template), end))
         return pieces.any_of(starts)
 
@@ -190,7 +192,7 @@ class _Compiler:
         """Each template, with the value that it gives."""
         if "range" in own:
             for number, value in _numbers(_mapping(own["range"], f"the range {name}"), name):
-                yield from ((f"{way} ", value) for way in self.readings(_json(number)))
+                yield from ((way, value) for way in self.readings(_json(number)))
             return
         for each in _items(own, "values", f"the list {name}"):
             entry = _mapping(each if isinstance(each, dict) else {"in": each}, name)
