@@ -1,6 +1,7 @@
 """Finding a text's words in a recording of any length, which may not match it."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import groupby
 from os import PathLike
 from typing import NamedTuple
@@ -38,6 +39,7 @@ MOST_SHORTFALL = 1.5  # of gain times seconds, in a stretch that still counts as
 MOSTLY = 0.9  # If so many words fit where plain alignment puts them, they serve as anchors.
 MEAN_SECONDS = 2.5  # on each side, of a local mean
 PAUSE_SECONDS = 0.35  # beside a word, which count toward the mean of speech
+RELENTLESS = replace(WIDE, beam=1e6)  # which keeps a way to the end, however badly it fits
 NEAR = 30  # frames, within which a neighbouring word gives a choice its context
 
 
@@ -73,7 +75,7 @@ def match_text(
     shift = recording.frame_shift
     stretch = Stretch.of(hmm, score, recording.frames, shift)
     plain = plain_match(stretch, words)
-    if is_exact and (exact := plain or plain_match(stretch, words, WIDE)):
+    if is_exact and (exact := plain or plain_match(stretch, words, RELENTLESS)):
         return exact
     fitting = []
     if plain:

@@ -236,10 +236,10 @@ def _borrowing(parts: Parts, lexicon: Lexicon, options: Namespace) -> Parts:
     if not options.output:
         findings.note_all("phones borrowed", [f"{x} as {' '.join(phones[x])}" for x in phones])
     elif not (file and file.resolve() == (options.output / PHONE_MAP).resolve()):
-        _ledger(options).write(PHONE_MAP, map_text(phones))
-        findings.note(
-            "what each phone borrowed; correct it with --phone-map", options.output / PHONE_MAP
-        )
+        ledger = _ledger(options)
+        ledger.write(PHONE_MAP, map_text(phones))
+        usage = "correct it with" if ledger.origin_of(PHONE_MAP) else "not used without"
+        findings.note(f"what each phone borrows; {usage} --phone-map", options.output / PHONE_MAP)
     for line in findings.notes:
         note(line)
     return borrowed_parts(parts, Vocabulary(lexicon), phones)

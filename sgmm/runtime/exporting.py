@@ -23,7 +23,7 @@ from sgmm.runtime.writer import Writer
 
 MODEL_FILE = "model.sgmm"
 SOURCES = Path(__file__).with_name("c")
-OPEN_MODEL_BYTES = 6144  # for an SgmmModel on any machine, which `c/model.c` asserts
+OPEN_MODEL_BYTES = 7168  # for an SgmmModel on any machine, which `c/model.c` asserts
 FEWEST_ACTIVE = 50  # paths. A budget that allows fewer is refused.
 SIZES = """/* For static arrays, of the model.sgmm that was exported with this file. */
 #define SGMM_MODEL_BYTES {0.model_bytes} /* of the file */

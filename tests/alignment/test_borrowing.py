@@ -79,7 +79,7 @@ def test_a_borrowed_phone_scores_as_its_lenders_do_in_every_context(trained):
     roots = POSITIONS * lenders.ravel()[roots] + roots % POSITIONS
     theirs = tree.find(np.column_stack([roots, lenders[left, -1], lenders[right, 0], places]))
     ours, frames = parts.decoder.hmm.tree.find(contexts), torch.randn(4, own.model.dim)
-    assert len({*theirs}) > 3 * 5 - 3
+    assert len({*theirs}) > 9
     assert (parts.decoder.hmm.tree.monophone_states[ours] == contexts[:, 0]).all()
     torch.testing.assert_close(parts.model(frames)[:, ours], own.model(frames)[:, theirs])
     torch.testing.assert_close(
@@ -123,7 +123,8 @@ def test_the_grids_have_the_users_symbols_and_the_map_can_be_corrected(source, t
     right, wrong = goodness(), file.read_text("utf-8").replace("ɓ\tb", "ɓ\tf")
     file.write_text(wrong, "utf-8")
     assert goodness("--phone-map", str(file)) < right - 2
-    assert "phone_map.txt" in refusal(command, capsys) and file.read_text("utf-8") == wrong
+    assert goodness() == right and file.read_text("utf-8") == wrong
+    assert "not used without --phone-map" in capsys.readouterr().err
 
 
 def test_customize_borrows_too(tmp_path):

@@ -97,14 +97,12 @@ def test_the_page_listens_by_keyboard_and_keeps_text_as_text(folder, web):
         folder / "microphone.wav", np.concatenate(8 * [quiet, spoken(FILES["set.wav"])]), RATE
     )
     with opened(web, folder / "microphone.wav") as page:
+        page.value("peak = 0; setInterval(() => (peak += document.querySelector('#level').value))")
         page.press("Tab")
         page.press("Enter")
         page.wait_for("#heard", '<b>"é"')
         assert page.value("document.querySelector('#heard b')") is None
-        assert (page.text("#listen"), page.value("document.getElementById('level').value") > 0) == (
-            "Stop",
-            True,
-        )
+        assert page.text("#listen") == "Stop" and page.value("peak") > 0
         page.press("Enter")
         page.wait_for("#status", "Stopped")
         hosts = "performance.getEntriesByType('resource').map((x) => new URL(x.name).host)"

@@ -108,7 +108,7 @@ static void start_moments(const FrontEnd *front_end, Moments *moments) {
     for (int frame = 0; frame < stretch->count; frame++) {
         Moments own = {0};
         count_frame(front_end, &own, frame, 1);
-        if (own.count) peak = GREATER(peak, own.sums[0]);
+        if (own.count > 0) peak = GREATER(peak, own.sums[0]);
     }
     double deviation = sqrt(GREATER(settings->usual_squares[0] - mean * mean, 0));
     add_usual(settings, moments, share, peak - PEAK_DEVIATIONS * deviation - mean);

@@ -1,6 +1,6 @@
 #include "model.h"
 
-enum { VERSION = 2, OPEN_MODEL_BYTES = 6144 }; /* The second is promised in sizes.h. */
+enum { VERSION = 2, OPEN_MODEL_BYTES = 7168 }; /* The second is promised in sizes.h. */
 #define MAGIC 0x4D4D4753 /* "SGMM", on a little-endian machine */
 
 typedef struct {

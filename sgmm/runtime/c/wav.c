@@ -110,7 +110,8 @@ static bool read_header(Wav *wav) {
         if (is_at(wav, 0, "ds64") && has(wav, 24)) long_size = number_at(wav, 16, 8);
         size = number_at(wav, 4, 4);
         skip(wav, 8);
-        if (is_format && has(wav, LESSER(size, FORMAT_BYTES)) && !read_format(wav)) return false;
+        if (is_format && has(wav, (size_t)LESSER(size, FORMAT_BYTES)) && !read_format(wav))
+            return false;
         if (!is_data) continue;
         wav->left = size < ENDLESS ? size : long_size >> 48 ? 0 : long_size;
         return wav->rate || fail(wav, BAD_HEADER);
@@ -211,7 +212,7 @@ static bool resample(Resampler *resampler, float *sample) {
     double ratio = (double)resampler->wav->rate / resampler->rate;
     double scale = ROLL_OFF / GREATER(ratio, 1);
     double centre = (double)resampler->given++ * ratio, reach = ZERO_CROSSINGS / scale, sum = 0;
-    while (resampler->taken <= centre + reach &&
+    while ((double)resampler->taken <= centre + reach &&
            wav_read(resampler->wav, &resampler->recent[resampler->taken % RECENT_SAMPLES]))
         resampler->taken++;
     for (uint64_t at = (uint64_t)GREATER(centre - reach + 1, 0); at < resampler->taken; at++) {
@@ -221,7 +222,7 @@ static bool resample(Resampler *resampler, float *sample) {
         sum += weight * resampler->recent[at % RECENT_SAMPLES];
     }
     *sample = (float)(sum * scale);
-    return centre < resampler->taken;
+    return centre < (double)resampler->taken;
 }
 
 size_t resampler_read(Resampler *resampler, float *samples, size_t most) {

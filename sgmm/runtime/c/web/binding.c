@@ -40,10 +40,11 @@ static const char *read_all(FILE *file, size_t size, uint32_t rate, Decoded *dec
     if (wav.fault || !wav_open(&wav, file, 0)) return wav.fault;
     wav.mixer = mixer;
     uint64_t most = length * rate / wav.rate + 2;
-    if (most > SIZE_MAX / sizeof(float) || !(decoded->samples = malloc(most * sizeof(float))))
+    if (most > SIZE_MAX / sizeof(float) ||
+        !(decoded->samples = malloc((size_t)most * sizeof(float))))
         return "out of memory";
     resampler_start(&resampler, &wav, rate);
-    decoded->count = resampler_read(&resampler, decoded->samples, most);
+    decoded->count = resampler_read(&resampler, decoded->samples, (size_t)most);
     decoded->source_rate = wav.rate;
     return wav.fault;
 }
