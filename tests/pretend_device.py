@@ -280,6 +280,7 @@ def pretend_device(fused=()):
         "device_count": 1,
         "get_device_name": "a pretend device",
         "current_device": 0,
+        "is_bf16_supported": False,
         "mem_get_info": (1 << 33, 1 << 33),
         "is_current_stream_capturing": False,
     }
@@ -291,7 +292,7 @@ def pretend_device(fused=()):
 
     with ExitStack() as stack:
         for name, answer in answers.items():
-            stack.enter_context(mock.patch.object(torch.cuda, name, lambda *_, a=answer: a))
+            stack.enter_context(mock.patch.object(torch.cuda, name, lambda *_, a=answer, **__: a))
         for owner, name, value in [
             (torch.cuda, "synchronize", lambda *_: device.waits.update([_line()])),
             (devices, "_halvings", 0),

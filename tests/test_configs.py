@@ -56,7 +56,7 @@ def test_a_group_shows_all_its_settings_among_its_files(group):
     for path in CONFIGS.glob(f"{group}/*.yaml"):
         values = shown(path)
         is_usual = all(values[key] in (None, schema[key]) for key in values.keys() - CHOSEN)
-        assert is_usual or path.stem == "thorough", path
+        assert is_usual or path.stem in ("thorough", "english"), path
         seen |= values.keys()
     assert seen == schema.keys()
 

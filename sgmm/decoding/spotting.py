@@ -31,12 +31,14 @@ AWAKE = 6.0  # after a keyword, within which a command must begin
 NEARBY, SPARED = 1.0, 0.4  # before a command, where other speech casts doubt on it, beyond so much
 MOST_WORDS = 80  # of a path, at which it begins anew too
 FEWEST_TOKENS, MOST_TOKENS, LINKS = 16, 500, 1 << 15
-ALLOWED = 0.6  # A frame's deficit counts toward its word's misfit beyond this.
 # The log-odds of a command are the lesser of two: that any was said, and that its words are right.
-# The first goes by the evidence, which is what its frames gain over other sound, less its misfits.
-EVIDENCE_WEIGHT, MISFIT_WEIGHT, MOST_MISFIT = 0.25, 0.35, 12.0
+# The first goes by the evidence: each frame gives CREDIT less its deficit, over the frames that its
+# state has lasted, since holding a sound says little more. The second goes by the worst word's
+# misfit, which sums its frames' deficits beyond ALLOWED. One frame may be a click.
+CREDIT, ALLOWED, MOST_DEFICIT = 0.7, 0.6, 2.0
+EVIDENCE_WEIGHT, MISFIT_WEIGHT, MOST_MISFIT = 0.5, 0.35, 12.0
 # The evidence at even odds, and what each second of other speech adds: of a command, of a keyword.
-LEAST_EVIDENCE, CROWD_WEIGHTS = (3.0, 19.0), (25.0, 10.0)
+LEAST_EVIDENCE, CROWD_WEIGHTS = (3.0, 11.0), (12.0, 5.0)
 
 
 class Word(NamedTuple):
@@ -146,12 +148,13 @@ class Spotter:
         self.so_far = without_tags(word_of(each.text) for each in begun) if is_new else []
 
     def _confidence(self, path: BestPath, words: list[Word], own: list[Word], last: Role) -> float:
-        scores = np.concatenate(self._scores)[np.arange(len(path.states)), path.states]
-        evidence = misfit = 0.0
-        for word in own:
-            deficits = -scores[word.start : word.end] / self.settings.lm_weight
-            beyond = (deficits - ALLOWED).clip(min=0).sum()
-            evidence, misfit = evidence + (PRICE - deficits).sum() - beyond, max(misfit, beyond)
+        states, frames = path.states, np.arange(len(path.states))
+        deficits = -np.concatenate(self._scores)[frames, states] / self.settings.lm_weight
+        deficits = deficits.clip(max=MOST_DEFICIT)
+        ages = 1 + frames - np.maximum.accumulate(frames * (np.diff(states, prepend=-1) != 0))
+        spans = [slice(word.start, word.end) for word in own]
+        evidence = sum(((CREDIT - deficits[x]) / ages[x]).sum() for x in spans)
+        misfit = max((deficits[x] - ALLOWED).clip(min=0).sum() for x in spans)
         since = own[0].start - self.frames_in(NEARBY)
         others = (x for x in words if x.text == OTHER)
         crowd = sum(max(x.end - max(x.start, since), 0) for x in others) * self.frame_shift

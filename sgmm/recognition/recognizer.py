@@ -149,12 +149,12 @@ class Recognizer(Parts):
         lm: File | None = None,
         text: Sentences | None = None,
         phrases: Sentences | None = None,
-        grammar: File | None = None,
-        keywords: Sentences | None = None,
-        sensitivity: float | None = None,
         lexicon: File | None = None,
         max_bytes: int | None = None,
         encoding: str | None = None,
+        grammar: File | None = None,
+        keywords: Sentences | None = None,
+        sensitivity: float | None = None,
     ) -> "Recognizer":
         """A copy with other words. Name `lm`, `text` or commands, and not two of those.
 
@@ -162,12 +162,12 @@ class Recognizer(Parts):
             lm: An ARPA file, to replace the language model.
             text: Sentences to estimate one from: a file with one on each line, or the strings.
             phrases: Likewise, commands to listen for, and nothing else.
-            grammar: A file of templates for such commands, with their slots.
-            keywords: Words to spot anywhere. With other commands, one of them must come first.
-            sensitivity: From 0 to 1. A command needs a confidence of one less this, by default 0.5.
             lexicon: A file of pronunciations to add.
             max_bytes: Prune the n-grams until the saved folder takes no more.
             encoding: Of files that are not Unicode.
+            grammar: A file of templates for such commands, with their slots.
+            keywords: Words to spot anywhere. With other commands, one of them must come first.
+            sensitivity: From 0 to 1. A command needs a confidence of one less this, by default 0.5.
 
         Example:
             >>> import sgmm

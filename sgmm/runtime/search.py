@@ -27,7 +27,7 @@ from sgmm.runtime.writer import Writer
 TOKENS_EACH, JUNCTIONS_EACH, LEAST_ROOM = 1.6, 0.8, 1024
 MEMO_BITS = 6, 15  # of the look-ahead costs that are remembered: the least and the most
 FRAMES_A_WORD = 6
-TOKEN_BYTES, STEP_BYTES, CROSSING_BYTES, WORD_BYTES = 32, 16, 16, 24  # of the C structs
+TOKEN_BYTES, STEP_BYTES, CROSSING_BYTES, WORD_BYTES = 36, 16, 16, 24  # of the C structs
 
 
 def remembered_states(decoder: Decoder) -> int:
@@ -70,7 +70,8 @@ def _write_settings(file: Writer, decoder: Decoder, settings: SearchSettings, wo
     if graph.commands:
         noise = tree.states_of(NOISE)
         file.numbers(noise[0], len(noise), remembered_states(decoder).bit_length() - 1)
-        file.floats([-spotting.PRICE * settings.lm_weight, spotting.ALLOWED])
+        file.floats([-spotting.PRICE * settings.lm_weight])
+        file.floats([spotting.CREDIT, spotting.ALLOWED, spotting.MOST_DEFICIT])
 
     file.reserve(CROSSING_BYTES << memo_bits, TOKEN_BYTES * tokens)
     for room in (tokens, junctions):

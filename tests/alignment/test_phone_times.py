@@ -92,7 +92,7 @@ def test_times_follow_an_extractors_own_shift_and_offset():
     samples, text = spoken(WORDS), Text.of(WORDS, recognizer().decoder.hmm.vocabulary.lexicon)
     usual = read_recording(recognizer().front_end, samples, RATE, torch.device("cpu"))
     slower = usual._replace(frame_shift=0.02, frame_offset=-0.01)
-    takes = [Take(each, text, (0.0, 60.0), None) for each in (usual, slower)]
+    takes = [Take(each, text, (0.0, 60.0), None, None) for each in (usual, slower)]
     first, second = align_takes(recognizer(), recognizer().decoder.hmm, takes, adapt=False)
     expected = 2 * (np.array([each[1:] for each in first.phones]) - 0.0075) - 0.01
     np.testing.assert_allclose([each[1:] for each in second.phones], expected, atol=0.002)

@@ -169,8 +169,6 @@ def test_spn_and_sil_are_every_models_noise_and_silence(write):
     assert read_lexicon(path).phones == ["SIL", "SPN", "ae", "m", "t"]
     model = ["SIL", "SPN", "AE", "M", "T"]
     assert read_lexicon(path, phones=model).phones == sorted(model)
-    with pytest.raises(InputError, match="lexicon:3: 'mat' has the phone m, which the model lacks"):
-        read_lexicon(path, phones=["SIL", "SPN", "ae", "t"])
 
 
 @pytest.mark.parametrize("title", ["Lexicon v2\n\n", "Made in 2020\nby our group\n"])

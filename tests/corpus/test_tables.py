@@ -58,7 +58,8 @@ def test_tables_as_people_save_them(load, saved):
 
 
 @pytest.mark.parametrize("mark", [" ", "\t", ": ", "|", ",", ";"])
-def test_a_list_needs_no_header(load, mark):
+def test_a_list_needs_no_header(load, write, mark):
+    write("a", "not the corpus's")
     listed = f"# ours\na{mark}go, go\nb é.wav{mark}home\n"
     corpus = load({"a.wav": 0.5, "b é.wav": 0.5, "transcripts.txt": listed}, test_only=True)
     assert [each.words for each in corpus.test] == [("go", "go"), ("home",)]

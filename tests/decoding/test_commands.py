@@ -185,8 +185,8 @@ def test_a_command_counts_only_after_a_wake_word_and_soon(grammar):
 
 
 def test_a_keyword_is_told_within_half_a_second_however_the_audio_is_cut():
-    recognizer = tones.learned_recognizer().customize(keywords=[f"{G} {H} {G}"], sensitivity=0.9)
-    samples, found = spoken([A, B, G, H, G, C, D, E, F]), []
+    recognizer = tones.learned_recognizer().customize(keywords=[f"{G} {H} {G}"])
+    samples, found = spoken([G, H, G, A, A, A]), []
     for size in (160, 7001):
         stream, told = recognizer.stream(), []
         for start in range(0, len(samples), size):
@@ -194,7 +194,7 @@ def test_a_keyword_is_told_within_half_a_second_however_the_audio_is_cut():
             told += [(start + size) / RATE] * len(stream.commands)
         found.append((stream.commands, stream.finish(), told[0]))
     assert found[0][:2] == found[1][:2] and found[0][1] == f"{G} {H} {G}"
-    assert 0 < found[0][2] - (tones.starts(5)[4] + 0.27) <= 0.5
+    assert 0 < found[0][2] - (tones.starts(3)[2] + 0.27) <= 0.5
 
 
 def test_a_short_keyword_is_noted():

@@ -108,7 +108,7 @@ def test_the_reduction_keeps_the_principal_components(tmp_path):
 
 def test_bfloat16_only_rounds(tmp_path, monkeypatch):
     saved_encoder(tmp_path)
-    monkeypatch.setattr(encoding, "_has_bfloat16", lambda _: True)
+    monkeypatch.setattr("sgmm.compute.precision.has_bfloat16", lambda _: True)
     samples = torch.from_numpy(sound(8000))
     plain, halved = (encoder(tmp_path, bfloat16=x).extract(samples) for x in (False, True))
     assert halved.dtype == torch.float32 and 0 < (plain - halved).abs().mean() < 0.05

@@ -10,12 +10,12 @@ from omegaconf import OmegaConf
 from running import QUICK, ROOT, TINY, refusal
 from toy_recognizers import FRONT_END, spoken
 
-from sgmm import Recognizer
+from sgmm import InputError, Recognizer
 from sgmm.base.settings import values_by_key
 from sgmm.corpus.settings import DataSettings
 from sgmm.features.pipeline import FrontEnd
 from sgmm.features.settings import FrontEndSettings
-from sgmm.recipes.config import BaselineConfig, FeaturesConfig, GradientConfig, TrainConfig
+from sgmm.recipes.config import BaselineConfig, GradientConfig, TrainConfig
 from sgmm.recipes.config import CompactSchema as CompactConfig
 from sgmm.recipes.config import FullSchema as FullConfig
 from sgmm.recipes.plan import Facts, make_plan
@@ -88,8 +88,8 @@ def test_little_speech_gets_more_states_from_the_best_recipe_alone():
 
 
 def test_copies_add_no_steps_to_gradient_training():
-    epochs = filled(speeds=[0.9, 1.1], robust=True)["gradient.epochs"]
-    assert epochs == pytest.approx(filled()["gradient.epochs"] / 6, abs=0.01)
+    epochs = filled(speeds=[0.9, 1.1])["gradient.epochs"]
+    assert epochs == pytest.approx(filled()["gradient.epochs"] / 3, abs=0.01)
 
 
 @pytest.mark.parametrize("paper", ["bouallegue", "ghalehjegh", "lee", "vasilache", "yoshizawa"])
@@ -121,10 +121,8 @@ def test_a_part_that_does_not_go_with_a_given_key_is_left_out(changes, left_out)
 
 
 def test_no_recipe_replaces_a_key_that_is_given():
-    features, baseline = FeaturesConfig(normalize="speaker", denoise=False), BaselineConfig(9, 40)
-    plan = planned(robust=True, quick=True, features=features, baseline=baseline)
-    assert (plan.features.normalize, plan.features.denoise) == ("speaker", False)
-    assert plan.baseline.gaussians == 40 and planned(robust=True).features.normalize == "utterance"
+    plan = planned(quick=True, baseline=BaselineConfig(9, 40), gradient=GradientConfig(warp=0.0))
+    assert (plan.baseline.states, plan.baseline.gaussians, plan.gradient.warp) == (9, 40, 0)
 
 
 def test_a_plan_records_the_sizes_of_the_model_that_it_starts_from():
@@ -142,7 +140,7 @@ def test_a_plan_is_frozen_and_leaves_the_given_keys_as_they_were():
     before = values_by_key(given)
     plan = make_plan(given, Facts(600.0, 41, FRONT_END))[0]
     assert values_by_key(given) == before
-    assert plan.adaptation.methods == ["cmllr"] and plan.features.denoise and plan.model.rank == 4
+    assert plan.adaptation.methods == ["cmllr"] and plan.model.rank == 4
     for owner, name in ((plan, "seed"), (plan.model, "rank"), (plan.gradient, "epochs")):
         with pytest.raises(AttributeError, match="run's plan"):
             setattr(owner, name, 1)
@@ -194,3 +192,8 @@ def test_keys_that_do_not_go_together_are_refused(
     keys, cause, workspace, trained, tmp_path, capsys
 ):
     assert cause in refusal(workspace.arguments("train", tmp_path, *TINY, *QUICK, *keys), capsys)
+
+
+def test_gradient_training_needs_a_criterion():
+    with pytest.raises(InputError, match="needs a weight"):
+        planned(gradient=GradientConfig(mmi=0.0, cross_entropy=0.0))

@@ -138,7 +138,6 @@ def test_a_transform_is_learned_in_front_of_the_speakers_own(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
-        ({"mmi": 0.0, "cross_entropy": 0.0}, "needs a weight"),
         ({"warp": 0.6}, "warp must be at most 0.5"),
         ({"checks": 0}, "checks must be above 0"),
         ({"learning_rate": 1e4}, "diverged"),

@@ -56,14 +56,16 @@ def project(tmp_path, monkeypatch):
     forget()
 
 
+def same_baseline(trained):
+    keys = results_in(trained)["config"]["baseline"]
+    return [f"baseline.{key}={x}" for key, x in keys.items() if x is not None]
+
+
 def test_it_is_trained_stored_and_opened_only_on_trust(
     project, workspace, trained, tiny_corpus, capsys
 ):
     run, audio = project / "run", tiny_corpus.test[0].source
-    quick = [
-        f"baseline.{key}={value}"
-        for key, value in results_in(trained)["config"]["baseline"].items()
-    ]
+    quick = same_baseline(trained)
     keys = [*TINY, *quick, *KEYS, "model.training.epochs=8", "model.training.learning_rate=0.01"]
     results = workspace.run("train", run, *keys, "model.training.mmi_epochs=1")
     assert results["model"] == "custom" and results["wer"] < 50
@@ -90,7 +92,7 @@ def test_it_is_trained_stored_and_opened_only_on_trust(
 
 
 def test_a_module_that_declares_its_context_gets_sequences(project, workspace, trained):
-    quick = [f"baseline.{key}={x}" for key, x in results_in(trained)["config"]["baseline"].items()]
+    quick = same_baseline(trained)
     keys = "model=custom", "model._target_=my_model.Tdnn", "model.training.learning_rate=0.01"
     epochs = "model.training.epochs=8", "model.training.mmi_epochs=1"
     results = workspace.run("train", project / "run", *TINY, *quick, *keys, *epochs)

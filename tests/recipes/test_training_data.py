@@ -71,7 +71,7 @@ def test_a_robust_recognizer_makes_fewer_errors_in_noise(root, plain):
         recognizer = Recognizer.load(root / name, "cpu")
         found = [recognizer.transcribe(samples).split() for samples in noisy]
         errors[name] = np.sum(ErrorCounts.of(texts, found).errors)
-    assert recognizer.front_end.settings.denoise
+    assert recognizer.front_end.settings.kind == "learned"
     assert errors["robust"] < errors["plain"] / 2
 
 

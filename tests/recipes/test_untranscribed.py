@@ -19,9 +19,7 @@ from sgmm.corpus.formats.audio import audio_seconds, read_audio
 from sgmm.corpus.types import Utterance
 from sgmm.corpus.untranscribed import read_untranscribed
 from sgmm.decoding.error_rates import ErrorCounts
-from sgmm.features.feature_set import FeatureSet
 from sgmm.features.settings import FrontEndSettings
-from sgmm.recipes.stages.features import Speech
 from sgmm.recipes.stages.labels import LABELS_FILE, sure_stretches
 from sgmm.recognition.recognizer import ScoredWord
 
@@ -55,19 +53,6 @@ def test_a_stretch_holds_no_doubted_word_and_none_that_a_cut_may_have_halved():
     assert [*sure_stretches(whole, heard, is_sure)] == [([0, 1, 2], 0.5, 7), ([6, 7], 12.8, 17.3)]
     piece = replace(whole, start=100, end=117)
     assert [*sure_stretches(piece, heard, is_sure)] == [([1, 2], 102.8, 107)]
-
-
-def test_joined_speech_keeps_its_copies_last():
-    def speech(*names):
-        frames = [np.full((1, 1), ord(name), "f4") for name in names]
-        features = FeatureSet([*names], [*names], frames)
-        return Speech("train", features, [(x,) for x in names], has_copies=True)
-
-    both = speech(*"abAB").joined(speech(*"cC"))
-    assert both.transcripts == [(x,) for x in "abcABC"] and both.originals().features.ids == [
-        *"abc"
-    ]
-    assert both.features.joined(range(6))[:, 0].tolist() == [*map(ord, "abcABC")]
 
 
 def test_a_stored_teacher_labels_a_long_recording(

@@ -34,7 +34,7 @@ def test_customizing_in_place_keeps_the_users_files(output, folder, tiny_corpus,
     assert main(["customize", f"recognizer={folder}", *keys]) == 0
     assert {*folder.rglob("*")} == before
     assert {name: (folder / name).read_text() for name in theirs} == theirs
-    assert Recognizer.load(folder).decoder.graph.is_closed
+    assert Recognizer.load(folder).decoder.graph.commands
 
 
 @pytest.mark.parametrize("is_empty", [True, False])
@@ -45,7 +45,7 @@ def test_the_working_folder_can_be_the_output(
     (phrases := (tmp_path if is_empty else here) / "list.txt").write_text(phrase_of(tiny_corpus))
     monkeypatch.chdir(here)
     assert main(["customize", f"recognizer={trained}", f"phrases={phrases}", "output=."]) == 0
-    assert Recognizer.load(".").decoder.graph.is_closed and phrases.exists()
+    assert Recognizer.load(".").decoder.graph.commands and phrases.exists()
 
 
 @pytest.mark.parametrize("name", ["results.json", "test.ref.trn", "recognizer/recognizer.json"])

@@ -17,7 +17,7 @@ from sgmm.models.hybrid import Hybrid, Network
 from sgmm.recipes.config import AdaptationConfig, CommonConfig
 from sgmm.recipes.plan import as_configured
 
-NETWORK = ["network.epochs=0.1"]
+NETWORK = ["robust=true", "network.epochs=1"]
 GRADIENT = ["gradient.epochs=0.1", "model.gaussians=4"]
 
 
@@ -75,7 +75,7 @@ def test_adaptive_training_goes_with_the_other_methods(keys, workspace, trained,
     stored, config = Recognizer.load(tmp_path, "cpu"), results["config"]
     assert {"speaker_transforms", "gradient"} <= {*results["seconds"]}
     assert stored.adaptation.methods == ["cmllr"] and stored.model.dim == (
-        config["model"]["dim"] or 39
+        config["model"]["dim"] or 39 + config["robust"]
     )
     assert stored.front_end.context >= config["gradient"]["context"]
     assert results["dev"]["wer"] < 70

@@ -88,7 +88,7 @@ def test_exporting_again_changes_only_what_differs(tmp_path):
     before, source = contents(tmp_path), (tmp_path / "search.c").stat()
     export(tones.recognizer().customize(phrases=[tones.NAMES[0]]), tmp_path)
     changed = {name for name, content in contents(tmp_path).items() if content != before[name]}
-    assert changed == {"model.sgmm", "export.json"}
+    assert changed == {"model.sgmm", "export.json", "sizes.h"}
     assert (tmp_path / "search.c").stat().st_ino == source.st_ino
     assert before["main.c"] == b"mine"
 

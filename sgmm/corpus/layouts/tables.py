@@ -83,7 +83,8 @@ class Recordings:
         for folder in self.bases:
             if os.path.isfile(path := os.path.normpath(folder / base.system_name(written))):
                 return Path(path)
-        if os.path.isfile(located := base.locate(written, self.bases[0])):
+        is_path = re.search(r"[./\\]", written)  # A bare name means no file outside the corpus.
+        if is_path and os.path.isfile(located := base.locate(written, self.bases[0])):
             return located
         parts = PurePosixPath(name_token(written.replace("\\", "/")).casefold()).parts
         # A path from another machine still ends as ours does.

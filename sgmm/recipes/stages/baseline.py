@@ -37,7 +37,7 @@ USUAL_SECONDS = 4.0  # of an utterance that monophones are trained on
 STATE_SECONDS, MOST_STATES = 12.0, 6000
 GAUSSIAN_SECONDS, MOST_GAUSSIANS = 1.26, 100_000
 SELECTOR_FRAMES = 400  # for each Gaussian, at most, so that a sweep's ranks pay little
-MISFIT_STRIDE = 4  # One frame in so many says as well as all how a transcript fits.
+MISFIT_STRIDE = 4  # In a large corpus, one frame in so many says how a transcript fits.
 
 
 @dataclass
@@ -149,16 +149,17 @@ def misfits(run: Run, source: Alignment, settings: BaselineSettings) -> list[str
 def find_misfits(stage: Stage, source: Alignment, monophones: AcousticModel) -> list[str]:
     """Utterances whose aligned states score much further below the best states than is usual."""
     data = source.data
+    stride = min(MISFIT_STRIDE, len(data.features.shards))
 
     def gaps_of(number: int) -> np.ndarray:
-        frames, states = (part[::MISFIT_STRIDE] for part in data.shard(number))
+        frames, states = (part[::stride] for part in data.shard(number))
         parts = pieces(monophones.num_states, frames, states)
         scored = ((monophones.score(part), own[:, None]) for part, own in parts)
         gaps = torch.cat([x.amax(1) - x.gather(1, own)[:, 0] for x, own in scored]).cpu().numpy()
         lengths = np.array(
             [data.lengths[i] for i in data.features.shards[number] if data.lengths[i]]
         )
-        return np.add.reduceat(gaps.repeat(MISFIT_STRIDE), lengths.cumsum() - lengths) / lengths
+        return np.add.reduceat(gaps.repeat(stride), lengths.cumsum() - lengths) / lengths
 
     numbers = data.shard_numbers()
     found = map_over(lambda n: in_halves(lambda _: gaps_of(n), [n])[0], numbers, None, stage.device)

@@ -72,7 +72,9 @@ def fine_tune(
         start = source.front_end.transform
         start = torch.eye(model.dim, model.dim + 1, device=run.device) if start is None else start
         start = start.to(run.device, torch.float32)
-    train = _examples(run, source, settings.learn_transform, settings.warp)
+    # A learned front end had its warps as it was trained, and its frames are no cepstra.
+    warp = 0.0 if source.front_end.settings.kind == "learned" else settings.warp
+    train = _examples(run, source, settings.learn_transform, warp)
     held_out = _examples(run, dev, settings.learn_transform, 0.0) if dev else None
     given = model, train, held_out, source.hmm.tree, settings, run.seed, start, rounding
     tuned, transform, _ = run.cached("gradient", descend, *given)

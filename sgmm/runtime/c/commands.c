@@ -37,8 +37,7 @@ static float confidence_of(const Spotter *spotter, const Step *path, uint32_t le
     const Grammar *grammar = spotter->grammar;
     float evidence = 0, misfit = 0;
     for (const Step *step = path + spotter->begun; step < path + stop; step++) {
-        evidence += spotter->price * (float)(step->end - step->start);
-        evidence -= (float)(step->deficit + step->misfit) * COST_UNIT;
+        evidence += step->evidence * COST_UNIT;
         misfit = GREATER(step->misfit * COST_UNIT, misfit);
     }
     int since = path[spotter->begun].start - (int)grammar->nearby, crowd = -(int)grammar->spared;

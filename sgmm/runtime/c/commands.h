@@ -20,7 +20,6 @@ typedef struct {
 
 typedef struct {
     const Grammar *grammar;
-    float price; /* of a frame of other sound */
     SgmmSlot *slots;
     uint32_t judged; /* the frame of this search up to which commands have been */
     uint64_t awake_until; /* past the last frame at which a command may begin */

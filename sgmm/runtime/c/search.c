@@ -84,7 +84,9 @@ void sgmm_read_search(Reader *reader, SearchSettings *settings, uint32_t states)
     settings->background.states = sgmm_read_number(reader, 1, states);
     settings->background.remembered = 1u << sgmm_read_number(reader, 0, 16);
     settings->background.score = sgmm_read_float(reader);
+    settings->credit = sgmm_read_float(reader);
     settings->allowed = sgmm_read_float(reader);
+    settings->most_deficit = sgmm_read_float(reader);
 }
 
 void sgmm_place_search(Search *search, const Graph *graph, const SearchSettings *settings,
@@ -180,21 +182,24 @@ static void pass_label(Search *search, Step *step, uint32_t label, uint32_t *fin
     if (label < graph->end_label) step->word = cell(&graph->words, label);
 }
 
-static uint16_t with_cost(uint16_t units, float cost) {
-    float sum = units + GREATER(cost, 0) / COST_UNIT + 0.5f;
-    return (uint16_t)LESSER(sum, UINT16_MAX);
+static int16_t with_cost(int16_t units, float cost) {
+    float sum = GREATER(units + cost / COST_UNIT, -INT16_MAX); /* also of NaN */
+    return (int16_t)LESSER(sum + (sum < 0 ? -0.5f : 0.5f), INT16_MAX);
 }
 
 /* Adds this frame to the token's word, unless it is silence. */
-static inline void count_frame(Search *search, Token *token) {
+static inline void count_frame(Search *search, Token *token, uint32_t age) {
     const SearchSettings *settings = search->settings;
+    token->age = age;
     if (token->state < (int32_t)settings->silence_states) return;
     token->step.end = (uint16_t)(search->frames + 1);
     if (!settings->background.states) return;
     float deficit =
         -settings->scale * score_of(search->scorer, (uint32_t)token->state, search->lane);
-    token->step.deficit = with_cost(token->step.deficit, deficit);
-    token->step.misfit = with_cost(token->step.misfit, deficit - settings->allowed);
+    deficit = LESSER(deficit, settings->most_deficit);
+    Step *step = &token->step;
+    step->evidence = with_cost(step->evidence, (settings->credit - deficit) / (float)age);
+    step->misfit = with_cost(step->misfit, GREATER(deficit - settings->allowed, 0));
 }
 
 static void expand(Search *search, const Token *from) {
@@ -207,7 +212,7 @@ static void expand(Search *search, const Token *from) {
         if (cost <= search->next_cutoff &&
             (token = admit(search, source.node, source.history, source.state, cost))) {
             token->step = source.step;
-            count_frame(search, token);
+            count_frame(search, token, source.age + 1);
         }
     }
     for (uint32_t arc = source.node, stop = graph->arcs, finished = 0; arc < stop; arc++) {
@@ -227,7 +232,7 @@ static void expand(Search *search, const Token *from) {
         if (!(token = admit(search, cell(&graph->targets, arc), history, state, cost))) continue;
         token->step = source.step;
         if (label) pass_label(search, &token->step, label, &finished);
-        count_frame(search, token);
+        count_frame(search, token, 1);
     }
 }
 

@@ -10,15 +10,16 @@ typedef struct {
     uint32_t before; /* the place in the trail of the word before it, or 0 */
     uint32_t word; /* 0 until the path has reached the word's leaf */
     uint16_t start, end; /* The end follows the last frame that was not silence. */
-    uint16_t deficit, misfit; /* of its frames, in COST_UNIT, where commands are listened for */
+    int16_t evidence, misfit; /* in COST_UNIT, where commands are listened for */
 } Step;
 
-#define COST_UNIT (1.0f / 64)
+#define COST_UNIT (1.0f / 128)
 
 typedef struct {
     float cost;
     uint32_t node, history;
     int32_t state; /* below 0 at a junction */
+    uint32_t age; /* the frames for which it has been in that state */
     Step step;
 } Token;
 
@@ -40,7 +41,8 @@ typedef struct {
     uint32_t most_tokens, most_junctions, memo_size;
     uint32_t silence_states; /* They are the first. */
     Background background;
-    float allowed; /* of a frame's deficit, before it counts toward a misfit */
+    float credit, allowed; /* deficits at which a frame gives no evidence, and no misfit */
+    float most_deficit;
     const float *stay_costs, *enter_costs; /* of each state */
 } SearchSettings;
 

@@ -47,7 +47,6 @@ static size_t place(SgmmStream *stream, const SgmmModel *model, size_t length, v
     stream->may_start = take(&arena, stream->most_words + 1, sizeof(bool));
     stream->words = take(&arena, stream->most_words, WORD_BYTES);
     stream->spotter = (Spotter){.grammar = grammar};
-    stream->spotter.price = -model->search.scale * model->search.background.score;
     stream->spotter.slots = take(&arena, grammar->most_slots, WORD_BYTES);
     return arena.used == (size_t)arena.used ? (size_t)arena.used : 0;
 }
