@@ -12,6 +12,7 @@ SLOW = (
     "runtime/",
     "scripts/",
     "test_caches.py",
+    "test_english.py",
     "test_notebooks.py",
 )
 

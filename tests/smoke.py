@@ -4,12 +4,15 @@ import json
 import pkgutil
 import platform
 import re
+import shutil
+import subprocess
 from importlib import import_module, metadata
 from importlib.util import find_spec
 from pathlib import Path
 
 import av
 import numpy as np
+import soundfile
 import torch
 
 import sgmm
@@ -19,6 +22,7 @@ from sgmm.corpus.formats.audio import read_utterance
 from sgmm.corpus.loading import load_corpus
 from sgmm.corpus.settings import DataSettings
 from sgmm.features.resampling import resample
+from sgmm.language.espeak import Synthesizer
 from sgmm.language.formats.lexicon import english_lexicon
 from sgmm.nn import UBM, CompactSGMM
 
@@ -91,6 +95,27 @@ def train_and_use():
         assert recognizer.transcribe(path)
 
 
+def english_to_a_device():
+    """From the recognizer in the wheel, through a grammar and `make`, to words."""
+    voice = Synthesizer()
+    soundfile.write(
+        "on.wav", voice.speak("switch the kitchen lights off", 140, 50) / 32768, voice.rate
+    )
+    assert sgmm.Recognizer.load("english").transcribe("on.wav")
+    assert main(["align", "english", "on.wav", "swɪt͡ʃ ðə kɪt͡ʃɪn laɪts ɒf", "--ipa"]) == 0
+    sentence = "switch the (kitchen|bedroom) lights (on|off)"
+    Path("lights.yaml").write_text(f"intents: {{Switch: {{data: [{{sentences: [{sentence}]}}]}}}}")
+    assert main(["customize", "recognizer=english", "grammar=lights.yaml", "output=lights"]) == 0
+    assert main(["export", "lights", "device"]) == 0
+    assert Path("device/web/index.html").exists() and Path("device/board/memory.ld").exists()
+    if not (shutil.which("make") and shutil.which("cc")):
+        print("There is no make or no C compiler, so the export is not built")
+        return
+    subprocess.run(["make", "-s", "-C", "device"], check=True)
+    heard = subprocess.check_output(["device/transcribe", "device/model.sgmm", "on.wav"], text=True)
+    assert heard == "on.wav\tSWITCH THE KITCHEN LIGHTS OFF\n", heard
+
+
 def compile_cuda_kernels():
     """For a GPU that need not be there."""
     if not find_spec("triton"):
@@ -122,3 +147,4 @@ if __name__ == "__main__":
     compile_cuda_kernels()
     fit_modules()
     train_and_use()
+    english_to_a_device()

@@ -139,3 +139,10 @@ def test_the_variable_chooses_the_form_of_an_op(monkeypatch):
     monkeypatch.setenv("SGMM_KERNELS", "numpy")
     with pytest.raises(InputError, match="SGMM_KERNELS must be one of auto, torch"):
         best_columns(scores, 1)
+
+
+def test_compiling_is_announced_only_when_it_happens(package):
+    script = "from sgmm.base.notes import *; BEFORE_COMPILING.append('wait');"
+    command = [sys.executable, "-c", f"{script} import sgmm.ops.cpu.probe as p; p.answer()"]
+    keys = {"cwd": package.parent, "capture_output": True, "text": True, "check": True}
+    assert [subprocess.run(command, **keys).stderr for _ in range(2)] == ["wait\n", ""]

@@ -25,10 +25,11 @@ def stored(request):
     return folder, json.loads((folder / "expected.json").read_text())
 
 
+@pytest.mark.parametrize("name", [*range(1, FORMAT_VERSION + 1), "3-learned"])
 @torch.no_grad()
-def test_every_kind_of_model_scores_as_it_did(stored):
-    folder, expected = stored
-    for kind, scores in expected["scores"].items():
+def test_every_kind_of_model_scores_as_it_did(name):
+    folder = STORED / f"format-{name}"
+    for kind, scores in json.loads((folder / "expected.json").read_text())["scores"].items():
         with trusting("builders.Small"):
             model = read_model(folder / f"{kind}.safetensors")[0]
         frames = (1.7 * torch.arange(2.0 * model.dim).reshape(2, -1)).sin()

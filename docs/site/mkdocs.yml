@@ -59,9 +59,12 @@ nav:
       - adaptation.md
       - compression.md
   - Use a recognizer:
+      - english.md
       - recognition.md
+      - commands.md
       - alignment.md
       - runtime.md
+      - devices.md
       - python-api.md
   - Lessons:
       - notebooks/1-tour.md

@@ -1,7 +1,8 @@
 """A recognizer in clean speech and in noise: python -m scripts.benchmark.english TEST_CLEAN PART...
 
 TEST_CLEAN is LibriSpeech's folder of that name. SGMM_DATA must hold librispeech/, and the kitchen
-of Picovoice's benchmark in commands/. Each recording is recognised alone.
+of Picovoice's benchmark in commands/. Each recording is recognised alone. For `digits`,
+the Free Spoken Digit Dataset's recordings/ must lie beside TEST_CLEAN, as digits/.
 """
 
 import argparse
@@ -18,9 +19,11 @@ import soundfile
 import torch
 
 from scripts.benchmark import peer
+from scripts.benchmark.commands import share
 from scripts.benchmark.mixing import RATE, as_pcm, corpora, mean_energy, mixed, samples_of
 from scripts.benchmark.runtime import Exported
 from sgmm import InputWarning, Recognizer
+from sgmm.corpus.layouts.base import audio_under
 from sgmm.corpus.loading import load_corpus
 from sgmm.corpus.noise import KINDS, synthetic_noise
 from sgmm.corpus.settings import DataSettings
@@ -31,6 +34,7 @@ from sgmm.reporting.tables import table, with_interval
 
 KITCHEN_RATIO, BABBLE_RATIO, TALKERS = 10, 15, 6  # dB of mean energy
 NARROW_RATE, NOISE_MINUTES, PEER_EVERY = 8000, 60, 40
+DIGITS = ("zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
 
 
 def counted(utterances: Sequence[Utterance], texts: Iterable[str]) -> ErrorCounts:
@@ -95,6 +99,17 @@ def speechless(name: str, dev: list[Utterance], test: list[Utterance], every: in
     return f"words from {minute + 1} minutes with no speech: {sum(words.values())} {words}"
 
 
+def digits(name: str, dev: list[Utterance], test: list[Utterance], every: int) -> str:
+    """At 8 kHz, by a list of the ten."""
+    listener = Recognizer.load(name, "cpu").customize(phrases=DIGITS)
+    paths = audio_under(Path(str(test[0].source)).parents[3] / "digits")[::every]
+    heard = [listener.transcribe(path).lower() for path in paths]
+    rights = [text == DIGITS[int(path.name[0])] for text, path in zip(heard, paths, strict=True)]
+    return (
+        f"of {len(paths)} digits, {share(rights)}% are right, and {heard.count('')} give no words"
+    )
+
+
 def first(name: str, dev: list[Utterance], test: list[Utterance], every: int) -> str:
     """With no compiled kernel, as after installing."""
     with tempfile.TemporaryDirectory() as folder:
@@ -104,7 +119,7 @@ def first(name: str, dev: list[Utterance], test: list[Utterance], every: int) ->
     return f"the first transcribe: {sum(os.times()[2:4]) - sum(before[2:4]):.1f} CPU seconds"
 
 
-PARTS = {part.__name__: part for part in (clean, beside, noisy, speechless, first)}
+PARTS = {part.__name__: part for part in (clean, beside, noisy, speechless, digits, first)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

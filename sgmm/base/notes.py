@@ -8,6 +8,8 @@ from os import PathLike
 from typing import Any
 
 REPEATS_SHOWN, NAMES_SHOWN = 2, 10
+# The command puts a line here, and the first kernel that has to be compiled prints it.
+BEFORE_COMPILING: list[str] = []
 
 
 class InputWarning(UserWarning):

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import sgmm
 from sgmm.base.errors import InputError
-from sgmm.base.notes import printed_notes
+from sgmm.base.notes import BEFORE_COMPILING, printed_notes
 
 # torch reads this as it loads. Its idle threads would spin on the cores that ours are working on.
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")
@@ -165,6 +165,7 @@ def program() -> None:
     Importing torch makes many objects and no garbage, and taking it apart again at exit reads in
     libraries that were never used.
     """
+    BEFORE_COMPILING.append("note: compiling kernels for this CPU, so this first run is slower")
     if sys.argv[1:2] not in ([command] for command in BRIEF_COMMANDS):
         sys.exit(main())
     gc.set_threshold(1_000_000)

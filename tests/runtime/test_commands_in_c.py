@@ -11,7 +11,7 @@ from c_programs import as_integers
 from running import ROOT
 from tones import GRAMMAR, NAMES, hiss, spoken
 
-from sgmm import InputError
+from sgmm import InputError, Recognizer
 from sgmm.runtime.exporting import export, model_file
 
 A, B, C, D, E, F, G, H = NAMES[:8]
@@ -57,6 +57,16 @@ def test_a_list_of_phrases_of_the_first_version_still_works(programs):
     shutil.copyfile(ROOT / "tests/stored/format-3-phrases/model.sgmm", programs.model)
     for words, expected in (([A, B, C], f"{A} {B} {C}"), ([A, NAMES[-1]], "")):
         assert programs.words(programs.wav(spoken(words))) == [expected]
+
+
+def test_a_stored_grammar_over_a_learned_front_end_gives_its_slots(programs):
+    folder, path = ROOT / "tests/stored/format-3-learned", programs.wav(spoken([A, C]))
+    shutil.copyfile(folder / "model.sgmm", programs.model)
+    (line,) = programs.transcribe(path, flags=["--commands"])[0]
+    (command,) = Recognizer.load(folder / "recognizer", "cpu").commands(path)
+    assert (
+        json.loads(line.split("\t")[1])["slots"] == command.slots == {"level": 2, "kind": "fixed"}
+    )
 
 
 def test_a_small_grammar_takes_little_and_a_budget_is_kept_or_refused(tmp_path):

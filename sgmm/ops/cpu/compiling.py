@@ -1,6 +1,7 @@
 """How kernels are compiled, and where they are kept."""
 
 import os
+import sys
 import tempfile
 from collections.abc import Callable
 from functools import cache
@@ -11,6 +12,7 @@ import numpy as np
 from numba import njit
 from numba.core import caching, codegen, config
 
+from sgmm.base.notes import BEFORE_COMPILING
 from sgmm.base.sources import module_digest
 
 
@@ -60,6 +62,11 @@ class _Store(caching.CompileResultCacheImpl):
 
 class _Cache(caching.FunctionCache):
     _impl_class = _Store
+
+    def load_overload(self, *arguments: Any) -> Any:
+        if (found := super().load_overload(*arguments)) is None and BEFORE_COMPILING:
+            print(BEFORE_COMPILING.pop(), file=sys.stderr)  # numba holds its lock
+        return found
 
 
 def kernel(function: Callable[..., Any], **options: bool) -> Any:
