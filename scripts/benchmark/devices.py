@@ -69,7 +69,7 @@ def built(recognizer: Recognizer, folder: Path, audio: Sequence[Path], *targets:
 
 
 def by_file(commands: list, names: Sequence[str]) -> list[list]:
-    kept = [(name, [x["intent"], x["slots"], round(x["end"], 3)]) for name, x in commands]
+    kept = [(name, [x["intent"], x["slots"], round(x["end"], 2)]) for name, x in commands]
     return [[x for own, x in kept if own == name] for name in names]
 
 

@@ -20,7 +20,7 @@ WEB_FLAGS = -O3 -msimd128 -mbulk-memory -mnontrapping-fptoint -mexec-model=react
                 set_source_rate words finish,-Wl,--export=sgmm_$(name))
 
 BOARD_CC ?= arm-none-eabi-gcc
-BOARD_FLAGS = -O2 -mcpu=cortex-m4 -mthumb -mfloat-abi=hard -mfpu=fpv4-sp-d16 \
+BOARD_FLAGS = -O2 -mcpu=cortex-m4 -mthumb -mfloat-abi=hard -mfpu=fpv4-sp-d16 -ffp-contract=fast \
               -ffunction-sections -Wl,--gc-sections --specs=rdimon.specs -T board/memory.ld
 BOARD = board/listen.c board/start.c printing.c wav.c
 

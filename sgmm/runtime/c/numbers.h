@@ -13,6 +13,8 @@
 /* A second copy for AVX2, chosen when the program loads. It gives the same bits. */
 #if __GNUC__ >= 8 && defined __x86_64__ && defined __GLIBC__ && !defined __SANITIZE_THREAD__
 #define WIDE __attribute__((target_clones("avx2", "default"), flatten))
+#elif defined __GNUC__
+#define WIDE __attribute__((flatten)) /* so that the lengths of loops are constants */
 #else
 #define WIDE
 #endif
@@ -57,6 +59,17 @@ static inline double logarithm(double value) {
     double tail = 1.0 / 7 + square * (1.0 / 9 + square * (1.0 / 11));
     return exponent * LOG_TWO +
            2 * ratio * (1 + square * (1.0 / 3 + square * (0.2 + square * tail)));
+}
+
+/* The same to 1e-6, for processors whose doubles are slow. */
+static inline float rough_logarithm(float value) {
+    uint32_t bits;
+    memcpy(&bits, &value, sizeof bits);
+    int32_t exponent = (int32_t)((bits + (1u << 22)) >> 23) - 127;
+    value = as_float(bits - ((uint32_t)exponent << 23));
+    float ratio = (value - 1) / (value + 1), square = ratio * ratio;
+    float series = 1 + square * (1.0f / 3 + square * (0.2f + square * (1.0f / 7)));
+    return (float)exponent * (float)LOG_TWO + 2 * ratio * series;
 }
 
 #endif

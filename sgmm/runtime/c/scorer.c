@@ -13,6 +13,13 @@
 #define EACH_LANE for (size_t lane = 0; lane < lanes; lane++)
 #endif
 
+/* With no vectors, a loop's own counting is much of its work. */
+#if __GNUC__ >= 8 && defined __ARM_ARCH_7EM__
+#define UNROLLED _Pragma("GCC unroll 8")
+#else
+#define UNROLLED
+#endif
+
 void sgmm_read_acoustics(Reader *reader, Acoustics *model, uint32_t dim) {
     uint32_t states = sgmm_read_count(reader), members = sgmm_read_count(reader);
     uint32_t shared = sgmm_read_number(reader, 0, UINT16_MAX);
@@ -93,9 +100,12 @@ void sgmm_add_to_block(Scorer *scorer, const float *frame) {
 /* Adds to `total` the sum of `count` rows, by weights that lie `step` apart. */
 static inline void add_weighted(float *restrict total, const float *rows, const float *weights,
                                 size_t step, size_t count, size_t lanes) {
-    for (size_t row = 0; row < count; row++) {
-        EACH_LANE total[lane] += weights[row * step] * rows[row * lanes + lane];
+    float sums[BLOCK]; /* which can stay in registers */
+    EACH_LANE sums[lane] = total[lane];
+    UNROLLED for (size_t row = 0; row < count; row++, rows += lanes, weights += step) {
+        EACH_LANE sums[lane] += *weights * rows[lane];
     }
+    EACH_LANE total[lane] = sums[lane];
 }
 
 /* A shared Gaussian's terms: U' P (x - m), and last the quadratic one. */
@@ -202,7 +212,7 @@ static inline void add_members(const Scorer *scorer, uint32_t count, float *rest
     for (size_t own = 0; own < count; own++) {
         EACH_LANE sums[lane] += exponential(scorer->members[own * lanes + lane] - peaks[lane]);
     }
-    EACH_LANE peaks[lane] += (float)logarithm(sums[lane]);
+    EACH_LANE peaks[lane] += rough_logarithm(sums[lane]);
 }
 
 static inline bool is_background(const Scorer *scorer, uint32_t state) {
@@ -212,7 +222,7 @@ static inline bool is_background(const Scorer *scorer, uint32_t state) {
 /* A sum is at most its peak times its count, which rules most states out with no logarithm. */
 static inline void find_best(Scorer *scorer, size_t lanes) {
     float *best = scorer->best, scores[BLOCK];
-    float reach = (float)logarithm(GREATER(scorer->model->most_members, 1));
+    float reach = rough_logarithm((float)GREATER(scorer->model->most_members, 1));
     EACH_LANE best[lane] = -FLT_MAX;
     for (uint32_t state = 0; state < scorer->model->states; state++) {
         if (is_background(scorer, state)) continue;

@@ -32,7 +32,7 @@ void sgmm_place_spectrum(Spectrum *spectrum, const Filterbank *bank, Arena *aren
 void sgmm_take_frame(Spectrum *spectrum, float *decibels);
 
 static inline float in_decibels(double energy) {
-    return (float)(logarithm(GREATER(energy, ENERGY_FLOOR)) * 10 / LOG_TEN);
+    return rough_logarithm((float)GREATER(energy, ENERGY_FLOOR)) * (float)(10 / LOG_TEN);
 }
 
 #endif
