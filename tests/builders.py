@@ -3,10 +3,13 @@
 import numpy as np
 import torch
 
+from sgmm.alignment.forced import spans_by_place
 from sgmm.features.aligned import Aligned, Batch
+from sgmm.features.cepstral.energies import cepstra_of, energies_of
 from sgmm.features.feature_set import FeatureSet
 from sgmm.hmm.topology import POSITIONS, Vocabulary
 from sgmm.hmm.tree import LEAF, Tree
+from sgmm.language.language_model import MARKS, NgramModel, Table
 from sgmm.language.lexicon import Lexicon, Pronunciation
 from sgmm.models.compact import CompactSGMM, SemiContinuous
 from sgmm.models.gmm import GMM
@@ -107,3 +110,22 @@ class Small(torch.nn.Sequential):
         super().__init__(
             torch.nn.Linear(dim, width), torch.nn.Tanh(), torch.nn.Linear(width, states)
         )
+
+
+def static_features(waveform, rate, settings):
+    return cepstra_of(energies_of(waveform, rate, settings), settings)
+
+
+def word_spans(path, tree):
+    return [*spans_by_place(path, tree).values()]
+
+
+def ngram_model(ngrams):
+    """From each order's n-grams, with their probabilities and back-off weights."""
+    named = {word for level in ngrams for ngram in level for word in ngram}
+    words, tables = MARKS + sorted(named - {*MARKS}), []
+    for order, level in enumerate(ngrams, 1):
+        rows = np.array([[*map(words.index, ngram)] for ngram in level], np.int32)
+        weights = np.array([*level.values()], float).reshape(-1, 2)
+        tables.append(Table(rows.reshape(-1, order), *weights.T))
+    return NgramModel.of(words, tables, words)

@@ -121,13 +121,8 @@ def labelled_phones(path: BestPath, tree: Tree) -> list[tuple[int, int, int]]:
     return list(zip(path.words.tolist(), bounds[:-1], bounds[1:], strict=path.is_complete))
 
 
-def word_spans(path: BestPath, tree: Tree) -> list[tuple[int, int]]:
-    """The first frame and the end of each word of a complete path from `align`."""
-    return list(spans_by_place(path, tree).values())
-
-
 def spans_by_place(path: BestPath, tree: Tree) -> dict[int, tuple[int, int]]:
-    """The same, by each word's place in the transcript."""
+    """The first frame and the end of each word of a path from `align`, by its place."""
     spans: dict[int, tuple[int, int]] = {}
     for label, start, end in labelled_phones(path, tree):
         if (place := label - FIRST_WORD) >= 0:

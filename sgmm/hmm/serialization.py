@@ -1,9 +1,7 @@
 """HMMs, lexicons and alignments in files."""
 
-from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
 import torch
 
 from sgmm.base.storage import read_tensors, write_tensors
@@ -31,14 +29,3 @@ def lexicon_rows(vocabulary: Vocabulary) -> list[str]:
         for word, entries in vocabulary.lexicon.pronunciations.items()
         for each in entries
     ]
-
-
-def write_states(path: Path, states: Sequence[np.ndarray]) -> None:
-    lengths = np.array([len(part) for part in states], np.int64)
-    arrays = {"states": np.concatenate(states, dtype=np.int32), "lengths": lengths}
-    write_tensors(path, {name: torch.from_numpy(array) for name, array in arrays.items()})
-
-
-def read_states(path: Path) -> list[np.ndarray]:
-    tensors = read_tensors(path)[0]
-    return np.split(tensors["states"].numpy(), tensors["lengths"].numpy().cumsum()[:-1])

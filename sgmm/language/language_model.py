@@ -1,7 +1,7 @@
 """Back-off n-gram models as sorted arrays, and their estimation from text."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import chain
 from typing import NamedTuple
@@ -80,17 +80,6 @@ class NgramModel:
                 keys = histories * len(words) + rows[:, -1]
                 model.levels.append(_sort_level(Level(keys, *weights)))
         return model
-
-    @classmethod
-    def from_ngrams(cls, ngrams: Sequence[Mapping[Ngram, tuple[float, float]]]) -> "NgramModel":
-        named = {word for level in ngrams for ngram in level for word in ngram}
-        numbers = {word: number for number, word in enumerate(MARKS + sorted(named - {*MARKS}))}
-        tables = []
-        for order, level in enumerate(ngrams, 1):
-            rows = np.fromiter((numbers[word] for ngram in level for word in ngram), np.int32)
-            weights = np.array([*level.values()], float).reshape(-1, 2)
-            tables.append(Table(rows.reshape(-1, order), *weights.T))
-        return cls.of([*numbers], tables, [*numbers])
 
     @property
     def order(self) -> int:

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 import torch
 from brute_force import best_alignment, state_in_context
-from builders import normal, random_tree, vocabulary
+from builders import normal, random_tree, vocabulary, word_spans
 
-from sgmm.alignment.forced import align, align_evenly, word_spans
+from sgmm.alignment.forced import align, align_evenly
 from sgmm.hmm import beam_search
 from sgmm.hmm.model import HMM
 from sgmm.hmm.topology import NOISE

@@ -5,10 +5,11 @@ import warnings
 
 import numpy as np
 import pytest
+from builders import word_spans
 from tones import RATE, hiss, recognizer, sentence, spoken, starts
 
 from sgmm.alignment import anchors, any_sound, matching, text_alignment
-from sgmm.alignment.forced import align, word_spans
+from sgmm.alignment.forced import align
 from sgmm.base.errors import InputError
 
 BODY = sentence(10)

@@ -4,11 +4,11 @@ import kaldialign
 import numpy as np
 import pytest
 import torch
-from builders import vocabulary
+from builders import vocabulary, word_spans
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sgmm.alignment.forced import align, align_evenly, word_spans
+from sgmm.alignment.forced import align, align_evenly
 from sgmm.alignment.text_alignment import spoken_words, spoken_words_at
 from sgmm.corpus.loading import load_corpus
 from sgmm.corpus.settings import DataSettings

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from brute_force import best_alignment
-from builders import normal, random_gmm, random_tree, vocabulary
+from builders import ngram_model, normal, random_gmm, random_tree, vocabulary
 from plain_ngrams import random_ngrams, sentence_score
 
 from sgmm.decoding import batches, word_lattice
@@ -23,14 +23,13 @@ from sgmm.features.feature_set import FeatureSet
 from sgmm.hmm.beam_search import SearchSettings
 from sgmm.hmm.model import HMM
 from sgmm.hmm.topology import SILENCE_COST
-from sgmm.language.language_model import NgramModel
 
 WORDS = vocabulary(a="a", two="b", too="b", able="ab|ca")
 NGRAMS = random_ngrams([*WORDS.lexicon.pronunciations], 3, seed=1)
 EXACT = SearchSettings(lm_weight=3.0, insertion_penalty=0.4, beam=1000.0, max_active=10**6)
 DECODER = Decoder(
     HMM.untrained(WORDS, random_tree(len(WORDS.phones), 25)),
-    NgramGraph.of(WORDS.lexicon, WORDS.phones, NgramModel.from_ngrams(NGRAMS)),
+    NgramGraph.of(WORDS.lexicon, WORDS.phones, ngram_model(NGRAMS)),
     EXACT,
 )
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from brute_force import best_alignment
-from builders import normal, random_tree, vocabulary
+from builders import ngram_model, normal, random_tree, vocabulary
 from ngram_views import log_probability
 from plain_ngrams import random_ngrams, sentence_score
 from static_graphs import static_graph
@@ -20,7 +20,7 @@ from sgmm.hmm.model import HMM
 from sgmm.hmm.topology import SILENCE_COST, Vocabulary
 from sgmm.hmm.tree import Tree
 from sgmm.language.formats.lexicon import Lexicon, Pronunciation
-from sgmm.language.language_model import END, START, NgramModel, estimate_ngrams
+from sgmm.language.language_model import END, START, estimate_ngrams
 from sgmm.recognition import tuning
 from sgmm.recognition.tuning import tune
 
@@ -164,7 +164,7 @@ def total_cost(lattice):
 def test_a_path_costs_what_the_ngrams_give_its_words(order, seed):
     words = random_vocabulary(seed)
     ngrams = random_ngrams([*words.lexicon.pronunciations][:9], order, seed)
-    graph = NgramGraph.of(words.lexicon, words.phones, NgramModel.from_ngrams(ngrams))
+    graph = NgramGraph.of(words.lexicon, words.phones, ngram_model(ngrams))
     hmm = HMM.untrained(words, random_tree(len(words.phones), 25, seed))
     scores = 6 * normal(seed)(300, hmm.tree.num_states)
     settings = replace(EXACT, beam=20.0, max_active=500)
@@ -188,7 +188,7 @@ def test_a_path_costs_what_the_ngrams_give_its_words(order, seed):
 def test_the_search_equals_that_of_a_static_graph_at_a_wide_beam(order, seed):
     """A static graph can also back off to forget a word. From trigrams up, that is barred here."""
     words = random_vocabulary(seed, 5)
-    model = NgramModel.from_ngrams(
+    model = ngram_model(
         random_ngrams([*words.lexicon.pronunciations], order, seed, 1.0 if order > 2 else 0.3)
     )
     hmm = HMM.untrained(words, random_tree(len(words.phones), 25, seed))

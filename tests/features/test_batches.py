@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 import soundfile
 import torch
+from builders import static_features
 from tones import RATE, hiss, sentence, spoken
 
 from sgmm.base.errors import InputError
 from sgmm.corpus.types import Utterance
 from sgmm.features import resampling
-from sgmm.features.cepstral.energies import batch_energies, energies_of, static_features
+from sgmm.features.cepstral.energies import batch_energies, energies_of
 from sgmm.features.cepstral.extractor import without_noise
 from sgmm.features.extraction import NoiseSettings, extract_all
 from sgmm.features.feature_set import FeatureSet

@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 import torch
 from archives import read_archive
+from builders import static_features
 from torchaudio.compliance import kaldi
 
 from sgmm.base.errors import InputError
 from sgmm.corpus.formats.audio import read_audio
 from sgmm.features.cepstral.cepstra import make_tables, prediction_cepstra
-from sgmm.features.cepstral.energies import static_features
 from sgmm.features.extractor import Static
 from sgmm.features.maps import add_deltas, splice
 from sgmm.features.normalization import Moments

@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 import soundfile
 import torch
+from builders import static_features
 from tones import RATE, ROOM, hiss, recognizer, sentence, spoken
 
 from sgmm.adaptation.narrowband import for_narrow_band
 from sgmm.base.errors import InputError
 from sgmm.base.notes import InputWarning, note, printed_notes
 from sgmm.corpus.formats.audio import read_utterance
-from sgmm.features.cepstral.energies import static_features
 from sgmm.features.extractor import Band
 from sgmm.features.normalization import Moments
 from sgmm.features.pipeline import FrontEnd

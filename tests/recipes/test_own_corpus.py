@@ -8,12 +8,12 @@ import pytest
 import soundfile
 import torch
 from archives import write_archive
+from builders import static_features
 from running import QUICK, refusal, results_in
 
 from sgmm import Recognizer
 from sgmm.cli import main
 from sgmm.corpus.formats.audio import read_utterance
-from sgmm.features.cepstral.energies import static_features
 from sgmm.features.settings import FrontEndSettings
 
 

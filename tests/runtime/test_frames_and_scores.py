@@ -6,12 +6,11 @@ import numpy as np
 import pytest
 import tones
 import torch
-from builders import noise, random_compact, random_gmm
+from builders import noise, random_compact, random_gmm, static_features
 from c_programs import as_integers
 
 from sgmm.adaptation.speaker import Change, SpeakerTransform, fingerprint
 from sgmm.compression.quantization import QuantizationSettings, file_bytes, quantize
-from sgmm.features.cepstral.energies import static_features
 from sgmm.features.normalization import Moments
 from sgmm.features.pipeline import FrontEnd
 from sgmm.features.recordings import read_recording

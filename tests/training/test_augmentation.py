@@ -1,10 +1,9 @@
 import numpy as np
 import pytest
 import torch
-from builders import noise
+from builders import noise, static_features
 
 from sgmm.features.cepstral.cepstra import frequency_warps
-from sgmm.features.cepstral.energies import static_features
 from sgmm.features.cepstral.extractor import Cepstra
 from sgmm.features.maps import affine, splice
 from sgmm.features.settings import FrontEndSettings

@@ -34,11 +34,6 @@ def _tables(settings: FrontEndSettings, like: Tensor) -> Tables:
     return make_tables(*sizes, like.device, like.dtype)
 
 
-def static_features(waveform: Tensor, rate: int, settings: FrontEndSettings) -> Tensor:
-    """Samples [N] in [-1, 1] to cepstra [T, cepstra], one for each whole frame."""
-    return cepstra_of(energies_of(waveform, rate, settings), settings)
-
-
 def energies_of(waveform: Tensor, rate: int, settings: FrontEndSettings) -> Tensor:
     """Samples [N] in [-1, 1] to mel energies [T, bins], one for each whole frame."""
     if waveform.ndim != 1 or not waveform.is_floating_point() or rate <= 0:
