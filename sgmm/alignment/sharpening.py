@@ -11,7 +11,7 @@ from sgmm.corpus.types import FRAME_SECONDS, SHIFT_SECONDS
 
 PAUSE, PHONE, OTHER = range(3)  # the kinds of a stretch. The edges of the last do not move.
 OFFSET = (FRAME_SECONDS - SHIFT_SECONDS) / 2
-NEARBY = 35  # frames of a pause, and of a word, that say how loud each is
+PAUSE_FRAMES, WORD_FRAMES = 20, 35  # that say how loud each is. Further off, there may be padding.
 # Beside a pause. A band is heard if it is so far above the pause's, and not so far below the
 # phone's own loudest or the word's. In dB.
 ABOVE_PAUSE, BELOW_PHONE, BELOW_WORD = 12.0, 20.0, 50.0
@@ -46,10 +46,10 @@ def _onset(decibels: np.ndarray, pause: float, start: float, end: float) -> floa
         return start
     floor = np.maximum(
         decibels[own : round(end)].max(0) - BELOW_PHONE,
-        decibels[own : own + NEARBY].max() - BELOW_WORD,
+        decibels[own : own + WORD_FRAMES].max() - BELOW_WORD,
     )
     if quiet < own:
-        noise = np.median(decibels[max(quiet, own - NEARBY) : own], 0)
+        noise = np.median(decibels[max(quiet, own - PAUSE_FRAMES) : own], 0)
         floor = np.maximum(floor, noise + ABOVE_PAUSE)
     excess = np.sort(decibels[first:last] - floor, 1)[:, -LOUDEST_BANDS:].mean(1)
     return _expected(EDGE_WEIGHT * excess.clip(-SUREST, SUREST), first, start, EDGE_SPREAD)
