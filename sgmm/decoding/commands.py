@@ -38,6 +38,8 @@ class Role(NamedTuple):
 class Commands:
     roles: Mapping[str, Role]  # by copy
     sensitivity: float = USUAL_SENSITIVITY
+    # Cepstra leave the right state so many times as far behind the best as a network's frames do.
+    leniency: float = 2.0
 
     def __post_init__(self) -> None:
         if isinstance(self.sensitivity, bool) or not 0 <= self.sensitivity <= 1:
@@ -72,7 +74,7 @@ class Commands:
             copy: Role(is_first, wait, Meaning(tuple(map(tuple, slots)), *rest))
             for copy, (is_first, wait, (slots, *rest)) in stored["roles"].items()
         }
-        return cls(roles, stored["sensitivity"])
+        return cls(roles, stored["sensitivity"], stored["leniency"])
 
 
 def command_model(states: Sequence[Sequence[Arc]]) -> tuple[NgramModel, dict[str, Role]]:

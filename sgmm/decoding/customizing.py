@@ -82,7 +82,11 @@ class Customizer:
         return self._graph(estimate_ngrams(filter(None, kept)))
 
     def from_commands(
-        self, grammar: File | None, phrases: Sentences | None, keywords: Sentences | None
+        self,
+        grammar: File | None,
+        phrases: Sentences | None,
+        keywords: Sentences | None,
+        is_sharp: bool,
     ) -> NgramGraph:
         pieces, starts, path = Pieces(), [], None if grammar is None else Path(grammar)
         if path:
@@ -101,7 +105,7 @@ class Customizer:
             model, roles = command_model(states)
         except InputError as error:
             raise InputError(error.cause, path) from None
-        return self._graph(model, Commands(roles))
+        return self._graph(model, Commands(roles, leniency=1.0) if is_sharp else Commands(roles))
 
     def _spoken(self, written: str) -> list[str]:
         return without_tags(self.lexicon.spell_all([written]))

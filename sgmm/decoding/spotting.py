@@ -1,7 +1,8 @@
 """Finding commands among other sound, as its scores arrive. `runtime/c/commands.c` does the same.
 
 Other sound is scored as a model that may be in any state at any frame, less a price. A frame's
-deficit is how far the path's own state lies below that best one. Costs are the graph's.
+deficit is how far the path's own state lies below that best one. Its unit is the language
+model's weight times the commands' leniency.
 """
 
 import json
@@ -17,13 +18,13 @@ from torch import Tensor
 from sgmm.decoding.commands import LONG_WAIT, OTHER, Role
 from sgmm.decoding.graphs import NgramGraph
 from sgmm.hmm.beam_search import BestPath, Search, SearchSettings
-from sgmm.hmm.graph import StateGraph
 from sgmm.hmm.model import HMM
 from sgmm.hmm.packed_lexicon import word_of
 from sgmm.hmm.topology import NOISE
+from sgmm.hmm.tree import Tree
 from sgmm.language.tags import is_tag, without_tags
 
-PRICE = 0.7  # of a frame of other sound
+PRICE = 0.85  # of a frame of other sound
 # In seconds.
 BLOCK = 0.04  # Decisions lie on this grid, so how the audio is cut changes none.
 LONG, SHORT_PAUSE, LONGEST = 8.0, 0.15, 30.0  # The search begins anew at a pause, or at none.
@@ -32,13 +33,15 @@ NEARBY, SPARED = 1.0, 0.4  # before a command, where other speech casts doubt on
 MOST_WORDS = 80  # of a path, at which it begins anew too
 FEWEST_TOKENS, MOST_TOKENS, LINKS = 16, 500, 1 << 15
 # The log-odds of a command are the lesser of two: that any was said, and that its words are right.
-# The first goes by the evidence: each frame gives CREDIT less its deficit, over the frames that its
-# state has lasted, since holding a sound says little more. The second goes by the worst word's
-# misfit, which sums its frames' deficits beyond ALLOWED. One frame may be a click.
-CREDIT, ALLOWED, MOST_DEFICIT = 0.7, 0.6, 2.0
-EVIDENCE_WEIGHT, MISFIT_WEIGHT, MOST_MISFIT = 0.5, 0.35, 12.0
+# The first goes by the evidence: each frame gives CREDIT less its deficit and its doubt, over the
+# frames that its state has lasted, since holding a sound says little more.
+CREDIT, EVIDENCE_WEIGHT, MOST_DEFICIT = 0.7, 0.5, 2.0  # One frame may be a click.
+# In noise all states are near the best. Doubt grows as the log of their number passes USUAL_SPREAD.
+USUAL_SPREAD, DOUBT_WEIGHT = 2.7, 0.55
+# The second sets a share of the evidence against the worst word's deficits beyond ALLOWED.
+ALLOWED, MISFIT_SHARE, LEAST_MISFIT, MISFIT_WEIGHT = 0.6, 0.17, 0.05, 1.5
 # The evidence at even odds, and what each second of other speech adds: of a command, of a keyword.
-LEAST_EVIDENCE, CROWD_WEIGHTS = (3.0, 11.0), (12.0, 5.0)
+LEAST_EVIDENCE, CROWD_WEIGHTS = (3.0, 14.0), (12.0, 5.0)
 
 
 class Word(NamedTuple):
@@ -64,10 +67,13 @@ def with_other_sound(scores: Tensor, hmm: HMM, settings: SearchSettings) -> Tens
     return scores
 
 
-def spotting_settings(settings: SearchSettings, graph: StateGraph) -> SearchSettings:
+def spotting_settings(usual: SearchSettings, graph: NgramGraph, tree: Tree) -> SearchSettings:
     """A grammar has few paths at a time, and a small one fewer still."""
-    most = min(settings.max_active, MOST_TOKENS, max(len(graph.offsets) // 2, FEWEST_TOKENS))
-    return replace(settings, min_active=min(settings.min_active, FEWEST_TOKENS), max_active=most)
+    assert graph.commands is not None
+    nodes, beam = len(graph.expanded(tree).offsets), usual.beam * graph.commands.leniency
+    most = min(usual.max_active, MOST_TOKENS, max(nodes // 2, FEWEST_TOKENS))
+    least = min(usual.min_active, FEWEST_TOKENS)
+    return replace(usual, beam=beam, min_active=least, max_active=most)
 
 
 class Spotter:
@@ -78,9 +84,11 @@ class Spotter:
     ) -> None:
         assert graph.commands is not None
         self.hmm, self.graph, self.commands = hmm, graph, graph.commands
-        self.settings = spotting_settings(settings, graph.expanded(hmm.tree))
+        self.settings = spotting_settings(settings, graph, hmm.tree)
         self.frame_shift, self.needs_waking = frame_shift, graph.commands.needs_waking
         self.block = max(1, self.frames_in(BLOCK))
+        self._noise = hmm.tree.states_of(NOISE)
+        self._unit = settings.lm_weight * self.commands.leniency
         self.found: list[Spotted] = []
         self.so_far: list[str] = []  # the words of a command that has begun
         self.states: list[np.ndarray] | None = None  # Given a list, it adds every frame's state.
@@ -94,6 +102,8 @@ class Spotter:
         """Whole blocks of scores [T, S], but for the last."""
         for block in with_other_sound(scores, self.hmm, self.settings).split(self.block):
             self._scores.append(block.numpy())
+            rivals = np.exp(np.delete(self._scores[-1], self._noise, 1) / 2).sum(1)
+            self._doubts.append(DOUBT_WEIGHT * (np.log(rivals) - USUAL_SPREAD).clip(min=0))
             self._search.consume(block)
             if self._has_ended(self._search.so_far()):
                 self.finish()
@@ -111,7 +121,7 @@ class Spotter:
     def _begin(self) -> None:
         graph, transitions = self.graph.expanded(self.hmm.tree), self.hmm.transitions
         self._search = Search(graph, transitions, self.settings, 0.0, self._workspace, LINKS)
-        self._scores: list[np.ndarray] = []
+        self._scores, self._doubts = list[np.ndarray](), list[np.ndarray]()
         self._judged, self.so_far = 0, []  # the frame up to which commands have been
 
     def _words(self, path: BestPath) -> list[Word]:
@@ -149,11 +159,12 @@ class Spotter:
 
     def _confidence(self, path: BestPath, words: list[Word], own: list[Word], last: Role) -> float:
         states, frames = path.states, np.arange(len(path.states))
-        deficits = -np.concatenate(self._scores)[frames, states] / self.settings.lm_weight
+        deficits = -np.concatenate(self._scores)[frames, states] / self._unit
         deficits = deficits.clip(max=MOST_DEFICIT)
         ages = 1 + frames - np.maximum.accumulate(frames * (np.diff(states, prepend=-1) != 0))
+        gains = (CREDIT - deficits - np.concatenate(self._doubts)[frames]) / ages
         spans = [slice(word.start, word.end) for word in own]
-        evidence = sum(((CREDIT - deficits[x]) / ages[x]).sum() for x in spans)
+        evidence = sum(gains[x].sum() for x in spans)
         misfit = max((deficits[x] - ALLOWED).clip(min=0).sum() for x in spans)
         since = own[0].start - self.frames_in(NEARBY)
         others = (x for x in words if x.text == OTHER)
@@ -161,7 +172,8 @@ class Spotter:
         kind = last.meaning.is_keyword
         needed = LEAST_EVIDENCE[kind] + CROWD_WEIGHTS[kind] * max(crowd - SPARED, 0)
         said = EVIDENCE_WEIGHT * (evidence - needed)
-        odds = min(said, MISFIT_WEIGHT * (MOST_MISFIT - misfit))
+        fit = (MISFIT_SHARE * max(evidence, 0) + LEAST_MISFIT) / (misfit + LEAST_MISFIT)
+        odds = min(said, MISFIT_WEIGHT * math.log(fit))
         return 1 / (1 + math.exp(min(-odds, 80)))
 
     def _judge(self, words: list[Word], last: Role, confidence: float) -> None:

@@ -188,7 +188,8 @@ class Recognizer(Parts):
         elif text is not None:
             graph = maker.from_text(text)
         elif has_commands:
-            graph = maker.from_commands(grammar, phrases, keywords)
+            is_sharp = self.front_end.settings.kind in ("learned", "encoder")
+            graph = maker.from_commands(grammar, phrases, keywords, is_sharp)
         else:
             graph = maker.from_own_model(add_words=True)
         if sensitivity is not None:

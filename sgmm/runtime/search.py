@@ -32,9 +32,10 @@ TOKEN_BYTES, STEP_BYTES, CROSSING_BYTES, WORD_BYTES = 36, 16, 16, 24  # of the C
 
 def remembered_states(decoder: Decoder) -> int:
     """For commands, the scores to keep of a block. Without them it is 0, and all are kept."""
-    states = decoder.graph.expanded(decoder.hmm.tree)
-    most = spotting.spotting_settings(decoder.settings, states).max_active
-    return 1 << most.bit_length() if decoder.graph.commands else 0
+    if not isinstance(graph := decoder.graph, NgramGraph) or not graph.commands:
+        return 0
+    most = spotting.spotting_settings(decoder.settings, graph, decoder.hmm.tree).max_active
+    return 1 << most.bit_length()
 
 
 def write_search(file: Writer, decoder: Decoder) -> None:
@@ -45,7 +46,8 @@ def write_search(file: Writer, decoder: Decoder) -> None:
     endings = streaming.PAUSE, streaming.LONG, streaming.SHORT_PAUSE, streaming.LONGEST
     words = (in_frames(streaming.LONGEST) + BLOCK) // FRAMES_A_WORD
     if graph.commands:
-        settings, words = spotting.spotting_settings(settings, states), spotting.MOST_WORDS
+        settings = spotting.spotting_settings(settings, graph, decoder.hmm.tree)
+        words = spotting.MOST_WORDS
         endings = LONG_WAIT, spotting.LONG, spotting.SHORT_PAUSE, spotting.LONGEST
     _write_settings(file, decoder, settings, words + BLOCK)
     _write_graph(file, graph, states)
@@ -70,8 +72,10 @@ def _write_settings(file: Writer, decoder: Decoder, settings: SearchSettings, wo
     if graph.commands:
         noise = tree.states_of(NOISE)
         file.numbers(noise[0], len(noise), remembered_states(decoder).bit_length() - 1)
+        unit = settings.lm_weight * graph.commands.leniency
         file.floats([-spotting.PRICE * settings.lm_weight])
-        file.floats([spotting.CREDIT, spotting.ALLOWED, spotting.MOST_DEFICIT])
+        file.floats([spotting.USUAL_SPREAD, spotting.DOUBT_WEIGHT])
+        file.floats([1 / unit, spotting.CREDIT, spotting.ALLOWED, spotting.MOST_DEFICIT])
 
     file.reserve(CROSSING_BYTES << memo_bits, TOKEN_BYTES * tokens)
     for room in (tokens, junctions):
@@ -105,8 +109,8 @@ def _write_commands(file: Writer, commands: Commands, copies: list[str]) -> None
     file.numbers(commands.needs_waking, spotting.MOST_WORDS, names)
     file.numbers(*map(in_frames, (spotting.AWAKE, spotting.NEARBY, spotting.SPARED)))
     file.floats(spotting.LEAST_EVIDENCE, SHIFT_SECONDS * np.array(spotting.CROWD_WEIGHTS))
-    weights = spotting.EVIDENCE_WEIGHT, spotting.MISFIT_WEIGHT, spotting.MOST_MISFIT
-    file.floats(weights, commands.least_confidence)
+    weights = spotting.EVIDENCE_WEIGHT, spotting.MISFIT_WEIGHT, spotting.MISFIT_SHARE
+    file.floats(weights, spotting.LEAST_MISFIT, commands.least_confidence)
     file.numbers(copies.index(OTHER), len(slots) + 1, len(text))
     file.table(*zip(*words, strict=True))
     file.table(*zip(*slots, [0, 0, 0], strict=True))

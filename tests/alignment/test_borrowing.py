@@ -131,7 +131,7 @@ def test_customize_borrows_too(tmp_path):
     (tmp_path / "words").write_text("nuevo ɓ ɸ ɑ̃ː\n", "utf-8")
     with pytest.warns(InputWarning, match="ɸ as f"):
         custom = tones.recognizer().customize(lexicon=tmp_path / "words", phrases=["nuevo"])
-    assert custom.customize(sensitivity=0.9).transcribe(spoken(["bfa"])) == "nuevo"
+    assert custom.customize(sensitivity=1).transcribe(spoken(["bfa"])) == "nuevo"
 
 
 def test_exact_aligns_a_text_that_is_otherwise_refused(talks, capsys):

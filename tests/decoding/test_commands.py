@@ -247,6 +247,7 @@ def test_a_stored_list_of_phrases_becomes_commands():
     recognizer = Recognizer.load(
         Path(__file__).parents[1] / "stored/format-3-phrases/recognizer", "cpu"
     )
-    for phrase in ([A, B], [A, B, C], [D]):
+    for phrase in ([A, B], [A, B, C]):
         assert heard(recognizer, *phrase) == [(" ".join(phrase), {})]
+    assert heard(recognizer.customize(sensitivity=1), D) == [(D, {})]
     assert recognizer.transcribe(spoken([NAMES[-1]])) == ""

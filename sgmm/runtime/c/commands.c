@@ -12,7 +12,8 @@ void sgmm_read_grammar(Reader *reader, Grammar *grammar, uint32_t words) {
     grammar->crowd_weights = sgmm_read_floats(reader, 2);
     grammar->evidence_weight = sgmm_read_float(reader);
     grammar->misfit_weight = sgmm_read_float(reader);
-    grammar->most_misfit = sgmm_read_float(reader);
+    grammar->misfit_share = sgmm_read_float(reader);
+    grammar->least_misfit = sgmm_read_float(reader);
     grammar->least_confidence = sgmm_read_float(reader);
     grammar->other_word = sgmm_read_number(reader, 0, UINT32_MAX);
     uint32_t slots = sgmm_read_count(reader), letters = sgmm_read_count(reader);
@@ -45,9 +46,12 @@ static float confidence_of(const Spotter *spotter, const Step *path, uint32_t le
         if (step->word == grammar->other_word)
             crowd += GREATER(step->end - GREATER(step->start, since), 0);
     bool kind = cell(&grammar->is_keyword, path[stop - 1].word);
-    evidence -= grammar->crowd_weights[kind] * (float)GREATER(crowd, 0);
-    float said = grammar->evidence_weight * (evidence - grammar->least_evidence[kind]);
-    float odds = LESSER(said, grammar->misfit_weight * (grammar->most_misfit - misfit));
+    float needed = grammar->least_evidence[kind];
+    needed += grammar->crowd_weights[kind] * (float)GREATER(crowd, 0);
+    float bearable = grammar->misfit_share * GREATER(evidence, 0) + grammar->least_misfit;
+    float fit = rough_logarithm(bearable / (misfit + grammar->least_misfit));
+    float odds =
+        LESSER(grammar->evidence_weight * (evidence - needed), grammar->misfit_weight * fit);
     return 1 / (1 + exponential(-odds));
 }
 

@@ -219,18 +219,23 @@ static inline bool is_background(const Scorer *scorer, uint32_t state) {
     return state - scorer->background->first_state < scorer->background->states;
 }
 
-/* A sum is at most its peak times its count, which rules most states out with no logarithm. */
+/* Also each frame's doubt, from the sum of the roots of all likelihoods over the best. */
 static inline void find_best(Scorer *scorer, size_t lanes) {
-    float *best = scorer->best, scores[BLOCK];
-    float reach = rough_logarithm((float)GREATER(scorer->model->most_members, 1));
-    EACH_LANE best[lane] = -FLT_MAX;
+    float best[SHORT_BLOCK], rivals[SHORT_BLOCK], scores[BLOCK];
+    EACH_LANE best[lane] = -FLT_MAX, rivals[lane] = 0;
     for (uint32_t state = 0; state < scorer->model->states; state++) {
         if (is_background(scorer, state)) continue;
-        uint32_t count = score_members(scorer, state, scores, lanes), rivals = 0;
-        EACH_LANE rivals += scores[lane] + reach > best[lane];
-        if (!rivals) continue;
-        add_members(scorer, count, scores, lanes);
-        EACH_LANE best[lane] = GREATER(scores[lane], best[lane]);
+        add_members(scorer, score_members(scorer, state, scores, lanes), scores, lanes);
+        EACH_LANE {
+            float lead = scores[lane] - best[lane], share = exponential(-fabsf(lead) / 2);
+            rivals[lane] = lead > 0 ? rivals[lane] * share + 1 : rivals[lane] + share;
+            best[lane] = GREATER(scores[lane], best[lane]);
+        }
+    }
+    EACH_LANE {
+        float excess = rough_logarithm(rivals[lane]) - scorer->background->usual_spread;
+        scorer->doubts[lane] = scorer->background->doubt_weight * GREATER(excess, 0);
+        scorer->best[lane] = best[lane];
     }
 }
 

@@ -15,6 +15,7 @@ typedef struct {
     uint32_t first_state, states; /* of those. There are none without commands. */
     uint32_t remembered; /* states whose scores are kept, a power of two */
     float score; /* of other sound */
+    float usual_spread, doubt_weight; /* Doubt grows with the states that are near the best. */
 } Background;
 
 typedef struct {
@@ -37,7 +38,7 @@ typedef struct {
     float *terms; /* [shared][rank + 1] */
     float *members, *scores; /* [most_members], [slots] */
     uint32_t *owners, slots, mask; /* A state's scores lie in the slot of its masked number. */
-    float best[SHORT_BLOCK];
+    float best[SHORT_BLOCK], doubts[SHORT_BLOCK];
     float *unpacked, *factors; /* for parameters that are packed */
 
     bool is_widened; /* for narrow audio. Until then, nothing below is touched. */

@@ -84,6 +84,9 @@ void sgmm_read_search(Reader *reader, SearchSettings *settings, uint32_t states)
     settings->background.states = sgmm_read_number(reader, 1, states);
     settings->background.remembered = 1u << sgmm_read_number(reader, 0, 16);
     settings->background.score = sgmm_read_float(reader);
+    settings->background.usual_spread = sgmm_read_float(reader);
+    settings->background.doubt_weight = sgmm_read_float(reader);
+    settings->deficit_scale = sgmm_read_float(reader);
     settings->credit = sgmm_read_float(reader);
     settings->allowed = sgmm_read_float(reader);
     settings->most_deficit = sgmm_read_float(reader);
@@ -195,10 +198,11 @@ static inline void count_frame(Search *search, Token *token, uint32_t age) {
     token->step.end = (uint16_t)(search->frames + 1);
     if (!settings->background.states) return;
     float deficit =
-        -settings->scale * score_of(search->scorer, (uint32_t)token->state, search->lane);
+        -settings->deficit_scale * score_of(search->scorer, (uint32_t)token->state, search->lane);
     deficit = LESSER(deficit, settings->most_deficit);
     Step *step = &token->step;
-    step->evidence = with_cost(step->evidence, (settings->credit - deficit) / (float)age);
+    float gain = settings->credit - deficit - search->scorer->doubts[search->lane];
+    step->evidence = with_cost(step->evidence, gain / (float)age);
     step->misfit = with_cost(step->misfit, GREATER(deficit - settings->allowed, 0));
 }
 

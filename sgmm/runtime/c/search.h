@@ -41,6 +41,7 @@ typedef struct {
     uint32_t most_tokens, most_junctions, memo_size;
     uint32_t silence_states; /* They are the first. */
     Background background;
+    float deficit_scale; /* from scores to deficits */
     float credit, allowed; /* deficits at which a frame gives no evidence, and no misfit */
     float most_deficit;
     const float *stay_costs, *enter_costs; /* of each state */
