@@ -38,10 +38,11 @@ FEWEST_TOKENS, MOST_TOKENS, LINKS = 16, 500, 1 << 15
 CREDIT, EVIDENCE_WEIGHT, MOST_DEFICIT = 0.7, 0.5, 2.0  # One frame may be a click.
 # In noise all states are near the best. Doubt grows as the log of their number passes USUAL_SPREAD.
 USUAL_SPREAD, DOUBT_WEIGHT = 2.7, 0.55
-# The second sets a share of the evidence against the worst word's deficits beyond ALLOWED.
-ALLOWED, MISFIT_SHARE, LEAST_MISFIT, MISFIT_WEIGHT = 0.6, 0.17, 0.05, 1.5
+# The second sets the worst word's misfit, its deficits beyond ALLOWED, against what is bearable:
+# about a phone that the recording cut off, and a share of the evidence.
+ALLOWED, BEARABLE, MISFIT_SHARE, LEAST_MISFIT, MISFIT_WEIGHT = 0.6, 2.5, 0.1, 0.05, 1.5
 # The evidence at even odds, and what each second of other speech adds: of a command, of a keyword.
-LEAST_EVIDENCE, CROWD_WEIGHTS = (3.0, 14.0), (12.0, 5.0)
+LEAST_EVIDENCE, CROWD_WEIGHTS = (-1.5, 14.0), (20.0, 5.0)
 
 
 class Word(NamedTuple):
@@ -172,7 +173,7 @@ class Spotter:
         kind = last.meaning.is_keyword
         needed = LEAST_EVIDENCE[kind] + CROWD_WEIGHTS[kind] * max(crowd - SPARED, 0)
         said = EVIDENCE_WEIGHT * (evidence - needed)
-        fit = (MISFIT_SHARE * max(evidence, 0) + LEAST_MISFIT) / (misfit + LEAST_MISFIT)
+        fit = (MISFIT_SHARE * max(evidence, 0) + BEARABLE) / (misfit + LEAST_MISFIT)
         odds = min(said, MISFIT_WEIGHT * math.log(fit))
         return 1 / (1 + math.exp(min(-odds, 80)))
 

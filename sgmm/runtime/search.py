@@ -110,7 +110,7 @@ def _write_commands(file: Writer, commands: Commands, copies: list[str]) -> None
     file.numbers(*map(in_frames, (spotting.AWAKE, spotting.NEARBY, spotting.SPARED)))
     file.floats(spotting.LEAST_EVIDENCE, SHIFT_SECONDS * np.array(spotting.CROWD_WEIGHTS))
     weights = spotting.EVIDENCE_WEIGHT, spotting.MISFIT_WEIGHT, spotting.MISFIT_SHARE
-    file.floats(weights, spotting.LEAST_MISFIT, commands.least_confidence)
+    file.floats(weights, spotting.BEARABLE, spotting.LEAST_MISFIT, commands.least_confidence)
     file.numbers(copies.index(OTHER), len(slots) + 1, len(text))
     file.table(*zip(*words, strict=True))
     file.table(*zip(*slots, [0, 0, 0], strict=True))

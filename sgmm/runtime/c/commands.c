@@ -13,6 +13,7 @@ void sgmm_read_grammar(Reader *reader, Grammar *grammar, uint32_t words) {
     grammar->evidence_weight = sgmm_read_float(reader);
     grammar->misfit_weight = sgmm_read_float(reader);
     grammar->misfit_share = sgmm_read_float(reader);
+    grammar->bearable = sgmm_read_float(reader);
     grammar->least_misfit = sgmm_read_float(reader);
     grammar->least_confidence = sgmm_read_float(reader);
     grammar->other_word = sgmm_read_number(reader, 0, UINT32_MAX);
@@ -48,7 +49,7 @@ static float confidence_of(const Spotter *spotter, const Step *path, uint32_t le
     bool kind = cell(&grammar->is_keyword, path[stop - 1].word);
     float needed = grammar->least_evidence[kind];
     needed += grammar->crowd_weights[kind] * (float)GREATER(crowd, 0);
-    float bearable = grammar->misfit_share * GREATER(evidence, 0) + grammar->least_misfit;
+    float bearable = grammar->misfit_share * GREATER(evidence, 0) + grammar->bearable;
     float fit = rough_logarithm(bearable / (misfit + grammar->least_misfit));
     float odds =
         LESSER(grammar->evidence_weight * (evidence - needed), grammar->misfit_weight * fit);
