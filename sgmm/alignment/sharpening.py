@@ -12,14 +12,15 @@ from sgmm.corpus.types import FRAME_SECONDS, SHIFT_SECONDS
 PAUSE, PHONE, OTHER = range(3)  # the kinds of a stretch. The edges of the last do not move.
 OFFSET = (FRAME_SECONDS - SHIFT_SECONDS) / 2
 PAUSE_FRAMES, WORD_FRAMES = 20, 35  # that say how loud each is. Further off, there may be padding.
+FEWEST_FRAMES = 3
 # Beside a pause. A band is heard if it is so far above the pause's, and not so far below the
 # phone's own loudest or the word's. In dB.
-ABOVE_PAUSE, BELOW_PHONE, BELOW_WORD = 12.0, 20.0, 50.0
+ABOVE_PAUSE, BELOW_PHONE, BELOW_WORD = 12.0, 20.0, 42.0
 LOUDEST_BANDS, SUREST = 6, 6.0  # that speak for a frame, and the most that it may say
 EDGE_WEIGHT, EDGE_SPREAD, FURTHEST_OUT = 0.1, 20.0, 8
 # Between two phones, each is known by two frames that lie a quarter of its length inside it.
 DEPTH, INSIDE, TYPICAL_FRAMES = 65.0, 0.25, 2  # dB below the loudest that are still told apart
-INNER_WEIGHT, INNER_SPREAD = 0.02, 4.0
+INNER_WEIGHT, INNER_SPREAD = 0.025, 6.0
 
 
 def sharpened(seconds: np.ndarray, kinds: np.ndarray, decibels: np.ndarray) -> np.ndarray:
@@ -30,16 +31,22 @@ def sharpened(seconds: np.ndarray, kinds: np.ndarray, decibels: np.ndarray) -> n
         start, middle, end = given[at - 1 : at + 2]
         places[at] = _between_phones(decibels, start, middle, end, places[at - 1])
     is_pause, length = np.pad(kinds == PAUSE, 1, constant_values=True), len(decibels)
+    bounds = given.round().astype(int)
+    quiet = decibels[bounds[0] : bounds[-1]][np.repeat(kinds == PAUSE, np.diff(bounds))]
+    room = np.median(quiet, 0) if len(quiet) >= FEWEST_FRAMES else np.full(1, -np.inf)
     for at in np.flatnonzero(is_pause[:-1] & is_phone[1:]):
-        places[at] = _onset(decibels, places[max(at - 1, 0)], *places[at : at + 2])
+        places[at] = _onset(decibels, room, places[max(at - 1, 0)], *places[at : at + 2])
     for at in np.flatnonzero(is_phone[:-1] & is_pause[1:]):
         backwards = length - places[[min(at + 1, len(kinds)), at, at - 1]]
-        places[at] = length - _onset(decibels[::-1], *backwards)
+        places[at] = length - _onset(decibels[::-1], room, *backwards)
     return np.where(np.isclose(places, given), seconds, OFFSET + SHIFT_SECONDS * places)
 
 
-def _onset(decibels: np.ndarray, pause: float, start: float, end: float) -> float:
-    """Of a phone from `start` to `end`, after a pause that begins at `pause`."""
+def _onset(decibels: np.ndarray, room: np.ndarray, pause: float, start: float, end: float) -> float:
+    """Of a phone from `start` to `end`, after a pause that begins at `pause`.
+
+    Where that is too short to measure, the other pauses' level `room` [bands] serves.
+    """
     quiet, own = round(pause), round(start)
     first, last = max(own - FURTHEST_OUT, min(quiet + 1, own)), int(end - 1)
     if last <= first or round(end) <= own:
@@ -48,9 +55,9 @@ def _onset(decibels: np.ndarray, pause: float, start: float, end: float) -> floa
         decibels[own : round(end)].max(0) - BELOW_PHONE,
         decibels[own : own + WORD_FRAMES].max() - BELOW_WORD,
     )
-    if quiet < own:
-        noise = np.median(decibels[max(quiet, own - PAUSE_FRAMES) : own], 0)
-        floor = np.maximum(floor, noise + ABOVE_PAUSE)
+    if own - quiet >= FEWEST_FRAMES:
+        room = np.median(decibels[max(quiet, own - PAUSE_FRAMES) : own], 0)
+    floor = np.maximum(floor, room + ABOVE_PAUSE)
     excess = np.sort(decibels[first:last] - floor, 1)[:, -LOUDEST_BANDS:].mean(1)
     return _expected(EDGE_WEIGHT * excess.clip(-SUREST, SUREST), first, start, EDGE_SPREAD)
 
