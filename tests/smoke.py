@@ -98,9 +98,7 @@ def train_and_use():
 def english_to_a_device():
     """From the recognizer in the wheel, through a grammar and `make`, to words."""
     voice = Synthesizer()
-    soundfile.write(
-        "on.wav", voice.speak("switch the kitchen lights off", 140, 50) / 32768, voice.rate
-    )
+    soundfile.write("on.wav", voice.speak("switch the kitchen lights off", 140, 50), voice.rate)
     assert sgmm.Recognizer.load("english").transcribe("on.wav")
     assert main(["align", "english", "on.wav", "swɪt͡ʃ ðə kɪt͡ʃɪn laɪts ɒf", "--ipa"]) == 0
     sentence = "switch the (kitchen|bedroom) lights (on|off)"

@@ -23,7 +23,7 @@ SAY = """
 import soundfile, sys
 from sgmm.language.espeak import Synthesizer
 voice = Synthesizer()
-soundfile.write(sys.argv[2], voice.speak(sys.argv[1], 140, 50) / 32768, voice.rate)
+soundfile.write(sys.argv[2], voice.speak(sys.argv[1], 140, 50), voice.rate)
 """
 
 

@@ -42,6 +42,7 @@ from sgmm.training.data import Batch
 CMLLR = AdaptationSettings(["cmllr"], passes=2)
 BY_PHONE = AdaptationSettings(["cmllr", "map"], passes=2)  # for phones that were borrowed
 LEAST_SECONDS = 5.0  # of a speaker, that are worth adapting to
+BY_PHONE_SECONDS = 300.0  # With a minute, a phone learns its first alignment's errors.
 LONG_SECONDS = 600.0  # A whole file of this length is read a block at a time.
 SPECTRUM = Cepstra(FrontEndSettings(mel_bins=40))  # for the last pass, whatever the model reads
 
@@ -207,11 +208,13 @@ def _align_in_band(
     if chosen and adapt and seconds >= LEAST_SECONDS:
         states = np.concatenate([*thread_map(first_states, takes)])
         frames = torch.cat([take.recording.spoken for take in takes])
-        models = _adapted(models, hmm, frames, states)
+        models = _adapted(models, hmm, frames, states, seconds)
     return thread_map(lambda at: _result(hmm, models, takes[at], find(takes[at])), chosen)
 
 
-def _adapted(models: Models, hmm: HMM, frames: Tensor, states: np.ndarray) -> Models:
+def _adapted(
+    models: Models, hmm: HMM, frames: Tensor, states: np.ndarray, seconds: float
+) -> Models:
     """By CMLLR, for frames [T, D] whose `states` [T] are -1 where they are not known."""
     is_speech = (states >= 0) & ~np.isin(
         states, [*hmm.tree.silence_states, *hmm.unknown_word_states]
@@ -231,7 +234,8 @@ def _adapted(models: Models, hmm: HMM, frames: Tensor, states: np.ndarray) -> Mo
         return model
 
     roots = hmm.tree.monophone_states[states]
-    settings = BY_PHONE if isinstance(models.model, Borrowed) else CMLLR
+    is_by_phone = isinstance(models.model, Borrowed) and seconds >= BY_PHONE_SECONDS
+    settings = BY_PHONE if is_by_phone else CMLLR
     return Models(adapted(models.model, states), adapted(models.monophones, roots, settings))
 
 

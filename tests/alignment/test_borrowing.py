@@ -100,7 +100,11 @@ def talks(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("source", [["--ipa"], ["--lexicon", "words.dict"]])
-def test_the_grids_have_the_users_symbols_and_the_map_can_be_corrected(source, talks, capsys):
+def test_the_grids_have_the_users_symbols_and_the_map_can_be_corrected(
+    source, talks, capsys, monkeypatch
+):
+    if "--ipa" in source:
+        monkeypatch.setattr("sgmm.recognition.aligning.BY_PHONE_SECONDS", 0)
     spelled = ([*map(FOREIGN.get, name)] for name in tones.NAMES)
     (talks / "words.dict").write_text(
         "".join(f"{''.join(x)}\t{' '.join(x)}\n" for x in spelled), "utf-8"
