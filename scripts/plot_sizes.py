@@ -30,7 +30,10 @@ def read_points(page: str, first_heading: str) -> list[Point]:
     )
     size, wer = header.index("Parameters"), header.index("Dev WER")
     return [
-        Point(row[0], int(row[size].replace(",", "")), float(row[wer].split()[0])) for row in rows
+        Point(
+            row[0].removesuffix(" †"), int(row[size].replace(",", "")), float(row[wer].split()[0])
+        )
+        for row in rows
     ]
 
 
@@ -72,7 +75,7 @@ def main(target: str | Path) -> None:
     axes.xaxis.set_minor_formatter(NullFormatter())
     axes.margins(0.25, 0.05)
     axes.grid(alpha=0.3)
-    axes.legend()
+    axes.legend(loc="lower left")
     figure.savefig(target, dpi=110)
 
 

@@ -111,7 +111,7 @@ def english_to_a_device():
         return
     subprocess.run(["make", "-s", "-C", "device"], check=True)
     heard = subprocess.check_output(["device/transcribe", "device/model.sgmm", "on.wav"], text=True)
-    assert heard == "on.wav\tSWITCH THE KITCHEN LIGHTS OFF\n", heard
+    assert heard == "on.wav\tswitch the kitchen lights off\n", heard
 
 
 def compile_cuda_kernels():

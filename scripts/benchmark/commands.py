@@ -163,7 +163,7 @@ def waking(systems: dict[str, Callable[[], Listener]], speech: Path, work: Path,
     axes.set_xscale("symlog", linthresh=1)
     axes.xaxis.set_major_formatter("{x:g}")
     axes.set(xlabel="false alarms in an hour of read speech, for three words", xlim=(0, 100))
-    axes.set(ylabel=f"% missed, in a kitchen at {WAKE_RATIO} dB", ylim=(0, 100))
+    axes.set(ylabel=f"% missed, in a kitchen at {WAKE_RATIO} dB", ylim=(0, 50))
     axes.legend(title="a dot is the default")
     axes.grid(alpha=0.3)
     axes.figure.savefig(work / "wake_words.png", dpi=110)

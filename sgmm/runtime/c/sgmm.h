@@ -49,7 +49,7 @@ typedef struct {
     const char *intent;
     const SgmmSlot *slots;
     size_t slot_count;
-    float confidence; /* the probability that it was said */
+    float confidence; /* from 0 to 1, that it was said */
 } SgmmCommand;
 
 /* Hears each command, just after the other listener has heard its words as an utterance. It lasts
