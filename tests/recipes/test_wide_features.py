@@ -49,7 +49,9 @@ def test_it_does_what_other_recognizers_do(run, workspace, trained, tiny_corpus,
         ours, theirs = (each.align(clip.source, " ".join(clip.words)) for each in (own, usual))
         errors += [abs(a.end - b.end) for a, b in zip(ours, theirs, strict=True)]
     assert np.median(errors) < 0.06
-    listed = own.customize(phrases=[" ".join(each.words) for each in tiny_corpus.train[:5]])
+    listed = own.customize(
+        phrases=[" ".join(each.words) for each in tiny_corpus.train[:5]], sensitivity=1
+    )
     samples, rate = read_audio(clip.source)
     stream = listed.stream(rate)
     stream.feed(samples)

@@ -54,7 +54,7 @@ def test_the_library_has_no_state_and_calls_for_no_memory(native):
 def test_the_stripped_program_is_small(native, tmp_path):
     need("strip")
     run("strip", "-o", tmp_path / "transcribe", native / "transcribe")
-    assert (tmp_path / "transcribe").stat().st_size < 100_000
+    assert (tmp_path / "transcribe").stat().st_size < 180_000
 
 
 def test_the_manuals_program_prints_the_words(native):

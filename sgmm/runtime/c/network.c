@@ -104,7 +104,7 @@ static inline int32_t dot(const int8_t *codes, const int16_t *values, size_t cou
 #endif
 
 /* Maps `values` in place. They are rounded, so that only whole numbers are multiplied. */
-WIDE static void apply(Network *network, const Matrices *matrices, size_t layer) {
+WIDE static void sgmm_apply(Network *network, const Matrices *matrices, size_t layer) {
     size_t rows = matrices->rows, columns = matrices->columns;
     int32_t most = LESSER(INT16_MAX, INT32_MAX / LARGEST_CODE / (int32_t)columns);
     float unit = round_all(network->values, columns, most, network->rounded);
@@ -116,7 +116,7 @@ WIDE static void apply(Network *network, const Matrices *matrices, size_t layer)
 }
 
 /* Puts a layer's filtered inputs in `values`, and its own input in `step`, which was its newest. */
-WIDE static void filter(Network *network, size_t layer) {
+WIDE static void sgmm_filter(Network *network, size_t layer) {
     size_t width = network->weights->width;
     const float *taps = network->weights->taps + layer * TAPS * width;
     int16_t *inputs = network->inputs + layer * PAST * width, *last = inputs + (PAST - 1) * width;
@@ -146,19 +146,19 @@ static void pass_on(Network *network, uint32_t layer) {
     size_t width = weights->width;
     float *step = network->step, *values = network->values;
     for (; layer < weights->layers; layer++) {
-        filter(network, layer);
+        sgmm_filter(network, layer);
         if (layer < LAYERS_AHEAD && layer == network->started) {
             network->started++;
             return;
         }
         normalize(values, weights->width);
-        apply(network, &weights->ups, layer);
+        sgmm_apply(network, &weights->ups, layer);
         for (size_t at = 0; at < 2 * width; at++) values[at] *= GREATER(values[at], 0);
-        apply(network, &weights->downs, layer);
+        sgmm_apply(network, &weights->downs, layer);
         add_scaled(step, values, 1, width);
     }
     normalize(memcpy(values, step, width * sizeof(float)), weights->width);
-    apply(network, &weights->exit, 0);
+    sgmm_apply(network, &weights->exit, 0);
     for (uint32_t frame = 0; frame < STRIDE && network->owed; frame++, network->owed--)
         sgmm_splice(network->splicer, values + frame * weights->dim);
 }
@@ -176,7 +176,7 @@ static void take_step(Network *network) {
         network->values[at] = GREATER(window[at] - peak, -DEPTH) * (4 / DEPTH) + 2;
     network->filled = WINDOW - STRIDE;
     memmove(window, window + STRIDE * bands, network->filled * bands * sizeof(float));
-    apply(network, &weights->entry, 0);
+    sgmm_apply(network, &weights->entry, 0);
     memcpy(network->step, network->values, weights->width * sizeof(float));
     pass_on(network, 0);
 }
