@@ -32,7 +32,7 @@ class Command(NamedTuple):
         slots: The value of each slot that it filled.
         start: In seconds.
         end: In seconds.
-        confidence: The probability that it was said.
+        confidence: From 0 to 1, that it was said. It is a tuned score, and no exact probability.
         text: Its words.
 
     Example:
