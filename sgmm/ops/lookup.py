@@ -51,6 +51,8 @@ def look_up(
     frames: Tensor, codes: Tensor, log_weights: Tensor, offsets: Tensor, tables: Tables
 ) -> Tensor:
     """Log-likelihoods [T, S] in the mixtures of packed Gaussians `codes` [G, bytes]."""
+    if not len(frames):  # On several threads, embedding_bag fails for a table of no columns.
+        return frames.new_zeros(0, len(offsets) - 1)
     chosen = unpack_bits(codes, tables.widths) + offsets_of(2**tables.widths)[:-1]
     owners, scores = owners_of(offsets, len(codes)), []
     for (part,) in pieces(len(codes) + len(tables.axes), frames):
