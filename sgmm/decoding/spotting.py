@@ -26,7 +26,7 @@ from sgmm.language.tags import is_tag, without_tags
 
 PRICE = 0.85  # of a frame of other sound
 # In seconds.
-BLOCK = 0.04  # Decisions lie on this grid, so how the audio is cut changes none.
+BLOCK = 0.08  # Decisions lie on this grid, so how the audio is cut changes none.
 LONG, SHORT_PAUSE, LONGEST = 8.0, 0.15, 30.0  # The search begins anew at a pause, or at none.
 AWAKE = 6.0  # after a keyword, within which a command must begin
 NEARBY, SPARED = 1.0, 0.4  # before a command, where other speech casts doubt on it, beyond so much
@@ -94,6 +94,8 @@ class Spotter:
         self.so_far: list[str] = []  # the words of a command that has begun
         self.states: list[np.ndarray] | None = None  # Given a list, it adds every frame's state.
         self._workspace, self._first, self._awake_until = SimpleNamespace(), 0, -1
+        room = self.frames_in(LONGEST) + self.block
+        self._scores, self._doubts = np.empty((room, hmm.tree.num_states), "f4"), np.empty(room)
         self._begin()
 
     def frames_in(self, seconds: float) -> int:
@@ -102,16 +104,17 @@ class Spotter:
     def consume(self, scores: Tensor) -> None:
         """Whole blocks of scores [T, S], but for the last."""
         for block in with_other_sound(scores, self.hmm, self.settings).split(self.block):
-            self._scores.append(block.numpy())
-            rivals = np.exp(np.delete(self._scores[-1], self._noise, 1) / 2).sum(1)
-            self._doubts.append(DOUBT_WEIGHT * (np.log(rivals) - USUAL_SPREAD).clip(min=0))
+            rows = slice(self._count, self._count + len(block))
+            rivals = np.exp(np.delete(block.numpy(), self._noise, 1) / 2).sum(1)
+            self._scores[rows], self._count = block.numpy(), rows.stop
+            self._doubts[rows] = DOUBT_WEIGHT * (np.log(rivals) - USUAL_SPREAD).clip(min=0)
             self._search.consume(block)
             if self._has_ended(self._search.so_far()):
                 self.finish()
 
     def finish(self) -> None:
         path = self._search.finish().best
-        if self._scores and path:
+        if self._count and path:
             # Where no path could end, the last word was cut short.
             self._report(path, self._words(path)[: None if path.is_complete else -1], math.inf)
             self._first += len(path.states)
@@ -122,7 +125,7 @@ class Spotter:
     def _begin(self) -> None:
         graph, transitions = self.graph.expanded(self.hmm.tree), self.hmm.transitions
         self._search = Search(graph, transitions, self.settings, 0.0, self._workspace, LINKS)
-        self._scores, self._doubts = list[np.ndarray](), list[np.ndarray]()
+        self._count = 0  # of the frames since
         self._judged, self.so_far = 0, []  # the frame up to which commands have been
 
     def _words(self, path: BestPath) -> list[Word]:
@@ -160,10 +163,9 @@ class Spotter:
 
     def _confidence(self, path: BestPath, words: list[Word], own: list[Word], last: Role) -> float:
         states, frames = path.states, np.arange(len(path.states))
-        deficits = -np.concatenate(self._scores)[frames, states] / self._unit
-        deficits = deficits.clip(max=MOST_DEFICIT)
+        deficits = (-self._scores[frames, states] / self._unit).clip(max=MOST_DEFICIT)
         ages = 1 + frames - np.maximum.accumulate(frames * (np.diff(states, prepend=-1) != 0))
-        gains = (CREDIT - deficits - np.concatenate(self._doubts)[frames]) / ages
+        gains = (CREDIT - deficits - self._doubts[frames]) / ages
         spans = [slice(word.start, word.end) for word in own]
         evidence = sum(gains[x].sum() for x in spans)
         misfit = max((deficits[x] - ALLOWED).clip(min=0).sum() for x in spans)

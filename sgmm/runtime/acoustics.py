@@ -16,7 +16,7 @@ from sgmm.ops.ragged import row_log_softmax
 from sgmm.runtime.coverage import transforms_and_core
 from sgmm.runtime.writer import SPARE_BYTES, Writer, packed_fields
 
-BLOCK, SHORT_BLOCK = 16, 4  # frames that are scored together; and for commands
+BLOCK, SHORT_BLOCK = 16, 8  # frames that are scored together; and for commands
 TABLED_BITS = 8  # The levels of wider codes, which only a `Grid` has, are worked out.
 
 Axes = tuple[np.ndarray, np.ndarray, np.ndarray]  # a term for each slice, row and column
@@ -100,11 +100,11 @@ class Coded:
         file.table(extra.cumsum() - extra, self.rates[0], scale_codes)
 
 
-def write_acoustics(file: Writer, model: AcousticModel, source: AcousticModel) -> bool:
+def write_acoustics(file: Writer, model: AcousticModel, source: AcousticModel) -> None:
     """As `c/scorer.c` reads it, without the maps in front of it.
 
     `source` is the model as it was stored. Adapting to a speaker unpacks it, and whatever that
-    did not move is packed again. The result is whether the subspace is.
+    did not move is packed again.
     """
     maps, core = transforms_and_core(model)
     assert isinstance(core, GMM | CompactSGMM)
@@ -115,27 +115,20 @@ def write_acoustics(file: Writer, model: AcousticModel, source: AcousticModel) -
     file.floats(constants + sum(each.log_determinant() for each in maps))
     if isinstance(core, CompactSGMM):
         file.table(core.gaussians)
-    is_packed = {k: _write_tensor(file, x, _coded(source, k, x)) for k, x in tensors.items()}
+    for name, values in tensors.items():
+        _write_tensor(file, values, _coded(source, name, values))
     _write_rounding(file, model)
-    return is_packed.get("subspace", False)
 
 
-def reserve_scorer(
-    file: Writer, model: AcousticModel, is_packed: bool, may_widen: bool, remembered: int
-) -> None:
+def reserve_scorer(file: Writer, model: AcousticModel, may_widen: bool, remembered: int) -> None:
     """As `c/scorer.c` places it. For commands, only so many states' scores are `remembered`."""
     core = transforms_and_core(model)[1]
     assert isinstance(core, GMM | CompactSGMM)
     shared, rank = (core.num_shared, core.rank) if isinstance(core, CompactSGMM) else (0, 0)
-    dim, slots, row = (
-        core.dim,
-        remembered or core.num_states,
-        4 * (SHORT_BLOCK if remembered else BLOCK),
-    )
+    dim, slots = core.dim, remembered or core.num_states
+    row = 4 * (SHORT_BLOCK if remembered else BLOCK)
     rows = dim, dim, shared * (rank + 1), int(core.offsets.diff().max()), slots
-    file.reserve(
-        *(row * each for each in rows), 4 * slots, 4 * dim * (2 + rank * is_packed), 4 * rank
-    )
+    file.reserve(*(row * each for each in rows), 4 * slots, 4 * (2 * dim + rank), 4 * rank)
     if may_widen:
         file.reserve(*[4 * dim**2, 4 * dim] * 4, row * dim, 4 * int(core.offsets[-1]) * bool(rank))
 
@@ -171,7 +164,7 @@ def _coded(source: AcousticModel, name: str, values: Tensor) -> Coded | None:
     return None
 
 
-def _write_tensor(file: Writer, values: Tensor, coded: Coded | None) -> bool:
+def _write_tensor(file: Writer, values: Tensor, coded: Coded | None) -> None:
     """As codes where they stand for the values and take less room, and otherwise as floats."""
     if coded and coded.stands_for(values):
         trial = Writer()
@@ -179,10 +172,9 @@ def _write_tensor(file: Writer, values: Tensor, coded: Coded | None) -> bool:
         if trial.size < 4 * values.numel():
             file.numbers(True)
             coded.write(file)
-            return True
+            return
     file.numbers(False)
     file.floats(values)
-    return False
 
 
 def _write_rounding(file: Writer, model: AcousticModel) -> None:

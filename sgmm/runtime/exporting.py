@@ -18,7 +18,7 @@ from sgmm.recognition.recognizer import Recognizer
 from sgmm.runtime.acoustics import reserve_scorer, write_acoustics
 from sgmm.runtime.coverage import check_covered, transforms_and_core
 from sgmm.runtime.front_end import write_front_end
-from sgmm.runtime.search import remembered_states, write_search
+from sgmm.runtime.search import write_search
 from sgmm.runtime.writer import Writer
 
 MODEL_FILE = "model.sgmm"
@@ -114,9 +114,9 @@ def model_file(
             file, adapted.front_end, [each.transform for each in transforms_and_core(model)[0]]
         )
         before = file.size
-        is_packed = write_acoustics(file, model, source)
+        write_acoustics(file, model, source)
         acoustic_bytes = file.size - before
+        remembered = write_search(file, adapted.decoder)
         may_widen = not isinstance(adapted.front_end.extractor, Learned)
-        reserve_scorer(file, model, is_packed, may_widen, remembered_states(adapted.decoder))
-        write_search(file, adapted.decoder)
+        reserve_scorer(file, model, may_widen, remembered)
     return file.content(), Footprint(file.size, acoustic_bytes, file.stream_bytes)

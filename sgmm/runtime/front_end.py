@@ -53,7 +53,9 @@ def _write_network(file: Writer, extractor: Learned) -> None:
     for name, bias in zip(MATRICES, biases, strict=True):
         file.raw(own[name].numpy().tobytes())
         file.floats(own[f"{name}_scales"], bias)
-    file.floats(own["taps"].mT)
+    unit = max(float(own["taps"].abs().max()), 1e-20) / np.iinfo(np.int16).max
+    file.raw((own["taps"].mT / unit).round().numpy().astype("<i2").tobytes())
+    file.floats(unit)
     most = max(2 * width, WINDOW * bands, STRIDE * dim)
     inputs = layers * (TAPS - 1)
     file.reserve(4 * WINDOW * bands, 4 * PEAK_STEPS, 2 * inputs * width, 4 * inputs)
@@ -71,7 +73,7 @@ def _write_filterbank(file: Writer, front_end: FrontEnd, tables: Tables) -> None
     file.floats(tables.window / INTEGER_SCALE, np.cos(angles), np.sin(angles))
     file.floats(np.take_along_axis(filters, firsts[:, None] + np.arange(span), 1))
     file.table(firsts)
-    file.reserve(4 * length, 4 * points, 4 * points, 8 * settings.mel_bins)
+    file.reserve(4 * length, 4 * points, 8 * settings.mel_bins)
 
 
 def _write_cepstra(file: Writer, front_end: FrontEnd, tables: Tables) -> None:

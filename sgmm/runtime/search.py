@@ -19,42 +19,40 @@ from sgmm.language.grammar import Meaning
 from sgmm.language.language_model import MARKS
 from sgmm.language.tags import is_tag
 from sgmm.recognition import streaming
-from sgmm.runtime.acoustics import BLOCK
+from sgmm.runtime.acoustics import BLOCK, SHORT_BLOCK
 from sgmm.runtime.front_end import in_frames
 from sgmm.runtime.writer import Writer
 
 # Room for a frame's tokens and junctions, for each of `max_active` and at the least.
 TOKENS_EACH, JUNCTIONS_EACH, LEAST_ROOM = 1.6, 0.8, 1024
 MEMO_BITS = 6, 15  # of the look-ahead costs that are remembered: the least and the most
-FRAMES_A_WORD = 6
+FRAMES_A_WORD, WAY_BITS = 6, 3
 TOKEN_BYTES, STEP_BYTES, CROSSING_BYTES, WORD_BYTES = 36, 16, 16, 24  # of the C structs
 
 
-def remembered_states(decoder: Decoder) -> int:
-    """For commands, the scores to keep of a block. Without them it is 0, and all are kept."""
-    if not isinstance(graph := decoder.graph, NgramGraph) or not graph.commands:
-        return 0
-    most = spotting.spotting_settings(decoder.settings, graph, decoder.hmm.tree).max_active
-    return 1 << most.bit_length()
+def _remembered_bits(settings: SearchSettings) -> int:
+    """For commands, a block keeps two to this power of states' scores."""
+    return max(settings.max_active.bit_length(), WAY_BITS)
 
 
-def write_search(file: Writer, decoder: Decoder) -> None:
-    """As `c/model.c` reads it, from the search's settings to the end."""
+def write_search(file: Writer, decoder: Decoder) -> int:
+    """As `c/model.c` reads it, to the end. Gives the scores to keep of a block, or 0 for all."""
     graph = decoder.graph
     assert isinstance(graph, NgramGraph)
     states, settings = graph.expanded(decoder.hmm.tree), decoder.settings
     endings = streaming.PAUSE, streaming.LONG, streaming.SHORT_PAUSE, streaming.LONGEST
-    words = (in_frames(streaming.LONGEST) + BLOCK) // FRAMES_A_WORD
+    words = (in_frames(streaming.LONGEST) + BLOCK) // FRAMES_A_WORD + BLOCK
     if graph.commands:
         settings = spotting.spotting_settings(settings, graph, decoder.hmm.tree)
-        words = spotting.MOST_WORDS
+        words = spotting.MOST_WORDS + SHORT_BLOCK
         endings = LONG_WAIT, spotting.LONG, spotting.SHORT_PAUSE, spotting.LONGEST
-    _write_settings(file, decoder, settings, words + BLOCK)
+    _write_settings(file, decoder, settings, words)
     _write_graph(file, graph, states)
     _write_ngrams(file, graph.trie)
     file.numbers(*map(in_frames, (endings[0], *endings)), bool(graph.commands))
     if graph.commands:
         _write_commands(file, graph.commands, [*MARKS, *graph.words])
+    return 1 << _remembered_bits(settings) if graph.commands else 0
 
 
 def _write_settings(file: Writer, decoder: Decoder, settings: SearchSettings, words: int) -> None:
@@ -71,7 +69,7 @@ def _write_settings(file: Writer, decoder: Decoder, settings: SearchSettings, wo
     file.numbers(bool(graph.commands))
     if graph.commands:
         noise = tree.states_of(NOISE)
-        file.numbers(noise[0], len(noise), remembered_states(decoder).bit_length() - 1)
+        file.numbers(noise[0], len(noise), _remembered_bits(settings))
         unit = settings.lm_weight * graph.commands.leniency
         file.floats([-spotting.PRICE * settings.lm_weight])
         file.floats([spotting.USUAL_SPREAD, spotting.DOUBT_WEIGHT])

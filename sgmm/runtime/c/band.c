@@ -5,7 +5,7 @@ enum { LOWEST_HERTZ = 20, TELEPHONE_HERTZ = 250, FORMANT_FROM = 350, FORMANT_TO 
 enum { FEWEST_BINS = 6, NEIGHBOURS = 3, ERROR_FRAMES = 5 };
 static const float NEIGHBOUR_WEIGHT = 0.25f, FORMANT_WEIGHT = 0.15f;
 
-static double mel(double hertz) { return logarithm(1 + hertz / 700); }
+static double mel(double hertz) { return logarithm((float)(1 + hertz / 700)); }
 
 static int bins_below(const Filterbank *bank, double hertz) {
     double low = mel(LOWEST_HERTZ), step = (mel(bank->rate / 2.0) - low) / (bank->bins + 1);
@@ -17,7 +17,7 @@ Band sgmm_find_band(const Spectrum *spectrum, uint32_t rate) {
     int bins = (int)bank->bins, heard = bins_below(bank, rate / 2.0), last = bins - 1;
     if (!bank->expects_wide || bins <= FEWEST_BINS) return (Band){0};
     float levels[MOST_BINS], middles[MOST_BINS];
-    for (int bin = 0; bin < bins; bin++) levels[bin] = in_decibels(spectrum->totals[bin]);
+    for (int bin = 0; bin < bins; bin++) levels[bin] = in_decibels((float)spectrum->totals[bin]);
     int count = 2 * heard / 3 + 1, edge = bins, low = bins_below(bank, TELEPHONE_HERTZ);
     memcpy(middles, levels + bins / 6, (size_t)count * sizeof(float));
     float middle = sgmm_select(middles, count, count / 2) / 2;

@@ -50,7 +50,7 @@ static float confidence_of(const Spotter *spotter, const Step *path, uint32_t le
     float needed = grammar->least_evidence[kind];
     needed += grammar->crowd_weights[kind] * (float)GREATER(crowd, 0);
     float bearable = grammar->misfit_share * GREATER(evidence, 0) + grammar->bearable;
-    float fit = rough_logarithm(bearable / (misfit + grammar->least_misfit));
+    float fit = logarithm(bearable / (misfit + grammar->least_misfit));
     float odds =
         LESSER(grammar->evidence_weight * (evidence - needed), grammar->misfit_weight * fit);
     return 1 / (1 + exponential(-odds));

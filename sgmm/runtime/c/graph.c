@@ -1,5 +1,6 @@
 #include "graph.h"
 
+enum { MOST_COST = 710 }; /* the logarithm of the largest double */
 enum { FEW_NGRAMS = 8 }; /* are quicker to add up again than to remember */
 
 static void read_ngrams(Reader *reader, Ngrams *ngrams) {
@@ -139,6 +140,14 @@ static double gain(const Graph *graph, Memo *memo, uint32_t history, uint32_t br
     return GREATER(total, LEAST_PROBABILITY);
 }
 
+/* The logarithm of a ratio that may be beyond a float's range. */
+static float cost_of(double ratio) {
+    float cost = 0;
+    for (; ratio > 0x1p64 && cost < MOST_COST; ratio *= 0x1p-64) cost += 64 * (float)LOG_TWO;
+    for (; ratio < 0x1p-64 && cost > -MOST_COST; ratio *= 0x1p64) cost -= 64 * (float)LOG_TWO;
+    return cost + logarithm((float)ratio);
+}
+
 Crossing sgmm_work_out_crossing(const Graph *graph, Memo *memo, uint32_t history, uint32_t label) {
     uint32_t parent = cell(&graph->parents, label), next_history;
     double paid = parent ? gain(graph, memo, history, parent, &next_history) : 1, due;
@@ -149,5 +158,5 @@ Crossing sgmm_work_out_crossing(const Graph *graph, Memo *memo, uint32_t history
     } else {
         due = gain(graph, memo, history, label, &next_history);
     }
-    return (Crossing){history, label, next_history, (float)logarithm(paid / due)};
+    return (Crossing){history, label, next_history, cost_of(paid / due)};
 }

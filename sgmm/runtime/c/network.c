@@ -30,7 +30,8 @@ void sgmm_read_weights(Reader *reader, Weights *weights, uint32_t bands) {
     weights->ups = read_matrices(reader, layers, 2 * width, width);
     weights->downs = read_matrices(reader, layers, width, 2 * width);
     weights->exit = read_matrices(reader, 1, STRIDE * dim, width);
-    weights->taps = sgmm_read_floats(reader, (uint64_t)layers * TAPS * width);
+    weights->taps = sgmm_read_bytes(reader, (uint64_t)layers * TAPS * width * sizeof(int16_t));
+    weights->tap_unit = sgmm_read_float(reader);
 }
 
 void sgmm_place_network(Network *network, const Weights *weights, Splicer *splicer, Arena *arena) {
@@ -72,36 +73,44 @@ static inline float round_all(const float *values, size_t count, int32_t most, i
 #ifdef __ARM_FEATURE_SIMD32
 /* A Cortex-M4 multiplies two pairs at once. Of each four codes it pairs the even and the odd. */
 static inline void arrange(int16_t *values, size_t count) {
-    for (size_t at = 0; at + 4 <= count; at += 4) {
+    for (size_t at = 0; at < count / 16 * 16; at += 4) {
         int16_t second = values[at + 1];
         values[at + 1] = values[at + 2];
         values[at + 2] = second;
     }
 }
 
-static inline int32_t dot(const int8_t *codes, const int16_t *values, size_t count) {
-    int32_t sum = 0;
-    const int8_t *end = codes + count;
-#pragma GCC unroll 8
-    for (size_t fours = count / 4; fours; fours--, codes += 4, values += 4) {
-        int32_t own, odd, pairs[2];
-        memcpy(&own, codes, sizeof own);
-        memcpy(pairs, __builtin_assume_aligned(values, sizeof pairs), sizeof pairs);
-        __asm__("sxtb16 %0, %1, ror #8" : "=r"(odd) : "r"(own));
-        sum = __smlad(odd, pairs[1], __smlad(__sxtb16(own), pairs[0], sum));
-    }
-    while (codes < end) sum += *codes++ * *values++;
-    return sum;
+static inline int32_t add_four(int32_t sum, const int8_t *codes, const int32_t *pairs) {
+    int32_t own, odd;
+    memcpy(&own, codes, sizeof own);
+    __asm__("sxtb16 %0, %1, ror #8" : "=r"(odd) : "r"(own));
+    return __smlad(odd, pairs[1], __smlad(__sxtb16(own), pairs[0], sum));
 }
 #else
 #define arrange(values, count)
-
-static inline int32_t dot(const int8_t *codes, const int16_t *values, size_t count) {
-    int32_t sum = 0;
-    for (size_t at = 0; at < count; at++) sum += codes[at] * values[at];
-    return sum;
-}
 #endif
+
+/* The products of two rows with the values, which are then loaded once for both. */
+static inline void dots(const int8_t *upper, const int8_t *lower, const int16_t *values,
+                        size_t count, int32_t *sums) {
+    int32_t first = 0, second = 0;
+#ifdef __ARM_FEATURE_SIMD32
+    for (; count >= 16; count -= 16, upper += 16, lower += 16, values += 16) {
+#pragma GCC unroll 4
+        for (int at = 0; at < 16; at += 4) {
+            int32_t pairs[2];
+            memcpy(pairs, __builtin_assume_aligned(values + at, sizeof pairs), sizeof pairs);
+            first = add_four(first, upper + at, pairs);
+            second = add_four(second, lower + at, pairs);
+        }
+    }
+#endif
+    for (size_t at = 0; at < count; at++) {
+        first += upper[at] * values[at];
+        second += lower[at] * values[at];
+    }
+    sums[0] = first, sums[1] = second;
+}
 
 /* Maps `values` in place. They are rounded, so that only whole numbers are multiplied. */
 WIDE static void sgmm_apply(Network *network, const Matrices *matrices, size_t layer) {
@@ -109,23 +118,30 @@ WIDE static void sgmm_apply(Network *network, const Matrices *matrices, size_t l
     int32_t most = LESSER(INT16_MAX, INT32_MAX / LARGEST_CODE / (int32_t)columns);
     float unit = round_all(network->values, columns, most, network->rounded);
     arrange(network->rounded, columns);
-    for (size_t row = layer * rows, at = 0; at < rows; row++, at++) {
-        int32_t sum = dot(matrices->codes + row * columns, network->rounded, columns);
-        network->values[at] = (float)sum * unit * matrices->scales[row] + matrices->biases[row];
+    const float *scales = matrices->scales + layer * rows,
+                *biases = matrices->biases + layer * rows;
+    const int8_t *codes = matrices->codes + layer * rows * columns;
+    for (size_t row = 0; row < rows; row += 2) {
+        size_t next = LESSER(row + 1, rows - 1);
+        int32_t sums[2];
+        dots(codes + row * columns, codes + next * columns, network->rounded, columns, sums);
+        network->values[row] = (float)sums[0] * unit * scales[row] + biases[row];
+        network->values[next] = (float)sums[1] * unit * scales[next] + biases[next];
     }
 }
 
 /* Puts a layer's filtered inputs in `values`, and its own input in `step`, which was its newest. */
 WIDE static void sgmm_filter(Network *network, size_t layer) {
     size_t width = network->weights->width;
-    const float *taps = network->weights->taps + layer * TAPS * width;
+    const int16_t *taps = network->weights->taps + layer * TAPS * width;
     int16_t *inputs = network->inputs + layer * PAST * width, *last = inputs + (PAST - 1) * width;
     float *units = network->units + layer * PAST;
     float *restrict values = network->values, *restrict step = network->step;
-    for (size_t at = 0; at < width; at++) values[at] = taps[PAST * width + at] * step[at];
+    for (size_t at = 0; at < width; at++) values[at] = (float)taps[PAST * width + at] * step[at];
     for (size_t tap = 0; tap < PAST; tap++)
         for (size_t at = 0, own = tap * width; at < width; at++, own++)
-            values[at] += taps[own] * units[tap] * inputs[own];
+            values[at] += (float)(taps[own] * inputs[own]) * units[tap];
+    for (size_t at = 0; at < width; at++) values[at] *= network->weights->tap_unit;
     memmove(inputs, inputs + width, (PAST - 1) * width * sizeof *inputs);
     memmove(units, units + 1, (PAST - 1) * sizeof *units);
     units[PAST - 1] = round_all(step, width, INT16_MAX, last);

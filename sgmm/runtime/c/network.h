@@ -17,7 +17,8 @@ typedef struct {
 typedef struct {
     uint32_t bands, width, layers, dim;
     Matrices entry, ups, downs, exit;
-    const float *taps; /* [layers][TAPS][width] */
+    const int16_t *taps; /* [layers][TAPS][width] */
+    float tap_unit;
 } Weights;
 
 typedef struct {

@@ -19,6 +19,12 @@
 #define WIDE
 #endif
 
+#ifdef __GNUC__
+#define SELDOM __attribute__((cold, noinline)) /* so that none of it is moved into a hot loop */
+#else
+#define SELDOM
+#endif
+
 static inline int clamp(int value, int least, int most) {
     return value < least ? least : LESSER(value, most);
 }
@@ -48,28 +54,21 @@ static inline float exponential(float value) {
     return (1 + rest * (1 + rest * (0.5f + rest * tail))) * as_float((uint32_t)exponent << 23);
 }
 
-/* Of a value above zero: its exponent, and the series of 2 artanh for the rest, to 1e-9. */
-static inline double logarithm(double value) {
-    uint64_t bits;
-    memcpy(&bits, &value, sizeof bits);
-    int32_t exponent = (int32_t)((bits + (1ull << 51)) >> 52) - 1023;
-    bits -= (uint64_t)exponent << 52; /* which leaves from 0.75 to 1.5 */
-    memcpy(&value, &bits, sizeof value);
-    double ratio = (value - 1) / (value + 1), square = ratio * ratio;
-    double tail = 1.0 / 7 + square * (1.0 / 9 + square * (1.0 / 11));
-    return exponent * LOG_TWO +
-           2 * ratio * (1 + square * (1.0 / 3 + square * (0.2 + square * tail)));
-}
-
-/* The same to 1e-6, for processors whose doubles are slow. */
-static inline float rough_logarithm(float value) {
+/* Of a value above zero: its exponent, and the series of 2 artanh for the rest. */
+static inline float logarithm(float value) {
     uint32_t bits;
     memcpy(&bits, &value, sizeof bits);
     int32_t exponent = (int32_t)((bits + (1u << 22)) >> 23) - 127;
-    value = as_float(bits - ((uint32_t)exponent << 23));
+    value = as_float(bits - ((uint32_t)exponent << 23)); /* which leaves from 0.75 to 1.5 */
     float ratio = (value - 1) / (value + 1), square = ratio * ratio;
     float series = 1 + square * (1.0f / 3 + square * (0.2f + square * (1.0f / 7)));
     return (float)exponent * (float)LOG_TWO + 2 * ratio * series;
+}
+
+/* Of a value up to zero, within 4%: a float's bits are nearly its logarithm (Schraudolph, 1999). */
+static inline float rough_exponential(float value) {
+    float bits = value * (float)((1 << 23) / LOG_TWO) + 126.943f * (1 << 23);
+    return as_float((uint32_t)(int32_t)GREATER(bits, 1 << 26));
 }
 
 #endif

@@ -6,19 +6,20 @@
 #include <float.h>
 #include <math.h>
 
-/* Left alone, GCC unrolls these loops whole and then vectorises the ones around them, badly. */
-#if __GNUC__ >= 8
+/* With no vectors, a loop's own counting is much of its work. With them, GCC left alone unrolls
+ * these loops whole and then vectorises the ones around them, badly. */
+#if __GNUC__ >= 8 && defined __ARM_ARCH_7EM__
+#define EACH_LANE _Pragma("GCC unroll 8") for (size_t lane = 0; lane < lanes; lane++)
+#define UNROLLED _Pragma("GCC unroll 4")
+#elif __GNUC__ >= 8
 #define EACH_LANE _Pragma("GCC unroll 4") for (size_t lane = 0; lane < lanes; lane++)
+#define UNROLLED
 #else
 #define EACH_LANE for (size_t lane = 0; lane < lanes; lane++)
-#endif
-
-/* With no vectors, a loop's own counting is much of its work. */
-#if __GNUC__ >= 8 && defined __ARM_ARCH_7EM__
-#define UNROLLED _Pragma("GCC unroll 8")
-#else
 #define UNROLLED
 #endif
+
+#define NONE UINT32_MAX
 
 void sgmm_read_acoustics(Reader *reader, Acoustics *model, uint32_t dim) {
     uint32_t states = sgmm_read_count(reader), members = sgmm_read_count(reader);
@@ -51,6 +52,10 @@ void sgmm_read_acoustics(Reader *reader, Acoustics *model, uint32_t dim) {
     model->feature_steps = sgmm_read_floats(reader, model->feature_cells ? dim : 0);
 }
 
+static void empty_slots(Scorer *scorer) {
+    for (uint32_t slot = 0; slot < scorer->slots; slot++) scorer->owners[slot] = NONE;
+}
+
 void sgmm_place_scorer(Scorer *scorer, const Acoustics *model, const Background *background,
                        bool may_widen, Arena *arena) {
     *scorer = (Scorer){.model = model, .background = background};
@@ -64,8 +69,8 @@ void sgmm_place_scorer(Scorer *scorer, const Acoustics *model, const Background 
     scorer->members = take(arena, model->most_members, row);
     scorer->scores = take(arena, scorer->slots, row);
     scorer->owners = take(arena, scorer->slots, sizeof(uint32_t));
-    uint32_t columns = 2 + (model->subspace.codes ? model->rank : 0);
-    scorer->unpacked = take(arena, model->dim * columns, sizeof(float));
+    if (scorer->owners) empty_slots(scorer);
+    scorer->unpacked = take(arena, 2 * model->dim + model->rank, sizeof(float));
     scorer->factors = take(arena, model->rank, sizeof(float));
     if (!may_widen) return;
     float **vectors[] = {&scorer->added, &scorer->means, &scorer->precisions, &scorer->variances};
@@ -97,12 +102,12 @@ void sgmm_add_to_block(Scorer *scorer, const float *frame) {
 
 /* From here on `lanes` is a constant once a function is inlined, so that its loops are vectors. */
 
-/* Adds to `total` the sum of `count` rows, by weights that lie `step` apart. */
+/* Adds to `total` the weighted sum of `count` rows. */
 static inline void add_weighted(float *restrict total, const float *rows, const float *weights,
-                                size_t step, size_t count, size_t lanes) {
+                                size_t count, size_t lanes) {
     float sums[BLOCK]; /* which can stay in registers */
     EACH_LANE sums[lane] = total[lane];
-    UNROLLED for (size_t row = 0; row < count; row++, rows += lanes, weights += step) {
+    UNROLLED for (size_t row = 0; row < count; row++, rows += lanes, weights++) {
         EACH_LANE sums[lane] += *weights * rows[lane];
     }
     EACH_LANE total[lane] = sums[lane];
@@ -112,9 +117,8 @@ static inline void add_weighted(float *restrict total, const float *rows, const 
 static inline void project(Scorer *scorer, uint32_t gaussian, size_t lanes) {
     const Acoustics *model = scorer->model;
     size_t dim = model->dim, rank = model->rank, row = lanes * sizeof(float);
-    const float *means = sgmm_slice(&model->shared_means, gaussian, scorer->unpacked);
-    const float *logs = sgmm_slice(&model->log_variances, gaussian, scorer->unpacked + dim);
-    const float *subspace = sgmm_slice(&model->subspace, gaussian, scorer->unpacked + 2 * dim);
+    const float *means = row_of(&model->shared_means, gaussian, scorer->unpacked);
+    const float *logs = row_of(&model->log_variances, gaussian, scorer->unpacked + dim);
     float *restrict weighted = scorer->weighted;
     float *terms = scorer->terms + gaussian * (rank + 1) * lanes, quadratic[BLOCK];
     bool is_widened = scorer->is_widened;
@@ -133,22 +137,27 @@ static inline void project(Scorer *scorer, uint32_t gaussian, size_t lanes) {
     for (size_t axis = 0; is_widened && axis < dim; axis++) {
         float total[BLOCK];
         EACH_LANE total[lane] = 0;
-        add_weighted(total, weighted, scorer->matrices[0] + axis * dim, 1, dim, lanes);
+        add_weighted(total, weighted, scorer->matrices[0] + axis * dim, dim, lanes);
         memcpy(scorer->unwhitened + axis * lanes, total, row);
     }
     const float *rows = is_widened ? scorer->unwhitened : weighted;
-    for (size_t factor = 0; factor < rank; factor++) {
-        float total[BLOCK];
-        EACH_LANE total[lane] = 0;
-        add_weighted(total, rows, subspace + factor, rank, dim, lanes);
-        memcpy(terms + factor * lanes, total, row);
+    Rows subspace = sgmm_rows_of(&model->subspace, gaussian);
+    memset(terms, 0, rank * row);
+    for (size_t axis = 0; axis < dim; axis++) {
+        const float *weights = sgmm_next_row(&subspace, scorer->unpacked + 2 * dim);
+        float own[BLOCK];
+        EACH_LANE own[lane] = rows[axis * lanes + lane];
+        for (size_t factor = 0; factor < rank; factor++) {
+            float weight = weights[factor];
+            EACH_LANE terms[factor * lanes + lane] += weight * own[lane];
+        }
     }
 }
 
 static inline void score_compact(Scorer *scorer, uint32_t state, uint32_t first, uint32_t count,
                                  size_t lanes) {
     const Acoustics *model = scorer->model;
-    const float *factors = sgmm_slice(&model->factors, state, scorer->factors);
+    const float *factors = row_of(&model->factors, state, scorer->factors);
     for (uint32_t own = 0; own < count; own++) {
         uint32_t member = first + own, gaussian = cell(&model->gaussians, member);
         float constant = model->constants[member], total[BLOCK];
@@ -159,7 +168,7 @@ static inline void score_compact(Scorer *scorer, uint32_t state, uint32_t first,
         }
         const float *terms = scorer->terms + gaussian * (model->rank + 1) * lanes;
         EACH_LANE total[lane] = constant + terms[model->rank * lanes + lane];
-        add_weighted(total, terms, factors, 1, model->rank, lanes);
+        add_weighted(total, terms, factors, model->rank, lanes);
         memcpy(scorer->members + own * lanes, total, lanes * sizeof(float));
     }
 }
@@ -167,9 +176,9 @@ static inline void score_compact(Scorer *scorer, uint32_t state, uint32_t first,
 static inline void score_gmm(Scorer *scorer, uint32_t first, uint32_t count, size_t lanes) {
     const Acoustics *model = scorer->model;
     for (uint32_t own = 0; own < count; own++) {
-        const float *means = sgmm_slice(&model->means, first + own, scorer->unpacked);
+        const float *means = row_of(&model->means, first + own, scorer->unpacked);
         const float *scales =
-            sgmm_slice(&model->inverse_deviations, first + own, scorer->unpacked + model->dim);
+            row_of(&model->inverse_deviations, first + own, scorer->unpacked + model->dim);
         float constant = model->constants[first + own], squares[BLOCK];
         if (scorer->is_widened) {
             constant += sgmm_widen_gaussian(scorer, first + own, means);
@@ -188,78 +197,95 @@ static inline void score_gmm(Scorer *scorer, uint32_t first, uint32_t count, siz
     }
 }
 
-/* Scores a state's Gaussians, and gives their number and their `peaks`. */
-static inline uint32_t score_members(Scorer *scorer, uint32_t state, float *restrict peaks,
-                                     size_t lanes) {
+/* A state's log-likelihoods. Those of commands, which need every state's, are rough. */
+static inline void score_members(Scorer *scorer, uint32_t state, float *restrict scores,
+                                 size_t lanes) {
     uint32_t first = cell(&scorer->model->first_members, state);
     uint32_t count = cell(&scorer->model->first_members, state + 1) - first;
     if (scorer->model->shared)
         score_compact(scorer, state, first, count, lanes);
     else
         score_gmm(scorer, first, count, lanes);
-    EACH_LANE peaks[lane] = -FLT_MAX;
+    float peaks[BLOCK], sums[BLOCK];
+    EACH_LANE peaks[lane] = -FLT_MAX, sums[lane] = 0;
     for (size_t own = 0; own < count; own++) {
         EACH_LANE peaks[lane] = GREATER(scorer->members[own * lanes + lane], peaks[lane]);
     }
-    return count;
-}
-
-/* From the `peaks` of the Gaussians that were just scored, to the logarithms of their sums. */
-static inline void add_members(const Scorer *scorer, uint32_t count, float *restrict peaks,
-                               size_t lanes) {
-    float sums[BLOCK];
-    EACH_LANE sums[lane] = 0;
     for (size_t own = 0; own < count; own++) {
-        EACH_LANE sums[lane] += exponential(scorer->members[own * lanes + lane] - peaks[lane]);
+        EACH_LANE {
+            float lag = scorer->members[own * lanes + lane] - peaks[lane];
+            sums[lane] += lanes == BLOCK ? exponential(lag) : rough_exponential(lag);
+        }
     }
-    EACH_LANE peaks[lane] += rough_logarithm(sums[lane]);
+    EACH_LANE scores[lane] = peaks[lane] + logarithm(sums[lane]);
 }
 
 static inline bool is_background(const Scorer *scorer, uint32_t state) {
     return state - scorer->background->first_state < scorer->background->states;
 }
 
-/* Also each frame's doubt, from the sum of the roots of all likelihoods over the best. */
+static inline uint32_t slot_of(const Scorer *scorer, uint32_t state) {
+    for (uint32_t way = 0; way < WAYS; way++)
+        if (scorer->owners[(state & scorer->mask) ^ way] == state)
+            return (state & scorer->mask) ^ way;
+    return NONE;
+}
+
+/* Also each frame's doubt, from the sum of the roots of all likelihoods over the best. A state that
+ * has a slot keeps it, since the search is likely to ask for it again. */
 static inline void find_best(Scorer *scorer, size_t lanes) {
     float best[SHORT_BLOCK], rivals[SHORT_BLOCK], scores[BLOCK];
     EACH_LANE best[lane] = -FLT_MAX, rivals[lane] = 0;
     for (uint32_t state = 0; state < scorer->model->states; state++) {
         if (is_background(scorer, state)) continue;
-        add_members(scorer, score_members(scorer, state, scores, lanes), scores, lanes);
-        EACH_LANE {
-            float lead = scores[lane] - best[lane], share = exponential(-fabsf(lead) / 2);
-            rivals[lane] = lead > 0 ? rivals[lane] * share + 1 : rivals[lane] + share;
+        score_members(scorer, state, scores, lanes);
+        uint32_t slot = slot_of(scorer, state);
+        if (slot != NONE) memcpy(scorer->scores + slot * lanes, scores, lanes * sizeof(float));
+        int is_ahead = 0;
+        EACH_LANE is_ahead |= scores[lane] > best[lane];
+        for (size_t lane = 0; is_ahead && lane < lanes; lane++) {
+            rivals[lane] *= exponential(LESSER(best[lane] - scores[lane], 0) / 2);
             best[lane] = GREATER(scores[lane], best[lane]);
         }
+        EACH_LANE rivals[lane] += rough_exponential((scores[lane] - best[lane]) / 2);
     }
     EACH_LANE {
-        float excess = rough_logarithm(rivals[lane]) - scorer->background->usual_spread;
+        float excess = logarithm(rivals[lane]) - scorer->background->usual_spread;
         scorer->doubts[lane] = scorer->background->doubt_weight * GREATER(excess, 0);
         scorer->best[lane] = best[lane];
+    }
+    for (uint32_t slot = 0; slot < scorer->slots; slot++) {
+        if (scorer->owners[slot] == NONE || is_background(scorer, scorer->owners[slot])) continue;
+        EACH_LANE scorer->scores[slot * lanes + lane] -= best[lane];
     }
 }
 
 WIDE void sgmm_prepare_block(Scorer *scorer) {
-    memset(scorer->owners, 0xFF, scorer->slots * sizeof(uint32_t));
     for (uint32_t gaussian = 0; gaussian < scorer->model->shared; gaussian++)
         scorer->lanes == BLOCK ? project(scorer, gaussian, BLOCK)
                                : project(scorer, gaussian, SHORT_BLOCK);
-    if (scorer->lanes == SHORT_BLOCK) find_best(scorer, SHORT_BLOCK);
+    if (scorer->lanes == SHORT_BLOCK)
+        find_best(scorer, SHORT_BLOCK);
+    else
+        empty_slots(scorer);
 }
 
-WIDE void sgmm_score_state(Scorer *scorer, uint32_t state) {
-    uint32_t slot = state & scorer->mask;
-    float *scores = scorer->scores + slot * scorer->lanes;
-    scorer->owners[slot] = state;
+WIDE uint32_t sgmm_score_state(Scorer *scorer, uint32_t state) {
     if (scorer->lanes == BLOCK) {
-        add_members(scorer, score_members(scorer, state, scores, BLOCK), scores, BLOCK);
-        return;
+        score_members(scorer, state, scorer->scores + (size_t)state * BLOCK, BLOCK);
+        return scorer->owners[state] = state;
     }
     const size_t lanes = SHORT_BLOCK;
+    uint32_t slot = slot_of(scorer, state);
+    if (slot != NONE) return slot;
+    slot = (state & scorer->mask) ^ scorer->misses++ % WAYS;
+    scorer->owners[slot] = state;
+    float *scores = scorer->scores + slot * lanes;
     if (is_background(scorer, state)) {
         EACH_LANE scores[lane] = scorer->background->score;
     } else {
-        add_members(scorer, score_members(scorer, state, scores, lanes), scores, lanes);
+        score_members(scorer, state, scores, lanes);
         EACH_LANE scores[lane] -= scorer->best[lane];
     }
+    return slot;
 }

@@ -8,7 +8,8 @@
 #include "arena.h"
 #include "tensor.h"
 
-enum { BLOCK = 16, SHORT_BLOCK = 4 }; /* frames */
+enum { BLOCK = 16, SHORT_BLOCK = 8 }; /* frames */
+enum { WAY_BITS = 3, WAYS = 1 << WAY_BITS }; /* the slots that a state may take, for commands */
 
 /* For commands, every score is taken against the frame's best, and some states are other sound. */
 typedef struct {
@@ -37,7 +38,8 @@ typedef struct {
     float *frames, *weighted; /* [dim] */
     float *terms; /* [shared][rank + 1] */
     float *members, *scores; /* [most_members], [slots] */
-    uint32_t *owners, slots, mask; /* A state's scores lie in the slot of its masked number. */
+    uint32_t *owners, slots, mask; /* A state's scores lie in or near its masked number's slot. */
+    uint32_t misses;
     float best[SHORT_BLOCK], doubts[SHORT_BLOCK];
     float *unpacked, *factors; /* for parameters that are packed */
 
@@ -55,7 +57,8 @@ void sgmm_place_scorer(Scorer *scorer, const Acoustics *model, const Background 
 void sgmm_add_to_block(Scorer *scorer, const float *frame);
 /* Once the block has its frames, and before any state is asked for. */
 void sgmm_prepare_block(Scorer *scorer);
-void sgmm_score_state(Scorer *scorer, uint32_t state);
+/* The slot that then has its scores. */
+uint32_t sgmm_score_state(Scorer *scorer, uint32_t state);
 
 /* Between blocks: marginalises noise on the frames, whose covariance is in the first matrix. */
 void sgmm_widen_scorer(Scorer *scorer);
@@ -69,7 +72,7 @@ void sgmm_multiply(const float *rows, size_t count, const float *matrix, size_t 
 
 static inline float score_of(Scorer *scorer, uint32_t state, uint32_t lane) {
     uint32_t slot = state & scorer->mask;
-    if (scorer->owners[slot] != state) sgmm_score_state(scorer, state);
+    if (scorer->owners[slot] != state) slot = sgmm_score_state(scorer, state);
     return scorer->scores[slot * scorer->lanes + lane];
 }
 

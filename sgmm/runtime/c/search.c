@@ -82,7 +82,7 @@ void sgmm_read_search(Reader *reader, SearchSettings *settings, uint32_t states)
     if (reader->version < 2 || !sgmm_read_flag(reader)) return;
     settings->background.first_state = sgmm_read_number(reader, 0, states);
     settings->background.states = sgmm_read_number(reader, 1, states);
-    settings->background.remembered = 1u << sgmm_read_number(reader, 0, 16);
+    settings->background.remembered = 1u << sgmm_read_number(reader, WAY_BITS, 16);
     settings->background.score = sgmm_read_float(reader);
     settings->background.usual_spread = sgmm_read_float(reader);
     settings->background.doubt_weight = sgmm_read_float(reader);

@@ -22,7 +22,7 @@ typedef struct {
     const Filterbank *bank;
     float *samples; /* of the next frame, at the scale of 16-bit ones */
     uint32_t count;
-    float *real, *imaginary;
+    float *parts; /* [points]: the real ones, and then the imaginary */
     double *totals; /* each bin's energy in all the audio */
 } Spectrum;
 
@@ -31,8 +31,8 @@ void sgmm_place_spectrum(Spectrum *spectrum, const Filterbank *bank, Arena *aren
 /* Once a frame has all its samples: gives its energies [bins] in decibels, and moves on. */
 void sgmm_take_frame(Spectrum *spectrum, float *decibels);
 
-static inline float in_decibels(double energy) {
-    return rough_logarithm((float)GREATER(energy, ENERGY_FLOOR)) * (float)(10 / LOG_TEN);
+static inline float in_decibels(float energy) {
+    return logarithm(GREATER(energy, (float)ENERGY_FLOOR)) * (float)(10 / LOG_TEN);
 }
 
 #endif

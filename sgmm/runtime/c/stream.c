@@ -37,7 +37,7 @@ static size_t place(SgmmStream *stream, const SgmmModel *model, size_t length, v
     Arena arena = {memory, STATE_BYTES};
     *stream = (SgmmStream){.model = model, .most_words = frames / FRAMES_A_WORD + BLOCK};
     const Grammar *grammar = &model->grammar;
-    if (grammar->is_present) stream->most_words = grammar->most_words + BLOCK;
+    if (grammar->is_present) stream->most_words = grammar->most_words + SHORT_BLOCK;
     sgmm_place_front_end(&stream->front_end, &model->front_end, (uint32_t)recorded, &arena);
     sgmm_place_scorer(&stream->scorer, &model->acoustics, &model->search.background,
                       !model->front_end.is_learned, &arena);

@@ -35,28 +35,40 @@ Tensor sgmm_read_tensor(Reader *reader, uint32_t slices, uint32_t rows, uint32_t
     return tensor;
 }
 
-const float *sgmm_slice(const Tensor *tensor, uint32_t slice, float *restrict scratch) {
-    uint32_t columns = tensor->columns, size = tensor->rows * columns;
-    if (tensor->values) return tensor->values + (size_t)slice * size;
-    uint64_t bit = first_bit(tensor, slice), place = (uint64_t)slice * size;
-    float slice_scale = tensor->slice_scales[cell(&tensor->slice_scale_codes, slice)];
-    int slice_rate = (int)cell(&tensor->slice_rates, slice), most = 2 * (int)tensor->widest;
-    for (uint32_t row = 0; row < tensor->rows; row++, place += columns) {
-        float *values = scratch + row * columns, scale = slice_scale * tensor->row_scales[row];
-        int row_rate = slice_rate + tensor->row_rates[row];
-        for (uint32_t column = 0; column < columns; column++) {
-            int rate =
-                row_rate + tensor->column_rates[column] + (place + column >= tensor->richer_from);
-            uint32_t width = (uint32_t)clamp(rate, 0, most) / 2, last = (1u << width) - 1;
-            uint32_t code = (uint32_t)bits_from(tensor->codes, bit) & last;
-            values[column] = width <= TABLED_BITS
-                                 ? tensor->levels[last + code]
-                                 : (float)logarithm((code + 0.5) / (last - code + 0.5));
-            bit += width;
-        }
-        for (uint32_t column = 0; column < columns; column++)
-            values[column] =
-                tensor->centres[column] + scale * tensor->column_scales[column] * values[column];
+Rows sgmm_rows_of(const Tensor *tensor, uint32_t slice) {
+    Rows rows = {.tensor = tensor, .place = (uint64_t)slice * tensor->rows * tensor->columns};
+    if (tensor->values) return rows;
+    rows.bit = first_bit(tensor, slice);
+    rows.rate = (int)cell(&tensor->slice_rates, slice);
+    rows.scale = tensor->slice_scales[cell(&tensor->slice_scale_codes, slice)];
+    return rows;
+}
+
+SELDOM static float logit(uint32_t code, uint32_t cells) {
+    return logarithm(((float)code + 0.5f) / ((float)(cells - code) - 0.5f));
+}
+
+const float *sgmm_next_row(Rows *rows, float *restrict scratch) {
+    const Tensor *tensor = rows->tensor;
+    uint32_t row = rows->row++, columns = tensor->columns;
+    uint64_t place = rows->place;
+    rows->place += columns;
+    if (tensor->values) return tensor->values + (size_t)place;
+    /* Within a row all counts fit 32 bits, which small processors are far quicker with. */
+    const uint8_t *codes = tensor->codes + (size_t)(rows->bit / 8);
+    uint32_t bit = rows->bit % 8, richer = (uint32_t)(GREATER(tensor->richer_from, place) - place);
+    int rate = rows->rate + tensor->row_rates[row], most = 2 * (int)tensor->widest;
+    float scale = rows->scale * tensor->row_scales[row];
+    for (uint32_t column = 0; column < columns; column++) {
+        rate += column == richer;
+        uint32_t width = (uint32_t)clamp(rate + tensor->column_rates[column], 0, most) / 2;
+        uint32_t last = (1u << width) - 1, code;
+        memcpy(&code, codes + bit / 8, sizeof code);
+        code = code >> bit % 8 & last;
+        bit += width;
+        float level = width <= TABLED_BITS ? tensor->levels[last + code] : logit(code, last + 1);
+        scratch[column] = tensor->centres[column] + scale * tensor->column_scales[column] * level;
     }
+    rows->bit += bit - rows->bit % 8;
     return scratch;
 }

@@ -1,4 +1,4 @@
-/* Parameters [slices][rows][columns], as floats or as packed codes that are read a slice at a time.
+/* Parameters [slices][rows][columns], as floats or as packed codes that are read a row at a time.
  *
  * Code k of b bits stands for centre + scale * levels[2^b - 1 + k]. A value's scale is a product,
  * and its rate in half bits a sum, of one term for each axis. */
@@ -21,7 +21,24 @@ typedef struct {
 
 Tensor sgmm_read_tensor(Reader *reader, uint32_t slices, uint32_t rows, uint32_t columns);
 
-/* The values [rows][columns], which are in `scratch` if they had to be unpacked. */
-const float *sgmm_slice(const Tensor *tensor, uint32_t slice, float *scratch);
+/* The rows of one slice, in order. */
+typedef struct {
+    const Tensor *tensor;
+    uint32_t row;
+    uint64_t bit, place; /* of the next value, among the codes and among the values */
+    int rate;
+    float scale;
+} Rows;
+
+Rows sgmm_rows_of(const Tensor *tensor, uint32_t slice);
+/* Its values [columns], which are in `scratch` if they had to be unpacked. */
+const float *sgmm_next_row(Rows *rows, float *scratch);
+
+/* The same, of a tensor whose slices have one row. */
+static inline const float *row_of(const Tensor *tensor, uint32_t slice, float *scratch) {
+    if (tensor->values) return tensor->values + (size_t)slice * tensor->columns;
+    Rows rows = sgmm_rows_of(tensor, slice);
+    return sgmm_next_row(&rows, scratch);
+}
 
 #endif

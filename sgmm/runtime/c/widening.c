@@ -17,7 +17,7 @@ void sgmm_multiply(const float *rows, size_t count, const float *matrix, size_t 
 static const float *variances_of(Scorer *scorer, uint32_t gaussian) {
     const Acoustics *model = scorer->model;
     const Tensor *tensor = model->shared ? &model->log_variances : &model->inverse_deviations;
-    const float *values = sgmm_slice(tensor, gaussian, scorer->unpacked + model->dim);
+    const float *values = row_of(tensor, gaussian, scorer->unpacked + model->dim);
     for (uint32_t axis = 0; axis < model->dim; axis++)
         scorer->variances[axis] =
             model->shared ? exponential(values[axis]) : 1 / (values[axis] * values[axis]);
@@ -75,11 +75,13 @@ float sgmm_widen_gaussian(Scorer *scorer, uint32_t gaussian, const float *means)
 float sgmm_correction(Scorer *scorer, const float *factors, uint32_t gaussian) {
     const Acoustics *model = scorer->model;
     uint32_t dim = model->dim, rank = model->rank;
-    const float *subspace = sgmm_slice(&model->subspace, gaussian, scorer->unpacked + 2 * dim);
+    Rows subspace = sgmm_rows_of(&model->subspace, gaussian);
     float *offset = memset(scorer->unpacked, 0, dim * sizeof(float)), change = 0;
-    for (uint32_t axis = 0; axis < dim; axis++)
+    for (uint32_t axis = 0; axis < dim; axis++) {
+        const float *row = sgmm_next_row(&subspace, scorer->unpacked + 2 * dim);
         for (uint32_t factor = 0; factor < rank; factor++)
-            offset[axis] += subspace[axis * rank + factor] * factors[factor];
+            offset[axis] += row[factor] * factors[factor];
+    }
     sgmm_widen_gaussian(scorer, gaussian, offset);
     for (uint32_t axis = 0; axis < dim; axis++)
         change += offset[axis] * offset[axis] / scorer->variances[axis] -
