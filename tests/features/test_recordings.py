@@ -86,6 +86,13 @@ def test_padding_leaves_the_frames_that_are_searched_and_the_times(seconds, leve
     )
 
 
+def test_no_flicker_of_a_long_noise_is_taken_for_the_start_of_a_word():
+    word = CLEAN[5200:9200]
+    for seed in range(12):
+        padded = np.concatenate([hiss(30, 10 * ROOM, seed), word, hiss(30, 10 * ROOM, seed + 50)])
+        assert abs(len(read(padded).spoken) - len(read(word).frames)) <= 4
+
+
 def test_a_rooms_quiet_is_a_small_part_of_a_short_recordings_mean():
     words = CLEAN[4800:15400]
     found = read(np.concatenate([hiss(0.7, ROOM), words, hiss(0.7, ROOM, 2)]))

@@ -32,6 +32,7 @@ PADDING_BANDS = 8
 SHORTEST_PADDING, SHORTEST_FAINT, FAINT, PADDING_PART = 20, 6, 25.0, 8
 # In root mean square over the bands: a frame from its noise, and padding from a recording's pauses.
 NOISE_SPREAD, FOREIGN = 3.0, 2.5
+ONSET = 4  # frames
 PAUSE_SHARE = 0.15  # of the frames: the quietest, which stand for those pauses
 LEVEL_WEIGHT = 0.4  # against the spectrum's shape, since echoes make a short pause louder
 MOST_LAYERS = 4
@@ -111,10 +112,16 @@ def _unpadded(decibels: np.ndarray) -> tuple[int, int]:
 def _noise_length(bands: np.ndarray, level: np.ndarray) -> int:
     """The frames that share samples with one steady noise at the start, if that is long enough."""
     least = min(max(len(bands) // PADDING_PART, SHORTEST_FAINT), SHORTEST_PADDING)
-    is_other = np.square(bands - bands[:least].mean(0)).mean(1) > NOISE_SPREAD**2
-    length = int(np.append(is_other[:-1] & is_other[1:], True).argmax())
-    is_faint = level[:least].mean() < level.max() - FAINT
-    return length + OVERLAP if length >= (least if is_faint else SHORTEST_PADDING) else 0
+    gaps = np.square(bands - bands[:least].mean(0)).mean(1)
+    is_other = gaps > NOISE_SPREAD**2
+    # Any long noise has two odd frames somewhere, so those that follow must differ too.
+    goes_on = np.convolve(gaps, np.ones(ONSET))[ONSET - 1 :] > ONSET * NOISE_SPREAD**2
+    length = int(np.append(is_other[:-1] & is_other[1:] & goes_on[:-1], True).argmax())
+    noise = level[:least].mean()
+    # The first frame of a sound has it at its window's edge, where any real noise hides it.
+    shared = OVERLAP - 1 if noise > DITHER_LEVEL else OVERLAP
+    is_long = length >= (least if noise < level.max() - FAINT else SHORTEST_PADDING)
+    return length + shared if is_long else 0
 
 
 def _is_foreign(noise: np.ndarray, quiet: np.ndarray) -> bool:

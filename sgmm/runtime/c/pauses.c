@@ -7,7 +7,7 @@ static const float NOISE_SPREAD = 3, FOREIGN = 2.5f, LEVEL_WEIGHT = 0.4f;
 /* In frames. */
 enum { SHORTEST_GAP = 4, OVERLAP = 2, STEADY_FRAMES = 50, SMOOTHING = 5, SHORTEST_SOUND = 15 };
 enum { LOUD_FRAMES = 30, LONG_PAUSE = 200, LONG_EDGE = 80, USUAL_EDGE = 35 };
-enum { LONGEST_FADING = 40, BLANK_FADE = 5, SHORTEST_FAINT = 6, SHORTEST_PADDING = 20 };
+enum { LONGEST_FADING = 40, BLANK_FADE = 5, SHORTEST_FAINT = 6, ONSET = 4, SHORTEST_PADDING = 20 };
 enum { BANDS = 4, PADDING_BANDS = 8, PADDING_PART = 8, MOST_LAYERS = 4 };
 static const double LOUD_SHARE = 0.02, FLOOR_SHARE = 0.05, QUIET_SHARE = 0.08, SPEECH_SHARE = 0.3;
 static const double PAUSE_SHARE = 0.15, EDGE_SHARE = 0.25;
@@ -185,18 +185,22 @@ static float distance(const Stretch *stretch, int frame, const float *noise, flo
 
 /* The frames that share samples with one steady noise at an end, if that is long enough. */
 static int noise_length(Stretch *stretch, bool is_last) {
-    int count = stretch->count, length = 0, others = 0;
+    int count = stretch->count, length = 0;
     int least = LESSER(clamp(count / PADDING_PART, SHORTEST_FAINT, SHORTEST_PADDING), count);
     int start = is_last ? count - least : 0;
     float noise[PADDING_BANDS], peak = lowest(stretch, stretch->levels, NULL, 1 - 0.5 / count);
     find_noise(stretch, start, least, noise);
-    for (; length < count && others < 2; length++) {
-        float gap = distance(stretch, is_last ? count - 1 - length : length, noise, 1);
-        others = gap > NOISE_SPREAD * NOISE_SPREAD ? others + 1 : 0;
+    for (; length < count - 1; length++) {
+        float gaps[ONSET] = {0}, limit = NOISE_SPREAD * NOISE_SPREAD;
+        for (int at = length; at < LESSER(length + ONSET, count); at++) {
+            gaps[at - length] = distance(stretch, is_last ? count - 1 - at : at, noise, 1);
+            if (gaps[0] <= limit) break;
+        }
+        if (gaps[0] > limit && gaps[1] > limit && mean_of(gaps, ONSET) > limit) break;
     }
-    length -= others == 2 ? 2 : 1;
-    bool is_faint = mean_of(stretch->levels + start, least) < peak - FAINT;
-    return length >= (is_faint ? least : SHORTEST_PADDING) ? length + OVERLAP : 0;
+    float level = mean_of(stretch->levels + start, least);
+    int shared = level > DITHER_LEVEL ? OVERLAP - 1 : OVERLAP;
+    return length >= (level < peak - FAINT ? least : SHORTEST_PADDING) ? length + shared : 0;
 }
 
 /* Whether none of the quietest inner frames sounds like the noise of these frames. */
