@@ -6,7 +6,7 @@ sound, and commands begin and end wherever the model backs off to that.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -21,6 +21,7 @@ OTHER = copy_of("", 0)
 USUAL_SENSITIVITY = 0.5
 LEAVING_COST = 4.0  # of a command that was begun, as a negative natural logarithm
 UNFINISHED = 0.5  # Where a word may end a command, going on with it is so much less likely.
+DECOY_SHARE = 0.3  # of the chance that a listed word has
 MOST_BIGRAMS = 5_000_000
 # The seconds that must follow a command: a keyword, any other, and one that may yet go on.
 KEYWORD_WAIT, USUAL_WAIT, LONG_WAIT = 0.08, 0.8, 1.2
@@ -60,13 +61,17 @@ class Commands:
         """With both keywords and other commands, these count only after one of those."""
         return len({x.meaning.is_keyword for x in self.roles.values() if x.wait}) > 1
 
+    def begun(self, copies: Sequence[str]) -> Iterator[slice]:
+        """For each of a path's words, its command up to there. Other sound and decoys have none."""
+        first = len(copies)
+        for place, role in enumerate(map(self.roles.get, copies)):
+            is_heard = role is not None and not role.meaning.is_decoy
+            first = len(copies) if not is_heard else place if role and role.is_first else first
+            yield slice(min(first, place + 1), place + 1)
+
     def spans(self, copies: Sequence[str]) -> list[slice]:
         """The whole commands among a path's words."""
-        found, first = [], 0
-        for place, role in enumerate(map(self.roles.get, copies)):
-            first = place if role is None or role.is_first else first
-            found += [slice(first, place + 1)] * bool(role and role.wait)
-        return found
+        return [x for x in self.begun(copies) if copies[x] and self.roles[copies[x][-1]].wait]
 
     @classmethod
     def from_stored(cls, stored: Mapping[str, Any]) -> "Commands":
@@ -82,10 +87,12 @@ def command_model(states: Sequence[Sequence[Arc]]) -> tuple[NgramModel, dict[str
     numbers: dict[tuple[str, int, Role], int] = {}
     copies, chances = [], []  # for each state, of its arcs
     for state, arcs in enumerate(states, 1):
-        ending, going_on = ({x.word for x in arcs if bool(x.target) == on} for on in (0, 1))
+        listed = [arc for arc in arcs if not arc.meaning.is_decoy]
+        ending, going_on = ({x.word for x in listed if bool(x.target) == on} for on in (0, 1))
         keys = [(x.word, x.target, _role(x, state == len(states), going_on)) for x in arcs]
         own = [numbers.setdefault(key, len(MARKS) + 1 + len(numbers)) for key in keys]
         shares = [UNFINISHED if arc.target and arc.word in ending else 1.0 for arc in arcs]
+        shares = np.where([arc.meaning.is_decoy for arc in arcs], DECOY_SHARE, shares).tolist()
         copies.append(np.array(own, np.int32))
         chances.append(np.log10(np.array(shares) / max(1, len(ending | going_on))))
     targets = [target for _, target, _ in numbers]
@@ -109,6 +116,5 @@ def command_model(states: Sequence[Sequence[Arc]]) -> tuple[NgramModel, dict[str
 
 def _role(arc: Arc, is_first: bool, going_on: set[str]) -> Role:
     usual = KEYWORD_WAIT if arc.meaning.is_keyword else USUAL_WAIT
-    return Role(
-        is_first, 0 if arc.target else LONG_WAIT if arc.word in going_on else usual, arc.meaning
-    )
+    wait = LONG_WAIT if arc.word in going_on else usual
+    return Role(is_first, 0 if arc.target or arc.meaning.is_decoy else wait, arc.meaning)

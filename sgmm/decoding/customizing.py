@@ -21,7 +21,7 @@ from sgmm.language.formats.arpa import read_arpa
 from sgmm.language.formats.lexicon import read_lexicon
 from sgmm.language.formats.phones import has_stress
 from sgmm.language.formats.templates import read_grammar
-from sgmm.language.grammar import Pieces, word_graph
+from sgmm.language.grammar import Pieces, with_decoys, word_graph
 from sgmm.language.language_model import MARKS, NgramModel, estimate_ngrams
 from sgmm.language.languages import lower, upper
 from sgmm.language.lexicon import Lexicon, Pronunciation
@@ -36,6 +36,7 @@ Sentences = File | Iterable[str]  # a file with one on each line, or the sentenc
 NEW_WORD_PROBABILITY = 1e-4  # or that of the average word, if greater
 NEW_WORDS_SHARE = 0.1  # the most that they take together
 FEWEST_PHONES = 6  # of a keyword that other speech seldom sets off
+SINGLE_NUMBERS = *range(20), *range(20, 101, 10)
 COMMENT = re.compile(r"^\s*(#(?!\d)|;|//).*|\s(#|//)(\s.*|$)")
 # What grammars write for slots, choices and optional words.
 TEMPLATE = re.compile(r"\{.*?\}|\[.*?\]|<.*?>|\(.*?\)|\$[^\W\d]\w*|[][{}()|*]")
@@ -102,13 +103,21 @@ class Customizer:
             states = word_graph(pieces, pieces.any_of(starts), cache(self._spoken))
             words = [*dict.fromkeys(arc.word for arcs in states for arc in arcs)]
             self._check_known(self._with_guesses(words))
-            model, roles = command_model(states)
+            model, roles = command_model(with_decoys(states, self._numbers()))
         except InputError as error:
             raise InputError(error.cause, path) from None
         return self._graph(model, Commands(roles, leniency=1.0) if is_sharp else Commands(roles))
 
     def _spoken(self, written: str) -> list[str]:
         return without_tags(self.lexicon.spell_all([written]))
+
+    def _numbers(self) -> dict[str, tuple[str, ...]]:
+        """The phones of those that the language says in one word."""
+        said = (
+            self._spoken(way) for number in SINGLE_NUMBERS for way in self._readings(str(number))
+        )
+        known = self.lexicon.pronunciations
+        return {x[0]: known[x[0]][0].phones for x in said if len(x) == 1 and x[0] in known}
 
     def _readings(self, number: str) -> list[str]:
         parts = spoken_parts(number, self.lexicon.language) if self.lexicon.language else [[number]]

@@ -148,15 +148,14 @@ class Spotter:
 
     def _report(self, path: BestPath, words: list[Word], now: float) -> None:
         """Judge each command that is new, and has been followed by enough."""
-        roles, begun = self.commands.roles, list[Word]()
-        for word in words:
-            role = roles.get(word.text)
-            if word.text:
-                begun = [] if role is None else [word] if role.is_first else [*begun, word]
+        begun: list[Word] = []
+        for span in self.commands.begun([word.text for word in words if word.text]):
+            begun = words[span]
+            role = self.commands.roles[begun[-1].text] if begun else None
             if role and role.wait and begun[0].start >= self._judged:
-                if now - word.end < self.frames_in(role.wait):
+                if now - begun[-1].end < self.frames_in(role.wait):
                     break
-                self._judged = word.end
+                self._judged = begun[-1].end
                 self._judge(begun, role, self._confidence(path, words, begun, role))
         is_new = bool(begun) and begun[0].start >= self._judged
         self.so_far = without_tags(word_of(each.text) for each in begun) if is_new else []

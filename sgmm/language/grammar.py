@@ -5,16 +5,18 @@ deterministic and minimal, so its size follows the templates and not the sentenc
 """
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from difflib import SequenceMatcher
 from functools import cache
-from itertools import groupby
+from itertools import groupby, permutations
 from typing import NamedTuple
 
 from sgmm.base.errors import InputError
 
 END = 0  # the node, and the state, at which every command ends
 MOST_PIECES, MOST_STEPS = 300_000, 2_000_000
+ALIKE = 0.65  # the share of their phones that two words have in common
 TOO_LARGE = "the grammar is too large: shorten its lists, ranges or permutations"
 
 
@@ -24,6 +26,7 @@ class Meaning(NamedTuple):
     slots: tuple[tuple[str, str], ...] = ()  # each one's name, and its value as JSON
     intent: str | None = None
     is_keyword: bool = False
+    is_decoy: bool = False  # It is heard only so that it is not taken for a listed word.
 
     def then(self, other: "Meaning") -> "Meaning":
         return other._replace(slots=self.slots + other.slots) if self.intent is None else self
@@ -128,3 +131,23 @@ def word_graph(
     if first == END:
         raise InputError("there are no words to listen for")
     return [*states, [*states][first]]  # A copy, so that no arc leads back to the start.
+
+
+def with_decoys(
+    states: Sequence[Sequence[Arc]], numbers: Mapping[str, Sequence[str]]
+) -> list[tuple[Arc, ...]]:
+    """Beside each number, the unlisted ones that sound like it. `numbers` gives each one's phones.
+
+    A command with "light" for "lights" is still meant. One with "ninety" for "nineteen" is not.
+    """
+    pairs = permutations(numbers, 2)
+    alike = [
+        (a, b) for a, b in pairs if SequenceMatcher(None, numbers[a], numbers[b]).ratio() > ALIKE
+    ]
+
+    def decoys(arcs: Sequence[Arc]) -> list[Arc]:
+        targets = {arc.word: arc.target for arc in arcs}
+        found = {b: targets[a] for a, b in alike if a in targets and b not in targets}
+        return [Arc(word, Meaning(is_decoy=True), target) for word, target in found.items()]
+
+    return [(*arcs, *decoys(arcs)) for arcs in states]

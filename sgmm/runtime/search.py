@@ -97,7 +97,8 @@ def _write_commands(file: Writer, commands: Commands, copies: list[str]) -> None
         commands.roles.get(x, Role(False, 0, Meaning())) for x in (*copies, "")
     ):
         intent = place_of(meaning.intent or "")
-        words.append((is_first, in_frames(wait), meaning.is_keyword, intent, len(slots)))
+        flags = is_first, meaning.is_keyword, meaning.is_decoy
+        words.append((*flags, in_frames(wait), intent, len(slots)))
         for name, written in meaning.slots:
             value = json.loads(written)
             slots.append(

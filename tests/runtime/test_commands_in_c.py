@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from running import ROOT
 from tones import GRAMMAR, NAMES, hiss, spoken
 
 from sgmm import InputError, Recognizer
+from sgmm.decoding.graphs import NgramGraph
 from sgmm.runtime.exporting import export, model_file
 
 A, B, C, D, E, F, G, H = NAMES[:8]
@@ -82,3 +84,29 @@ def test_a_small_grammar_takes_little_and_a_budget_is_kept_or_refused(tmp_path):
     with pytest.raises(InputError, match="5,000 bytes of memory are too few: even with"):
         export(recognizer, tmp_path / "none", ram=5000)
     assert not (tmp_path / "none").exists()
+
+
+@pytest.mark.filterwarnings("ignore:words of the lexicon")
+@pytest.mark.parametrize("phrase", ["{}", f"{G} {{}} {H}"])
+def test_an_unlisted_number_is_not_taken_for_one_that_sounds_like_it(phrase, programs, tmp_path):
+    sounds = {"nineteen": "adbecf", "ninety": "adbec"}
+    (tmp_path / "numbers").write_text("".join(f"{x} {' '.join(y)}\n" for x, y in sounds.items()))
+
+    def heard(language, listed, said):
+        plain = tones.recognizer()
+        lexicon = replace(plain.decoder.hmm.vocabulary.lexicon, language=language)
+        graph = NgramGraph.of(lexicon, tones.WORDS.phones, plain.decoder.graph.language_model())
+        recognizer = replace(plain, decoder=plain.decoder.with_graph(graph)).customize(
+            phrases=[*map(phrase.format, listed)], lexicon=tmp_path / "numbers", sensitivity=1
+        )
+        programs.load(recognizer)
+        path = programs.wav(spoken(phrase.format(sounds[said]).split()))
+        assert programs.words(path) == [recognizer.transcribe(path)]
+        return recognizer.transcribe(path)
+
+    assert heard("en", ["nineteen"], "nineteen") == phrase.format("nineteen")
+    assert heard("en", ["nineteen", "ninety"], "ninety") == phrase.format("ninety")
+    assert heard("en", ["nineteen"], "ninety") == ""
+    assert heard("en", ["ninety"], "nineteen") == ""
+    if phrase == "{}":  # Where no numbers are known, the shorter word does pass.
+        assert heard(None, ["ninety"], "nineteen") == "ninety"

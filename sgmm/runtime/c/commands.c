@@ -21,8 +21,9 @@ void sgmm_read_grammar(Reader *reader, Grammar *grammar, uint32_t words) {
 
     Table table = sgmm_read_table(reader, words + 1);
     grammar->is_first = sgmm_read_column(reader, &table, NO_LIMIT);
-    grammar->waits = sgmm_read_column(reader, &table, NO_LIMIT);
     grammar->is_keyword = sgmm_read_column(reader, &table, NO_LIMIT);
+    grammar->is_decoy = sgmm_read_column(reader, &table, NO_LIMIT);
+    grammar->waits = sgmm_read_column(reader, &table, NO_LIMIT);
     grammar->intents = sgmm_read_column(reader, &table, letters);
     grammar->first_slots = sgmm_read_column(reader, &table, slots);
     table = sgmm_read_table(reader, slots);
@@ -81,9 +82,10 @@ uint32_t sgmm_spot(Spotter *spotter, const Step *path, uint32_t length, uint64_t
     spotter->begun = length;
     for (uint32_t place = 0; place < length; place++) {
         const Step *step = path + place;
-        if (step->word == grammar->other_word) spotter->begun = length;
         if (cell(&grammar->is_first, step->word))
             spotter->begun = step->start >= spotter->judged ? place : length;
+        if (step->word == grammar->other_word || cell(&grammar->is_decoy, step->word))
+            spotter->begun = length;
         uint32_t wait = cell(&grammar->waits, step->word);
         if (!wait || spotter->begun == length) continue;
         if (now - step->end < wait) break;

@@ -13,7 +13,7 @@ typedef struct {
     uint32_t awake, nearby, spared; /* frames */
     const float *least_evidence, *crowd_weights; /* of a command, and of a keyword */
     float evidence_weight, misfit_weight, misfit_share, bearable, least_misfit, least_confidence;
-    Column is_first, waits, is_keyword, intents, first_slots; /* of each word */
+    Column is_first, waits, is_keyword, is_decoy, intents, first_slots; /* of each word */
     Column names, values, jsons; /* of each slot that a word fills. These lie in `text`. */
     const char *text;
 } Grammar;
