@@ -18,6 +18,9 @@ from sgmm.recipes.config import AdaptationConfig, CommonConfig
 from sgmm.recipes.plan import as_configured
 
 NETWORK = ["robust=true"]
+# A quick run leaves a network all but untrained.
+TAUGHT = "quick=false network.epochs=40 network.layers=2 network.width=32 gradient.batch_frames=768"
+TAUGHT += " baseline.iterations=4 baseline.gaussians=300 baseline.sat_rounds=1 gradient.checks=1"
 GRADIENT = ["gradient.epochs=0.1", "model.gaussians=4"]
 
 
@@ -64,7 +67,7 @@ def test_evaluate_and_transcribe_give_the_same_words(keys, parts, workspace, str
         ["gradient.context=5", "recipe=best"],
         ["model.dim=20"],
         ["init={trained}", "model.gaussians=null"],
-        ["gradient.learn_transform=true", *NETWORK],
+        ["gradient.learn_transform=true", *NETWORK, *TAUGHT.split()],
     ],
 )
 def test_adaptive_training_goes_with_the_other_methods(keys, workspace, trained, tmp_path):
@@ -78,8 +81,7 @@ def test_adaptive_training_goes_with_the_other_methods(keys, workspace, trained,
         config["model"]["dim"] or 39 + config["robust"]
     )
     assert stored.front_end.context >= config["gradient"]["context"]
-    # A quick run leaves a network all but untrained.
-    assert results["dev"]["wer"] < (100 if config["robust"] else 70)
+    assert results["dev"]["wer"] < 70
 
 
 @pytest.mark.parametrize(("recipe", "own"), [("plain", "state"), ("best", "phone")])
