@@ -17,7 +17,7 @@ Result = TypeVar("Result")
 
 # Threads that work on one GPU at once. Each may take a tenth of its memory, and a cuBLAS handle.
 DEVICE_THREADS = 4
-HOST_BYTES = 1 << 30
+HOST_BYTES = 1 << 29
 MOST_HALVINGS = 8
 # CUDA's libraries allocate outside torch's allocator, and their failures are plain RuntimeErrors.
 OUT_OF_MEMORY = re.compile(

@@ -23,7 +23,7 @@ from sgmm.models.gmm import LEAST_FRAMES, VARIANCE_FLOOR
 from sgmm.models.mixtures import GaussianStatistics, statistics_of
 from sgmm.models.nesting import chances_kept
 from sgmm.models.ubm import UBM
-from sgmm.ops.ragged import offsets_of
+from sgmm.ops.ragged import offsets_of, row_sums
 
 if TYPE_CHECKING:
     from sgmm.models.compact import CompactSGMM
@@ -88,15 +88,11 @@ def state_statistics(
     """One pass of about `most` frames, with posteriors from each state's own mixture."""
     mixtures = model.mixtures()
     stats = statistics_of(mixtures.table(), data, most)
-    table = stats.sums.new_zeros(model.num_states, len(model.means), stats.sums.shape[1])
-    table[mixtures.owners, model.gaussians] = stats.sums
-    dim = model.dim
-    return StateStatistics(
-        table[..., -1].clone(),
-        table[..., :dim].clone(),
-        table[..., dim:-1].sum(0),
-        stats.log_likelihood,
-    )
+    shape, pairs = (model.num_states, model.num_shared), (mixtures.owners, model.gaussians)
+    counts, first = stats.sums.new_zeros(shape), stats.sums.new_zeros(*shape, model.dim)
+    counts[pairs], first[pairs] = stats.counts, stats.first
+    second = row_sums(stats.second, model.gaussians, model.num_shared)
+    return StateStatistics(counts, first, second, stats.log_likelihood)
 
 
 def update_shared(

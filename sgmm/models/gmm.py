@@ -133,15 +133,17 @@ def split(model: GMM, sizes: Tensor, generator: torch.Generator) -> GMM:
     return GMM(log_weights, old.means[parents] + shifts, model.log_variances[parents], offsets)
 
 
-def state_moments(data: Aligned, num_states: int) -> GaussianStatistics:
+def state_moments(data: Aligned, num_states: int, most: float = math.inf) -> GaussianStatistics:
     """The sums of (x, x², 1) in each state."""
     flat = torch.zeros(num_states, 2 * data.features.dim + 1, device=data.features.device)
-    return statistics_of(MixtureTable(flat, torch.arange(num_states + 1, device=flat.device)), data)
+    return statistics_of(
+        MixtureTable(flat, torch.arange(num_states + 1, device=flat.device)), data, most
+    )
 
 
-def single_gaussians(data: Aligned, num_states: int) -> GMM:
+def single_gaussians(data: Aligned, num_states: int, most: float = math.inf) -> GMM:
     """One Gaussian a state. A state with too few frames takes that of all frames."""
-    stats = state_moments(data, num_states)
+    stats = state_moments(data, num_states, most)
     means = (stats.first.sum(0) / stats.counts.sum()).float().repeat(num_states, 1)
     log_variances = stats.pooled_variance().log().float().repeat(num_states, 1)
     offsets = torch.arange(num_states + 1, device=means.device)

@@ -90,5 +90,5 @@ def through_frame_terms(
     to_powers = to_shared @ table.shared  # of (x, x², 1)
     to_frames = to_linear @ table.maps.flatten(0, 1)[:, :dim] + to_powers[:, :dim]
     to_frames += 2 * frames * to_powers[:, dim:-1]
-    to_maps = to_linear.T @ pad(frames, (0, 1), value=1.0)
-    return to_frames, to_maps.view(table.maps.shape), to_shared.T @ expand_frames(frames)
+    to_maps = (pad(frames, (0, 1), value=1.0).T @ to_linear).T  # Wide products are the faster.
+    return to_frames, to_maps.reshape(table.maps.shape), to_shared.T @ expand_frames(frames)

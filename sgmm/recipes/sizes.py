@@ -13,8 +13,10 @@ from sgmm.recipes.stages.models import LARGE_CORPUS
 # through those two points: its value here, and the exponent.
 TUNED_SECONDS = 19_000
 PARAMETERS, EPOCHS = (94_000, 0.5), (4, -0.5)
-# These are given at three shares of that speech, of which the last is a guess.
-SHARES, RANKS, BEST = (0.1, 1, 20), (12, 22, 32), (7, 7, 13)
+AMPLE_EPOCHS, LEAST_EPOCHS = -0.75, 0.5  # the exponent with more speech, as tried on five times it
+# The rank at three shares of that speech.
+SHARES, RANKS = (0.1, 1, 20), (12, 22, 28)
+BEST = 7
 STATES = 1580  # With less speech they follow its square root, and with more the plain recipe.
 LEAST_SHARE = 0.05  # of that speech, below which the sizes stay as they are
 
@@ -49,7 +51,8 @@ def sizes_for(
     """
     share = max(seconds / TUNED_SECONDS, LEAST_SHARE)
     parameters, epochs = (value * share**exponent for value, exponent in (PARAMETERS, EPOCHS))
-    rank, best = (round(np.interp(np.log(share), np.log(SHARES), x)) for x in (RANKS, BEST))
+    epochs = min(epochs, max(EPOCHS[0] * share**AMPLE_EPOCHS, LEAST_EPOCHS))
+    rank, best = round(np.interp(np.log(share), np.log(SHARES), RANKS)), BEST
     dim, reach = LARGE_PROJECTION if seconds > LARGE_CORPUS else SMALL_PROJECTION
     context = widest_context(extractor.dim, round(reach / extractor.frame_shift))
     if is_encoder := extractor.settings.kind == "encoder":

@@ -17,7 +17,7 @@ from sgmm.ops.triangles import discriminant_axes
 from sgmm.training.linear_maps import best_maps
 
 LDA_FRAMES, FRAMES_A_STATE = 1 << 20, 400  # It reads the greater of these, if there are more.
-MLLT_FRAMES = 300_000
+MLLT_FRAMES = 150_000
 FRAMES_A_GAUSSIAN = 100
 PRIOR_FRAMES = 10.0  # of white noise, for features that do not span their space
 

@@ -1,6 +1,6 @@
 """The GMM-HMM baseline: flat start, monophones, then tied triphones; and the selector's GMM."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -8,13 +8,13 @@ import torch
 from sgmm.base.settings import Settings, number
 from sgmm.compute.devices import in_halves
 from sgmm.compute.parallel import map_over
-from sgmm.features.aligned import Aligned
+from sgmm.features.aligned import Aligned, evenly_spaced
 from sgmm.features.pipeline import FrontEnd
 from sgmm.hmm.model import HMM
 from sgmm.hmm.topology import POSITIONS, SPECIAL_PHONES, Vocabulary
 from sgmm.hmm.tree import Tree
 from sgmm.models.base import AcousticModel
-from sgmm.models.gmm import GMM, Schedule, grow, single_gaussians
+from sgmm.models.gmm import GMM, GROWING_FRAMES, Schedule, grow, single_gaussians
 from sgmm.ops.tables import pieces
 from sgmm.recipes.cache import Stage
 from sgmm.recipes.run import Run, listing_note
@@ -33,17 +33,19 @@ from sgmm.training.data import Step
 
 MONOPHONE_REALIGNMENTS = (*range(1, 11), 12, 14, 16, 18, 20, 23, 26, 29, 32, 35, 38)
 USUAL_SECONDS = 4.0  # of an utterance that monophones are trained on
-# The default sizes: seconds of speech for each, and the most.
+# The default sizes: seconds of speech for each, and the most. Beyond AMPLE_SECONDS the states
+# follow the cube root of the speech, and the Gaussians its square root.
 STATE_SECONDS, MOST_STATES = 12.0, 6000
-GAUSSIAN_SECONDS, MOST_GAUSSIANS = 1.26, 100_000
+GAUSSIAN_SECONDS, MOST_GAUSSIANS, AMPLE_SECONDS = 1.26, 100_000, 20_000
+SAMPLE_FRAMES = 1 << 22  # A GMM reads at least so many, or GROWING_FRAMES for each Gaussian.
 SELECTOR_FRAMES = 400  # for each Gaussian, at most, so that a sweep's ranks pay little
 MISFIT_STRIDE = 4  # In a large corpus, one frame in so many says how a transcript fits.
 
 
 @dataclass
 class BaselineSettings(Settings):
-    states: int = 0  # 0: as the recipe chooses; in the plain one, one for each 12 s of speech
-    gaussians: int = 0  # 0: one for each 1.26 s
+    states: int = 0  # 0: as the recipe chooses
+    gaussians: int = 0  # 0: by `default_sizes`
     iterations: int = 35
     realign_at: list[int] = field(default_factory=lambda: [10, 20, 30])
     monophone_gaussians: int = 1000
@@ -83,8 +85,12 @@ def monophone_alignment(
 ) -> Alignment:
     """Monophones from a flat start on the shortest utterances, and all the speech by those."""
     lengths = np.array(static.features.lengths)
-    # A long enough stretch of speech, even where the utterances are single words.
+    # A prompt that many have read would crowd out the other phones, so its repeats come last.
+    prompts = {words: number for number, words in enumerate(static.transcripts)}
     order = lengths.argsort(kind="stable")
+    firsts = np.unique([prompts[static.transcripts[i]] for i in order], return_index=True)[1]
+    order = np.append(order[np.sort(firsts)], np.delete(order, firsts))
+    # A long enough stretch of speech, even where the utterances are single words.
     wanted = round(USUAL_SECONDS / front_end.frame_shift) * settings.monophone_utterances
     count = max(settings.monophone_utterances, np.searchsorted(lengths[order].cumsum(), wanted))
     short = static.subset(sorted(order[:count].tolist())).through(front_end)
@@ -109,19 +115,28 @@ def monophone_alignment(
 def default_sizes(seconds: float, phones: int) -> tuple[int, int]:
     """The baseline's states and Gaussians, for so much speech."""
     fewest = 2 * POSITIONS * phones
-    states, gaussians = (
-        int(round(seconds / each, 6)) for each in (STATE_SECONDS, GAUSSIAN_SECONDS)
-    )
+    excess = max(1, seconds / AMPLE_SECONDS)
+    states = int(round(seconds / excess ** (2 / 3) / STATE_SECONDS, 6))
+    gaussians = int(round(seconds / excess ** (1 / 2) / GAUSSIAN_SECONDS, 6))
     return min(max(states, fewest), MOST_STATES), min(max(gaussians, fewest), MOST_GAUSSIANS)
 
 
 def triphones(run: Run, source: Alignment, settings: BaselineSettings) -> System:
-    """A new tree on the source's alignments, and a GMM of its states."""
+    """A new tree on the source's alignments, and a GMM of its states.
+
+    Of a large corpus it learns a sample, and then aligns the whole once.
+    """
     states, gaussians = default_sizes(source.seconds, source.hmm.tree.num_phones)
-    source = with_new_tree(run, source, settings.states or states, settings.word_position)
     sizes = settings.gaussians or gaussians, settings.iterations
     schedule = Schedule(*sizes, tuple(settings.realign_at), run.seed)
-    return trained_system(run, "triphones", grow_gmm, source, schedule)
+    share = max(SAMPLE_FRAMES, GROWING_FRAMES * schedule.gaussians) / source.data.num_frames
+    is_sampled = share < 0.5 and bool(settings.realign_at)
+    sample = source.subset(evenly_spaced(len(source.states), share)) if is_sampled else source
+    sample = with_new_tree(run, sample, settings.states or states, settings.word_position)
+    system = trained_system(run, "triphones", grow_gmm, sample, schedule)
+    return (
+        replace(system, alignment=aligned_by(run, system, source.speech)) if is_sampled else system
+    )
 
 
 def selector(run: Run, source: Alignment, settings: BaselineSettings) -> System:
@@ -136,8 +151,8 @@ def selector(run: Run, source: Alignment, settings: BaselineSettings) -> System:
 
 def grow_selector(stage: Stage, source: Alignment, schedule: Schedule) -> GMM:
     """Its size is no concern of the user's, so a shortfall is not noted."""
-    start = Step(single_gaussians(source.data, source.hmm.tree.num_states), source.data)
-    return grown(stage, source, start, schedule).model
+    start = single_gaussians(source.data, source.hmm.tree.num_states, schedule.most_frames)
+    return grown(stage, source, Step(start, source.data), schedule).model
 
 
 def misfits(run: Run, source: Alignment, settings: BaselineSettings) -> list[str]:
