@@ -71,9 +71,11 @@ static inline float round_all(const float *values, size_t count, int32_t most, i
 }
 
 #ifdef __ARM_FEATURE_SIMD32
+enum { RUN = 32 }; /* values that are multiplied with no loop */
+
 /* A Cortex-M4 multiplies two pairs at once. Of each four codes it pairs the even and the odd. */
 static inline void arrange(int16_t *values, size_t count) {
-    for (size_t at = 0; at < count / 16 * 16; at += 4) {
+    for (size_t at = 0; at < count / RUN * RUN; at += 4) {
         int16_t second = values[at + 1];
         values[at + 1] = values[at + 2];
         values[at + 2] = second;
@@ -95,9 +97,9 @@ static inline void dots(const int8_t *upper, const int8_t *lower, const int16_t 
                         size_t count, int32_t *sums) {
     int32_t first = 0, second = 0;
 #ifdef __ARM_FEATURE_SIMD32
-    for (; count >= 16; count -= 16, upper += 16, lower += 16, values += 16) {
-#pragma GCC unroll 4
-        for (int at = 0; at < 16; at += 4) {
+    for (; count >= RUN; count -= RUN, upper += RUN, lower += RUN, values += RUN) {
+#pragma GCC unroll 16
+        for (int at = 0; at < RUN; at += 4) {
             int32_t pairs[2];
             memcpy(pairs, __builtin_assume_aligned(values + at, sizeof pairs), sizeof pairs);
             first = add_four(first, upper + at, pairs);

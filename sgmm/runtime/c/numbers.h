@@ -65,10 +65,20 @@ static inline float logarithm(float value) {
     return (float)exponent * (float)LOG_TWO + 2 * ratio * series;
 }
 
-/* Of a value up to zero, within 4%: a float's bits are nearly its logarithm (Schraudolph, 1999). */
+/* A float's bits are nearly its logarithm (Schraudolph, 1999), so these two are within 4%. */
+#define BITS_OF_ONE (126.943f * (1 << 23))
+#define BITS_A_NEPER (float)((1 << 23) / LOG_TWO)
+
+/* Of a value up to zero. */
 static inline float rough_exponential(float value) {
-    float bits = value * (float)((1 << 23) / LOG_TWO) + 126.943f * (1 << 23);
+    float bits = value * BITS_A_NEPER + BITS_OF_ONE;
     return as_float((uint32_t)(int32_t)GREATER(bits, 1 << 26));
+}
+
+static inline float rough_logarithm(float value) {
+    int32_t bits;
+    memcpy(&bits, &value, sizeof bits);
+    return ((float)bits - BITS_OF_ONE) * (1 / BITS_A_NEPER);
 }
 
 #endif

@@ -217,7 +217,10 @@ static inline void score_members(Scorer *scorer, uint32_t state, float *restrict
             sums[lane] += lanes == BLOCK ? exponential(lag) : rough_exponential(lag);
         }
     }
-    EACH_LANE scores[lane] = peaks[lane] + logarithm(sums[lane]);
+    EACH_LANE {
+        scores[lane] =
+            peaks[lane] + (lanes == BLOCK ? logarithm(sums[lane]) : rough_logarithm(sums[lane]));
+    }
 }
 
 static inline bool is_background(const Scorer *scorer, uint32_t state) {

@@ -48,27 +48,39 @@ SELDOM static float logit(uint32_t code, uint32_t cells) {
     return logarithm(((float)code + 0.5f) / ((float)(cells - code) - 0.5f));
 }
 
+/* The levels of some columns' codes, from this bit on. Gives the bit after them. Within a row all
+ * counts fit 32 bits, which small processors are far quicker with. */
+static inline uint32_t find_levels(const Tensor *tensor, const uint8_t *codes, uint32_t bit,
+                                   int rate, uint32_t first, uint32_t stop, float *restrict found) {
+    const int8_t *rates = tensor->column_rates;
+    const float *levels = tensor->levels;
+    uint32_t most = 2 * tensor->widest;
+    for (uint32_t column = first; column < stop; column++) {
+        uint32_t width = LESSER((uint32_t)GREATER(rate + rates[column], 0), most) / 2;
+        uint32_t last = (1u << width) - 1, code;
+        memcpy(&code, codes + bit / 8, sizeof code);
+        code = code >> bit % 8 & last;
+        bit += width;
+        found[column] = width <= TABLED_BITS ? levels[last + code] : logit(code, last + 1);
+    }
+    return bit;
+}
+
 const float *sgmm_next_row(Rows *rows, float *restrict scratch) {
     const Tensor *tensor = rows->tensor;
     uint32_t row = rows->row++, columns = tensor->columns;
     uint64_t place = rows->place;
     rows->place += columns;
     if (tensor->values) return tensor->values + (size_t)place;
-    /* Within a row all counts fit 32 bits, which small processors are far quicker with. */
     const uint8_t *codes = tensor->codes + (size_t)(rows->bit / 8);
-    uint32_t bit = rows->bit % 8, richer = (uint32_t)(GREATER(tensor->richer_from, place) - place);
-    int rate = rows->rate + tensor->row_rates[row], most = 2 * (int)tensor->widest;
-    float scale = rows->scale * tensor->row_scales[row];
-    for (uint32_t column = 0; column < columns; column++) {
-        rate += column == richer;
-        uint32_t width = (uint32_t)clamp(rate + tensor->column_rates[column], 0, most) / 2;
-        uint32_t last = (1u << width) - 1, code;
-        memcpy(&code, codes + bit / 8, sizeof code);
-        code = code >> bit % 8 & last;
-        bit += width;
-        float level = width <= TABLED_BITS ? tensor->levels[last + code] : logit(code, last + 1);
-        scratch[column] = tensor->centres[column] + scale * tensor->column_scales[column] * level;
-    }
+    uint32_t richer = (uint32_t)LESSER(GREATER(tensor->richer_from, place) - place, columns);
+    int rate = rows->rate + tensor->row_rates[row];
+    uint32_t bit = find_levels(tensor, codes, rows->bit % 8, rate, 0, richer, scratch);
+    bit = find_levels(tensor, codes, bit, rate + 1, richer, columns, scratch);
     rows->bit += bit - rows->bit % 8;
+    float scale = rows->scale * tensor->row_scales[row];
+    for (uint32_t column = 0; column < columns; column++)
+        scratch[column] =
+            tensor->centres[column] + scale * tensor->column_scales[column] * scratch[column];
     return scratch;
 }
