@@ -26,3 +26,4 @@ search:  # null is the recognizer's own
   beam: null  # in the graph's costs
   min_active: null  # states kept at each frame, whatever the beam
   max_active: null  # and the most
+  pause_bonus: null  # added to the score of each frame of silence

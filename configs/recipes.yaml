@@ -17,6 +17,7 @@ plain:  # as the papers train
     network.epochs: 0.0
     search.lm_weight: 12.0
     search.beam: 13.0
+    search.pause_bonus: 0.0
     adaptation.confidence_of: state
   compact:
     model.dim: 0
@@ -27,6 +28,7 @@ plain:  # as the papers train
   robust:
     network.epochs: 16.0
     gradient.warp: 0.15
+    search.pause_bonus: 6.0  # Having learned to find speech under noise, it also imagines some.
   encoder:  # It has seen a frame's neighbours, and has evened out the channel.
     features.deltas: 0
     features.normalize: none

@@ -36,7 +36,7 @@ speeds: []  # train on copies too, at these speeds, such as [0.9, 1.1]
 
 baseline:
   states: null  # null follows the amount of speech
-  gaussians: null  # null is one for each 1.26 s
+  gaussians: null  # null is one for each 1.26 s, and fewer beyond five hours
   iterations: 35  # of the triphones' EM
   realign_at: [10, 20, 30]  # iterations before which the speech is aligned again
   monophone_gaussians: 1000  # in all
@@ -85,6 +85,7 @@ network:  # of robust=true
   dim: 40  # of the frames that it gives
   learning_rate: 0.01  # the highest
   noises: null  # a folder of recordings to mix into the speech
+  louder: 0.0  # dB more noise, once the network is trained with the model
 
 quantization:
   scheme: none  # or 5m3v, 3m1v, multi or auto
@@ -103,3 +104,4 @@ search:
   beam: null  # in the graph's costs
   min_active: 200  # states kept at each frame, whatever the beam
   max_active: 2500  # and the most
+  pause_bonus: null  # added to the score of each frame of silence

@@ -15,12 +15,17 @@ network:
   epochs: 20
   learning_rate: 0.008
   noises: ${data.root}/ESC-10
+  louder: 6.0
 model:
-  gaussians: 40
-  rank: 24
-  best: 5
+  gaussians: 24
+  rank: 20
+  best: 3
 gradient:
-  epochs: 8
+  epochs: 20
+  patience: 0
   batch_frames: 4608
+quantization:
+  scheme: auto
+  bits: 6
 search:
   beam: 12.0

@@ -39,7 +39,7 @@ class Role(NamedTuple):
 class Commands:
     roles: Mapping[str, Role]  # by copy
     sensitivity: float = USUAL_SENSITIVITY
-    # Cepstra leave the right state so many times as far behind the best as a network's frames do.
+    # Cepstra leave the right state about twice as far behind the best as a network's frames do.
     leniency: float = 2.0
 
     def __post_init__(self) -> None:

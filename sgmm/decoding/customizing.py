@@ -35,6 +35,7 @@ Sentences = File | Iterable[str]  # a file with one on each line, or the sentenc
 
 NEW_WORD_PROBABILITY = 1e-4  # or that of the average word, if greater
 NEW_WORDS_SHARE = 0.1  # the most that they take together
+SHARP = 1.1  # the leniency for a network's frames
 FEWEST_PHONES = 6  # of a keyword that other speech seldom sets off
 SINGLE_NUMBERS = *range(20), *range(20, 101, 10)
 COMMENT = re.compile(r"^\s*(#(?!\d)|;|//).*|\s(#|//)(\s.*|$)")
@@ -106,7 +107,9 @@ class Customizer:
             model, roles = command_model(with_decoys(states, self._numbers()))
         except InputError as error:
             raise InputError(error.cause, path) from None
-        return self._graph(model, Commands(roles, leniency=1.0) if is_sharp else Commands(roles))
+        return self._graph(
+            model, Commands(roles, leniency=SHARP if is_sharp else Commands.leniency)
+        )
 
     def _spoken(self, written: str) -> list[str]:
         return without_tags(self.lexicon.spell_all([written]))

@@ -45,6 +45,14 @@ class Decoder:
         searched = self.graph.identity, self.hmm.tree, self.hmm.stay_probabilities
         return searched, self.settings, self.calibration, self.frame_shift
 
+    @property
+    def transitions(self) -> np.ndarray:
+        """Costs [2, S] to stay in each state and to enter it. Each frame pays one or the other."""
+        costs = self.hmm.transitions.copy()
+        if not self.graph.commands:
+            costs[:, self.hmm.tree.silence_states] -= self.settings.pause_bonus
+        return costs
+
     def with_graph(self, graph: NgramGraph) -> "Decoder":
         return replace(self, hmm=replace(self.hmm, vocabulary=graph.vocabulary), graph=graph)
 
@@ -82,7 +90,7 @@ class Decoder:
         blocks = scored_blocks(score, frames)
         if self.graph.commands:
             blocks = (with_other_sound(each, self.hmm, self.settings) for each in blocks)
-        return search_scores(graph, self.hmm.transitions, blocks, self.settings, lattice_beam)
+        return search_scores(graph, self.transitions, blocks, self.settings, lattice_beam)
 
     def decode(
         self, score: Scorer, frames: Tensor, least: float = 0.0, by_phone: bool = False

@@ -37,12 +37,12 @@ FEWEST_TOKENS, MOST_TOKENS, LINKS = 16, 500, 1 << 15
 # frames that its state has lasted, since holding a sound says little more.
 CREDIT, EVIDENCE_WEIGHT, MOST_DEFICIT = 0.7, 0.5, 2.0  # One frame may be a click.
 # In noise all states are near the best. Doubt grows as the log of their number passes USUAL_SPREAD.
-USUAL_SPREAD, DOUBT_WEIGHT = 2.7, 0.55
+USUAL_SPREAD, DOUBT_WEIGHT = 3.0, 0.55
 # The second sets the worst word's misfit, its deficits beyond ALLOWED, against what is bearable:
 # about a phone that the recording cut off, and a share of the evidence.
-ALLOWED, BEARABLE, MISFIT_SHARE, LEAST_MISFIT, MISFIT_WEIGHT = 0.6, 2.5, 0.1, 0.05, 1.5
+ALLOWED, BEARABLE, MISFIT_SHARE, LEAST_MISFIT, MISFIT_WEIGHT = 0.6, 3.0, 0.1, 0.05, 1.5
 # The evidence at even odds, and what each second of other speech adds: of a command, of a keyword.
-LEAST_EVIDENCE, CROWD_WEIGHTS = (-1.5, 14.0), (20.0, 5.0)
+LEAST_EVIDENCE, CROWD_WEIGHTS = (-1.5, 13.0), (20.0, 5.0)
 
 
 class Word(NamedTuple):

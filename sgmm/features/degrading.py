@@ -43,6 +43,7 @@ class Degrader:
     warp: float  # the most log factor on a chunk's frequencies
     noises: Tensor  # [N, F]: recorded ones end to end, each of mean energy 1; there may be none
     hiss: Tensor  # [N, F]: how the energies of a steady noise vary, about 1
+    louder: float = 0.0  # dB added to the level of every noise
 
     @classmethod
     def of(cls, settings: FrontEndSettings, warp: float, noises: Tensor) -> "Degrader":
@@ -62,7 +63,7 @@ class Degrader:
         draw = _Draws(random, count, length, bins, speech.device)
         speech = self._in_room(self._warped(speech, self.warp, draw), draw)
         is_noisy = ~draw.happens(CLEAN_CHANCE)
-        noise = sum(
+        noise = 10 ** (self.louder / 10) * sum(
             draw.decibels(levels, is_noisy & draw.happens(chance)) * make(draw)
             for (chance, levels), make in (
                 (HISS, self._steady),

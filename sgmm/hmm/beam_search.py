@@ -33,6 +33,7 @@ class SearchSettings(Settings):
     beam: float = number(13.0, above=0)
     min_active: int = 200
     max_active: int = number(2500, above=0)
+    pause_bonus: float = 0.0  # added to the score of each frame of silence, except for commands
 
 
 class BestPath(NamedTuple):

@@ -26,6 +26,7 @@ BASELINE_SHARE = 0.195  # of the default baseline's parameters, at most
 FEWEST_GAUSSIANS = 16
 MOST_EPOCHS = 16.0
 NETWORK_EPOCHS, MOST_NETWORK_EPOCHS = 16, 60.0  # of a learned front end
+JOINT_EPOCHS = 4  # times as many gradient epochs over one, since its speech is never twice the same
 FULL_SHARE = 0.375  # of the epochs, for a full SGMM
 
 # An encoder's frames tell more states apart, and each state needs few Gaussians and few epochs.
@@ -74,6 +75,7 @@ def sizes_for(
     left = budget - transform - states * each_state
 
     epochs = round(min(epochs, MOST_EPOCHS), 1) * (FULL_SHARE if config.model.name == "full" else 1)
+    epochs *= JOINT_EPOCHS if config.robust and not config.sat else 1
     copies = 1 + len(config.speeds)  # which are to add no steps
     return {
         "baseline.states": states,

@@ -93,6 +93,9 @@ def train_recognizer(
         recognizer = quantized(run, plan, recognizer, system, held_out)
 
     plain = recognizer_of(run, plan, baseline, parent, graph)
+    if plan.robust:  # The bonus is for a network's scores, and would only harm the baseline.
+        search = replace(plain.decoder.settings, pause_bonus=0.0)
+        plain = replace(plain, decoder=replace(plain.decoder, settings=search))
     if plan.sat:  # The baseline is not adapted, unless it was trained to be.
         shared = {key: getattr(plan.adaptation, key) for key in BASELINE_ADAPTATION.split()}
         plain = replace(plain, adaptation=Adaptation(["cmllr"], **shared))

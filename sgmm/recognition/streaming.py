@@ -122,9 +122,9 @@ class Stream:
         self._words: list[str] = []
         if self._spotter:
             return
-        hmm, settings = self._decoder.hmm, self._decoder.settings
-        graph = self._decoder.graph.expanded(hmm.tree)
-        self._search = Search(graph, hmm.transitions, settings, 0.0, self._workspace, LINKS)
+        decoder = self._decoder
+        graph, costs = decoder.graph.expanded(decoder.hmm.tree), decoder.transitions
+        self._search = Search(graph, costs, decoder.settings, 0.0, self._workspace, LINKS)
 
     def _end(self) -> None:
         if self._spotter:

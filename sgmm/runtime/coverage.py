@@ -19,7 +19,7 @@ from sgmm.recognition.recognizer import Recognizer
 # A setting that is not named here must have its default.
 FEATURE_KEYS = {"sample_rate", "cepstra", "mel_bins", "deltas", "extend_band"}
 FEATURE_KEYS |= {"normalize", "normalize_variance"}
-SEARCH_KEYS = {"lm_weight", "insertion_penalty", "beam", "min_active", "max_active"}
+SEARCH_KEYS = {"lm_weight", "insertion_penalty", "beam", "min_active", "max_active", "pause_bonus"}
 MOST_ACTIVE = 1 << 20
 
 

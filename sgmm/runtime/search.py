@@ -65,7 +65,7 @@ def _write_settings(file: Writer, decoder: Decoder, settings: SearchSettings, wo
     file.floats([1 / settings.lm_weight, settings.insertion_penalty, settings.beam])
     file.numbers(min(settings.min_active, most), most, tokens, junctions, memo_bits)
     file.numbers(len(tree.silence_states))
-    file.floats(decoder.hmm.transitions)
+    file.floats(decoder.transitions)
     file.numbers(bool(graph.commands))
     if graph.commands:
         noise = tree.states_of(NOISE)

@@ -80,7 +80,7 @@ def tune_together(
     source, front_end = system.alignment, system.alignment.front_end
     extractor = front_end.extractor
     assert isinstance(extractor, Learned) and front_end.transform is not None
-    examples = _examples(run, source, dev, extractor.settings, settings, gradient)
+    examples = _examples(run, source, dev, extractor.settings, settings, gradient, settings.louder)
     teaching = Teaching(extractor, JOINT_RATE * settings.learning_rate / gradient.learning_rate)
     given = system.model, *examples, source.hmm.tree, gradient, run.seed, front_end.transform
     model, transform, tensors = run.cached("gradient", descend, *given, teaching=teaching)
@@ -96,13 +96,14 @@ def _examples(
     features: FrontEndSettings,
     settings: NetworkSettings,
     gradient: GradientSettings,
+    louder: float = 0.0,
 ) -> tuple[Examples, Examples | None]:
     degrader = Degrader.of(features, gradient.warp, _noises(run, settings.noises, features))
     ignored, quiet = source.hmm.unknown_word_states, source.hmm.tree.silence_states.tolist()
 
     def examples(own: Alignment) -> Examples:
         data = Aligned(_energies(run, own.speech, features), own.states)
-        return Examples(data, ignored, degrader=degrader, quiet=quiet)
+        return Examples(data, ignored, degrader=replace(degrader, louder=louder), quiet=quiet)
 
     return examples(source), examples(dev) if dev else None
 

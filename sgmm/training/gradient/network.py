@@ -22,6 +22,7 @@ class NetworkSettings(Settings):
     dim: int = number(40, above=0)
     learning_rate: float = number(0.01, above=0)
     noises: str | None = None  # a folder of recordings to mix into the speech
+    louder: float = 0.0  # dB more noise, once the network is trained with the model
 
 
 def orthogonal_step(gradient: Tensor, momentum: Tensor) -> Tensor:
