@@ -1,5 +1,7 @@
 """The learned front end, the degrading that it is trained with, and its optimiser."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import tones
@@ -163,3 +165,12 @@ def test_a_step_has_the_gradients_directions_at_about_one_size(shape):
     left, _, right = torch.linalg.svd(gradient, full_matrices=False)
     sizes = left.mT @ step @ right.mT
     assert_close(sizes, torch.eye(12).expand_as(sizes), atol=0.4, rtol=0)
+
+
+def test_louder_noise_is_the_same_noise_by_so_many_decibels():
+    plain, quiet = Degrader.of(SETTINGS, 0.0, torch.zeros(0, 40)), torch.zeros(200, 30, 40)
+    given = quiet, noise(500, 40).exp() / 66, quiet[..., 0].bool()
+    usual, louder = (
+        replace(plain, louder=x)(*given, np.random.default_rng(0)).sum((1, 2)) for x in (0, 6)
+    )
+    assert float((10 * (louder / usual).log10()).median()) == pytest.approx(6, abs=0.1)

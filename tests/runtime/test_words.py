@@ -352,3 +352,13 @@ def test_a_model_file_of_the_first_version_gives_its_words(programs):
     shutil.copy(ROOT / "tests/stored/runtime-1/model.sgmm", programs.model)
     assert programs.words(programs.wav(SPEECH)) == [TEXT]
     assert programs.transcribe("-", given=SPEECH.tobytes())[0] == [TEXT]
+
+
+@pytest.mark.parametrize(("bonus", "expected"), [(1.0, TEXT), (1e4, "")])
+def test_a_bonus_for_pauses_counts_in_every_search_but_that_for_commands(bonus, expected, programs):
+    recognizer, path = with_search(tones.recognizer(), pause_bonus=bonus), programs.wav(SPEECH)
+    programs.load(recognizer)
+    assert programs.words(path) == [recognizer.transcribe(path)] == [expected]
+    assert any(streamed(recognizer, SPEECH)) == bool(expected)
+    programs.load(listed := recognizer.customize(phrases=[TEXT]))
+    assert programs.words(path) == [listed.transcribe(path)] == [TEXT]
