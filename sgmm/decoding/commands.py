@@ -65,8 +65,10 @@ class Commands:
         """For each of a path's words, its command up to there. Other sound and decoys have none."""
         first = len(copies)
         for place, role in enumerate(map(self.roles.get, copies)):
-            is_heard = role is not None and not role.meaning.is_decoy
-            first = len(copies) if not is_heard else place if role and role.is_first else first
+            if role is None or role.meaning.is_decoy:
+                first = len(copies)
+            elif role.is_first:
+                first = place
             yield slice(min(first, place + 1), place + 1)
 
     def spans(self, copies: Sequence[str]) -> list[slice]:
@@ -91,8 +93,7 @@ def command_model(states: Sequence[Sequence[Arc]]) -> tuple[NgramModel, dict[str
         ending, going_on = ({x.word for x in listed if bool(x.target) == on} for on in (0, 1))
         keys = [(x.word, x.target, _role(x, state == len(states), going_on)) for x in arcs]
         own = [numbers.setdefault(key, len(MARKS) + 1 + len(numbers)) for key in keys]
-        shares = [UNFINISHED if arc.target and arc.word in ending else 1.0 for arc in arcs]
-        shares = np.where([arc.meaning.is_decoy for arc in arcs], DECOY_SHARE, shares).tolist()
+        shares = [_share(arc, ending) for arc in arcs]
         copies.append(np.array(own, np.int32))
         chances.append(np.log10(np.array(shares) / max(1, len(ending | going_on))))
     targets = [target for _, target, _ in numbers]
@@ -112,6 +113,12 @@ def command_model(states: Sequence[Sequence[Arc]]) -> tuple[NgramModel, dict[str
     ]
     roles = {words[number]: role for (*_, role), number in numbers.items()}
     return NgramModel.of(words, tables, words), roles
+
+
+def _share(arc: Arc, ending: set[str]) -> float:
+    if arc.meaning.is_decoy:
+        return DECOY_SHARE
+    return UNFINISHED if arc.target and arc.word in ending else 1.0
 
 
 def _role(arc: Arc, is_first: bool, going_on: set[str]) -> Role:

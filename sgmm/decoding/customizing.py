@@ -107,20 +107,18 @@ class Customizer:
             model, roles = command_model(with_decoys(states, self._numbers()))
         except InputError as error:
             raise InputError(error.cause, path) from None
-        return self._graph(
-            model, Commands(roles, leniency=SHARP if is_sharp else Commands.leniency)
-        )
+        leniency = SHARP if is_sharp else Commands.leniency
+        return self._graph(model, Commands(roles, leniency=leniency))
 
     def _spoken(self, written: str) -> list[str]:
         return without_tags(self.lexicon.spell_all([written]))
 
     def _numbers(self) -> dict[str, tuple[str, ...]]:
         """The phones of those that the language says in one word."""
-        said = (
-            self._spoken(way) for number in SINGLE_NUMBERS for way in self._readings(str(number))
-        )
+        ways = chain.from_iterable(self._readings(str(number)) for number in SINGLE_NUMBERS)
         known = self.lexicon.pronunciations
-        return {x[0]: known[x[0]][0].phones for x in said if len(x) == 1 and x[0] in known}
+        single = (words[0] for words in map(self._spoken, ways) if len(words) == 1)
+        return {word: known[word][0].phones for word in single if word in known}
 
     def _readings(self, number: str) -> list[str]:
         parts = spoken_parts(number, self.lexicon.language) if self.lexicon.language else [[number]]

@@ -40,7 +40,7 @@ CREDIT, EVIDENCE_WEIGHT, MOST_DEFICIT = 0.7, 0.5, 2.0  # One frame may be a clic
 USUAL_SPREAD, DOUBT_WEIGHT = 3.0, 0.55
 # The second sets the worst word's misfit, its deficits beyond ALLOWED, against what is bearable:
 # about a phone that the recording cut off, and a share of the evidence.
-ALLOWED, BEARABLE, MISFIT_SHARE, LEAST_MISFIT, MISFIT_WEIGHT = 0.6, 3.0, 0.1, 0.05, 1.5
+ALLOWED, BEARABLE, MISFIT_SHARE, LEAST_MISFIT, MISFIT_WEIGHT = 0.6, 3.5, 0.1, 0.05, 1.5
 # The evidence at even odds, and what each second of other speech adds: of a command, of a keyword.
 LEAST_EVIDENCE, CROWD_WEIGHTS = (-1.5, 13.0), (20.0, 5.0)
 
@@ -125,7 +125,7 @@ class Spotter:
     def _begin(self) -> None:
         graph, transitions = self.graph.expanded(self.hmm.tree), self.hmm.transitions
         self._search = Search(graph, transitions, self.settings, 0.0, self._workspace, LINKS)
-        self._count = 0  # of the frames since
+        self._count: int = 0  # of the frames that this search has had
         self._judged, self.so_far = 0, []  # the frame up to which commands have been
 
     def _words(self, path: BestPath) -> list[Word]:

@@ -13,7 +13,7 @@ from sgmm.recipes.stages.models import LARGE_CORPUS
 # through those two points: its value here, and the exponent.
 TUNED_SECONDS = 19_000
 PARAMETERS, EPOCHS = (94_000, 0.5), (4, -0.5)
-AMPLE_EPOCHS, LEAST_EPOCHS = -0.75, 0.5  # the exponent with more speech, as tried on five times it
+AMPLE_EPOCHS = -0.75  # their exponent with more speech, as tried on five times as much
 # The rank at three shares of that speech.
 SHARES, RANKS = (0.1, 1, 20), (12, 22, 28)
 BEST = 7
@@ -24,7 +24,7 @@ LEAST_SHARE = 0.05  # of that speech, below which the sizes stay as they are
 SMALL_PROJECTION, LARGE_PROJECTION = (30, 0.05), (40, 0.08)
 BASELINE_SHARE = 0.195  # of the default baseline's parameters, at most
 FEWEST_GAUSSIANS = 16
-MOST_EPOCHS = 16.0
+LEAST_EPOCHS, MOST_EPOCHS = 0.5, 16.0
 NETWORK_EPOCHS, MOST_NETWORK_EPOCHS = 16, 60.0  # of a learned front end
 JOINT_EPOCHS = 4  # times as many gradient epochs over one, since its speech is never twice the same
 FULL_SHARE = 0.375  # of the epochs, for a full SGMM
@@ -52,7 +52,7 @@ def sizes_for(
     """
     share = max(seconds / TUNED_SECONDS, LEAST_SHARE)
     parameters, epochs = (value * share**exponent for value, exponent in (PARAMETERS, EPOCHS))
-    epochs = min(epochs, max(EPOCHS[0] * share**AMPLE_EPOCHS, LEAST_EPOCHS))
+    epochs = max(min(epochs, EPOCHS[0] * share**AMPLE_EPOCHS), LEAST_EPOCHS)
     rank, best = round(np.interp(np.log(share), np.log(SHARES), RANKS)), BEST
     dim, reach = LARGE_PROJECTION if seconds > LARGE_CORPUS else SMALL_PROJECTION
     context = widest_context(extractor.dim, round(reach / extractor.frame_shift))

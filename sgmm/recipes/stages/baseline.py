@@ -1,6 +1,6 @@
 """The GMM-HMM baseline: flat start, monophones, then tied triphones; and the selector's GMM."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -134,9 +134,7 @@ def triphones(run: Run, source: Alignment, settings: BaselineSettings) -> System
     sample = source.subset(evenly_spaced(len(source.states), share)) if is_sampled else source
     sample = with_new_tree(run, sample, settings.states or states, settings.word_position)
     system = trained_system(run, "triphones", grow_gmm, sample, schedule)
-    return (
-        replace(system, alignment=aligned_by(run, system, source.speech)) if is_sampled else system
-    )
+    return System(system.model, aligned_by(run, system, source.speech)) if is_sampled else system
 
 
 def selector(run: Run, source: Alignment, settings: BaselineSettings) -> System:

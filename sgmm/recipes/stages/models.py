@@ -146,9 +146,8 @@ class SemiContinuousConfig(CompactConfig):
 def train_ubm(stage: Stage, source: Alignment, schedule: Schedule) -> GMM:
     """As a GMM of one state."""
     data = source.data.pooled()
-    ubm = grown(
-        stage, source, Step(single_gaussians(data, 1, schedule.most_frames), data), schedule
-    ).model
+    start = single_gaussians(data, 1, schedule.most_frames)
+    ubm = grown(stage, source, Step(start, data), schedule).model
     stage.note_shortfall("Gaussians", ubm.num_gaussians, schedule.gaussians)
     return ubm
 
