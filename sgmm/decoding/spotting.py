@@ -96,6 +96,7 @@ class Spotter:
         self._workspace, self._first, self._awake_until = SimpleNamespace(), 0, -1
         room = self.frames_in(LONGEST) + self.block
         self._scores, self._doubts = np.empty((room, hmm.tree.num_states), "f4"), np.empty(room)
+        self._count = 0  # of their rows, those that this search has filled
         self._begin()
 
     def frames_in(self, seconds: float) -> int:
@@ -125,7 +126,7 @@ class Spotter:
     def _begin(self) -> None:
         graph, transitions = self.graph.expanded(self.hmm.tree), self.hmm.transitions
         self._search = Search(graph, transitions, self.settings, 0.0, self._workspace, LINKS)
-        self._count: int = 0  # of the frames that this search has had
+        self._count = 0
         self._judged, self.so_far = 0, []  # the frame up to which commands have been
 
     def _words(self, path: BestPath) -> list[Word]:

@@ -61,7 +61,7 @@ def _write_settings(file: Writer, decoder: Decoder, settings: SearchSettings, wo
     least = 2 * spotting.FEWEST_TOKENS + most if graph.commands else LEAST_ROOM
     tokens, junctions = (max(int(x * most), least) for x in (TOKENS_EACH, JUNCTIONS_EACH))
     memo_bits = min(int(graph.trie.counts.sum()), 8 * most).bit_length()
-    memo_bits = int(np.clip(memo_bits - (2 if graph.commands else -1), *MEMO_BITS))
+    memo_bits = int(np.clip(memo_bits - (1 if graph.commands else -1), *MEMO_BITS))
     file.floats([1 / settings.lm_weight, settings.insertion_penalty, settings.beam])
     file.numbers(min(settings.min_active, most), most, tokens, junctions, memo_bits)
     file.numbers(len(tree.silence_states))

@@ -71,7 +71,7 @@ static inline float round_all(const float *values, size_t count, int32_t most, i
 }
 
 #ifdef __ARM_FEATURE_SIMD32
-enum { RUN = 32 }; /* values that are multiplied with no loop */
+enum { RUN = 64 }; /* values that are multiplied with no loop */
 
 /* A Cortex-M4 multiplies two pairs at once. Of each four codes it pairs the even and the odd. */
 static inline void arrange(int16_t *values, size_t count) {

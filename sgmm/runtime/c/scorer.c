@@ -206,9 +206,13 @@ static inline void score_members(Scorer *scorer, uint32_t state, float *restrict
         score_compact(scorer, state, first, count, lanes);
     else
         score_gmm(scorer, first, count, lanes);
+    if (count == 1) {
+        memcpy(scores, scorer->members, lanes * sizeof(float));
+        return;
+    }
     float peaks[BLOCK], sums[BLOCK];
-    EACH_LANE peaks[lane] = -FLT_MAX, sums[lane] = 0;
-    for (size_t own = 0; own < count; own++) {
+    EACH_LANE peaks[lane] = count ? scorer->members[lane] : -FLT_MAX, sums[lane] = 0;
+    for (size_t own = 1; own < count; own++) {
         EACH_LANE peaks[lane] = GREATER(scorer->members[own * lanes + lane], peaks[lane]);
     }
     for (size_t own = 0; own < count; own++) {
