@@ -92,6 +92,7 @@ quick:  # the most that these may be with quick=true, so that a recipe's whole p
   network.layers: 2
   network.width: 32
   search.max_active: 300
+  search.pause_bonus: 0.0
   selection.codewords: 8
   selection.mixtures: 4
 

@@ -38,9 +38,9 @@ FEWEST_TOKENS, MOST_TOKENS, LINKS = 16, 500, 1 << 15
 CREDIT, EVIDENCE_WEIGHT, MOST_DEFICIT = 0.7, 0.5, 2.0  # One frame may be a click.
 # In noise all states are near the best. Doubt grows as the log of their number passes USUAL_SPREAD.
 USUAL_SPREAD, DOUBT_WEIGHT = 3.0, 0.55
-# The second sets the worst word's misfit, its deficits beyond ALLOWED, against what is bearable:
-# about a phone that the recording cut off, and a share of the evidence.
-ALLOWED, BEARABLE, MISFIT_SHARE, LEAST_MISFIT, MISFIT_WEIGHT = 0.6, 3.5, 0.1, 0.05, 1.5
+# The second sets the words' misfits, their deficits beyond ALLOWED, against what is bearable: about
+# a phone that the recording cut off, and a share of the evidence. All but the worst count by half.
+ALLOWED, BEARABLE, MISFIT_SHARE, LEAST_MISFIT, MISFIT_WEIGHT = 0.6, 3.5, 0.15, 0.05, 1.5
 # The evidence at even odds, and what each second of other speech adds: of a command, of a keyword.
 LEAST_EVIDENCE, CROWD_WEIGHTS = (-1.5, 13.0), (20.0, 5.0)
 
@@ -168,7 +168,8 @@ class Spotter:
         gains = (CREDIT - deficits - self._doubts[frames]) / ages
         spans = [slice(word.start, word.end) for word in own]
         evidence = sum(gains[x].sum() for x in spans)
-        misfit = max((deficits[x] - ALLOWED).clip(min=0).sum() for x in spans)
+        misfits = [(deficits[x] - ALLOWED).clip(min=0).sum() for x in spans]
+        misfit = (max(misfits) + sum(misfits)) / 2
         since = own[0].start - self.frames_in(NEARBY)
         others = (x for x in words if x.text == OTHER)
         crowd = sum(max(x.end - max(x.start, since), 0) for x in others) * self.frame_shift

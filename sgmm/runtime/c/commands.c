@@ -38,10 +38,11 @@ void sgmm_read_grammar(Reader *reader, Grammar *grammar, uint32_t words) {
 static float confidence_of(const Spotter *spotter, const Step *path, uint32_t length,
                            uint32_t stop) {
     const Grammar *grammar = spotter->grammar;
-    float evidence = 0, misfit = 0;
+    float evidence = 0, worst = 0, total = 0;
     for (const Step *step = path + spotter->begun; step < path + stop; step++) {
         evidence += step->evidence * COST_UNIT;
-        misfit = GREATER(step->misfit * COST_UNIT, misfit);
+        worst = GREATER(step->misfit * COST_UNIT, worst);
+        total += step->misfit * COST_UNIT;
     }
     int since = path[spotter->begun].start - (int)grammar->nearby, crowd = -(int)grammar->spared;
     for (const Step *step = path; step < path + length; step++)
@@ -51,7 +52,7 @@ static float confidence_of(const Spotter *spotter, const Step *path, uint32_t le
     float needed = grammar->least_evidence[kind];
     needed += grammar->crowd_weights[kind] * (float)GREATER(crowd, 0);
     float bearable = grammar->misfit_share * GREATER(evidence, 0) + grammar->bearable;
-    float fit = logarithm(bearable / (misfit + grammar->least_misfit));
+    float fit = logarithm(bearable / ((worst + total) / 2 + grammar->least_misfit));
     float odds =
         LESSER(grammar->evidence_weight * (evidence - needed), grammar->misfit_weight * fit);
     return 1 / (1 + exponential(-odds));
