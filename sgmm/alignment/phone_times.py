@@ -98,7 +98,10 @@ def with_times(
     times = _seconds(places, recording, limits)  # of each frame's start, and of the last one's end
     spans = [phone for span in match.words.values() for phone in _phones(hmm, states, *span)]
     if decibels is not None and spans:
-        times = _sharpened_times(hmm, times, states, spans, decibels)
+        # Padding would pass for the room's own quiet.
+        before, after = (int(x.argmax()) for x in (recording.kept, recording.kept[::-1]))
+        heard, start = decibels[before : len(decibels) - after], times[0] + before * shift
+        times = _sharpened_times(hmm, times, states, spans, heard, start)
 
     def interval(label: str, start: int, end: int) -> Interval:
         return Interval(label, float(times[start]), float(times[end]))
@@ -179,14 +182,15 @@ def _sharpened_times(
     states: np.ndarray,
     phones: list[tuple[str, int, int]],
     decibels: np.ndarray,
+    start: float,
 ) -> np.ndarray:
-    """The frames inside each phone and pause keep their shares of it."""
+    """By energies from the second `start` on. Frames keep their shares of a phone or a pause."""
     is_quiet = np.isin(states, hmm.tree.silence_states)
     kinds = np.where(np.isin(states, [STRAY, *hmm.tree.states_of(NOISE)]), OTHER, PHONE)
     kinds[is_quiet] = PAUSE
     changes = np.flatnonzero(np.diff(kinds)) + 1
     edges = np.unique([0, len(states), *changes, *(x for _, *span in phones for x in span)])
-    moved = times[0] + sharpened(times[edges] - times[0], kinds[edges[:-1]], decibels)
+    moved = start + sharpened(times[edges] - start, kinds[edges[:-1]], decibels)
     stretches = np.searchsorted(edges, np.arange(len(states)), "right") - 1
     shares = (times[:-1] - times[edges[stretches]]) / np.diff(times[edges]).clip(1e-9)[stretches]
     return np.append(moved[stretches] + shares * np.diff(moved)[stretches], moved[-1]).round(3)

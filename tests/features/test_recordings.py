@@ -86,6 +86,13 @@ def test_padding_leaves_the_frames_that_are_searched_and_the_times(seconds, leve
     )
 
 
+def test_padding_is_not_the_room_that_a_words_edges_are_judged_against():
+    noisy = (CLEAN + hiss(len(CLEAN) / RATE, 10 * ROOM))[4160:-4240]
+    padded = np.pad(noisy, RATE)
+    after, before = ([x[1:] for x in recognizer().align(each, TEXT)] for each in (padded, noisy))
+    np.testing.assert_allclose(np.array(after) - 1, before, atol=0.005)
+
+
 def test_no_flicker_of_a_long_noise_is_taken_for_the_start_of_a_word():
     word = CLEAN[5200:9200]
     for seed in range(12):
